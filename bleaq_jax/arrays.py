@@ -1,0 +1,59 @@
+"""Small helpers for named tuples of arrays."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def eps() -> float:
+    """The rounding unit of the precision JAX is set to; every tolerance is a power of it."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def choose(condition: Array, new: Tree, old: Tree) -> Tree:
+    """`new` where `condition` holds, else `old`; the condition covers the leading axes."""
+
+    def pick(a: Any, b: Any) -> Array:
+        if a is b:
+            return a
+        trailing = max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim
+        return jnp.where(condition.reshape(condition.shape + (1,) * trailing), a, b)
+
+    return jax.tree.map(pick, new, old)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Index the first axis of every array. Indices must be in range."""
+    if isinstance(index, int | slice):
+        return jax.tree.map(lambda a: a[index], tree)
+    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return jax.tree.map(lambda a: a.at[index].get(**options), tree)
+
+
+def join(first: Tree, second: Tree) -> Tree:
+    """Concatenate along the first axis."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
+
+
+def repeat(tree: Tree, size: int) -> Tree:
+    """Add a first axis of the given size."""
+    return jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *jnp.shape(a))), tree)
+
+
+def strongly_typed(tree: Tree) -> Tree:
+    """Drop JAX's weak types, which would make a state compile differently from its successor."""
+    return jax.tree.map(lambda a: jax.lax.convert_element_type(a, jnp.result_type(a)), tree)
+
+
+def largest(x: Array) -> Array:
+    """The maximum norm along the last axis."""
+    return jnp.max(jnp.abs(x), axis=-1, initial=0)
+
+
+def finite(x: Array) -> Array:
+    """`x` with zeros in place of NaN and infinity."""
+    return jnp.where(jnp.isfinite(x), x, 0)

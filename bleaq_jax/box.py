@@ -1,0 +1,72 @@
+"""Unit coordinates, in which the solver does all its work."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+START_REACH = 10.0  # how far from zero the search starts where a bound is infinite
+
+
+class Box(NamedTuple):
+    """Maps the start region of a level to [0, 1]. Every field has shape (dim,)."""
+
+    low: Array
+    high: Array
+    origin: Array
+    width: Array  # 0 for a fixed variable
+    floor: Array  # `low` in unit coordinates: 0 or -inf
+    ceiling: Array  # `high` in unit coordinates: 1, inf, or 0 for a fixed variable
+
+    @property
+    def valid(self) -> Array:
+        return jnp.all((self.low <= self.high) & jnp.isfinite(self.width))
+
+    def decode(self, unit: Array) -> Array:
+        """The user's coordinates, within the bounds whatever `unit` holds."""
+        x = jnp.where(unit > self.floor, self.origin + self.width * unit, self.low)
+        x = jnp.where(unit >= self.ceiling, self.high, jnp.minimum(x, self.high))
+        return jnp.where(jnp.isfinite(x), x, self.origin)
+
+    def encode(self, x: Array) -> Array:
+        return self.clip((x - self.origin) / jnp.where(self.width > 0, self.width, 1))
+
+    def clip(self, unit: Array) -> Array:
+        return jnp.minimum(jnp.maximum(unit, self.floor), self.ceiling)
+
+    def region(self, around: Array) -> tuple[Array, Array]:
+        """Where to sample: the start region, stretched well past a point that has left it."""
+        return self.clip(jnp.minimum(0, 2 * around - 1)), self.clip(jnp.maximum(1, 2 * around))
+
+    def scatter(self, draw: Array, around: Array) -> Array:
+        """Spread uniform numbers over `region(around)`."""
+        start, end = self.region(around)
+        return start + draw * (end - start)
+
+
+def box_of(bounds: tuple[ArrayTree, ArrayTree]) -> Box:
+    low, high = map(flatten, bounds)
+    open_low, open_high = low == -jnp.inf, high == jnp.inf
+    near_low, near_high = jnp.where(open_low, 0, low), jnp.where(open_high, 0, high)
+    below = jnp.minimum(near_high, 0) - jnp.maximum(START_REACH, jnp.abs(near_high))
+    above = jnp.maximum(near_low, 0) + jnp.maximum(START_REACH, jnp.abs(near_low))
+    origin = jnp.where(open_low, below, low)
+    width = jnp.where(open_high, above, high) - origin
+    floor = jnp.where(open_low, low, 0)
+    return Box(low, high, origin, width, floor, jnp.where(open_high, high, width > 0))
+
+
+def flatten(tree: ArrayTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+
+
+def unflatten(vector: Array, like: ArrayTree) -> ArrayTree:
+    """Undo `flatten`, keeping any leading axes."""
+    leaves, structure = jax.tree.flatten(like)
+    parts, start = [], 0
+    for leaf in leaves:
+        parts.append(vector[..., start : start + leaf.size].reshape(vector.shape[:-1] + leaf.shape))
+        start += leaf.size
+    return jax.tree.unflatten(structure, parts)

@@ -1,0 +1,153 @@
+"""How a user states a bilevel problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One player: what it optimises, and within which limits.
+
+    Every function is pure and takes `(xu, xl)`, or `(xu, xl, params)` if the problem has `params`.
+
+    Args:
+        objective: Returns a scalar.
+        bounds: `(low, high)` for this level's own variables, which take the shape of the bounds:
+            an array, or a pytree of arrays. A list of numbers is one array, a scalar is spread
+            over the other side, `low == high` fixes a variable, and a bound may be infinite.
+        ineq: Returns a scalar or a vector that must be at most 0.
+        eq: Returns a scalar or a vector that must be 0.
+        maximize: Whether the objective is maximised instead of minimised.
+    """
+
+    objective: Callable[..., Any] = field(metadata={"static": True})
+    bounds: tuple[Any, Any]
+    ineq: Callable[..., Any] | None = field(default=None, metadata={"static": True})
+    eq: Callable[..., Any] | None = field(default=None, metadata={"static": True})
+    maximize: bool = field(default=False, metadata={"static": True})
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A leader and its follower. Bounds and `params` are data: new values compile nothing.
+
+    Args:
+        upper: The leader, who chooses `xu`.
+        lower: The follower, who answers with its optimal `xl`.
+        params: Any pytree of numbers and arrays, passed to every function as a third argument.
+    """
+
+    upper: Level
+    lower: Level
+    params: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("upper", "lower"):
+            object.__setattr__(self, name, _checked(getattr(self, name), name))
+        for leaf in jax.tree.leaves(self.params):
+            if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc":
+                raise TypeError(f"params may hold only numbers and arrays, but holds {leaf!r}")
+
+    def tree_flatten(self) -> tuple[tuple[Level, Level, Any], None]:
+        return (self.upper, self.lower, self.params), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Level, Level, Any]) -> "Problem":
+        # JAX rebuilds trees around placeholders and batches, which must skip validation.
+        problem = object.__new__(cls)
+        for name, child in zip(("upper", "lower", "params"), children, strict=True):
+            object.__setattr__(problem, name, child)
+        return problem
+
+
+def as_variables(tree: Any, label: str) -> ArrayTree:
+    """Turn what a user typed into a pytree of float arrays; a list of numbers is one array."""
+
+    def convert(leaf: Any) -> Any:
+        if any(isinstance(part, jax.core.Tracer) for part in jax.tree.leaves(leaf)):
+            return jnp.asarray(leaf, float)
+        try:
+            if leaf is not None:
+                return np.array(leaf, float)
+        except (TypeError, ValueError):
+            pass
+        raise TypeError(f"{label} must be numbers or arrays of numbers, not {leaf!r}")
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_numbers(node))
+
+
+def shaped_like(level: Level, tree: Any, label: str) -> ArrayTree:
+    """Check that `tree` is a value of the level's variables, and give it their form."""
+    like, tree = level.bounds[0], as_variables(tree, label)
+    shapes = [jax.tree.map(np.shape, part) for part in (tree, like)]
+    sizes = [jax.tree.map(np.size, part) for part in (tree, like)]
+    if shapes[0] != shapes[1] and not sizes[0] == sizes[1] == 1:
+        raise ValueError(f"{label} has shape {shapes[0]}, but the bounds have shape {shapes[1]}")
+    return jax.tree.map(lambda leaf, bound: leaf.reshape(bound.shape), tree, like)
+
+
+def _is_numbers(node: Any) -> bool:
+    if type(node) not in (list, tuple):
+        return False
+    return all(_is_numbers(part) or _is_number(part) for part in node)
+
+
+def _is_number(part: Any) -> bool:
+    return np.isscalar(part) or getattr(part, "shape", None) == ()
+
+
+def _checked(level: Level, name: str) -> Level:
+    if not isinstance(level, Level):
+        raise TypeError(f"{name} must be a Level, not {type(level).__name__}")
+    for role in ("objective", "ineq", "eq"):
+        function = getattr(level, role)
+        if not callable(function) and (function is not None or role == "objective"):
+            raise TypeError(f"{name} level: {role} must be one function, not {function!r}")
+    if not isinstance(level.maximize, bool | np.bool_):
+        raise TypeError(f"{name} level: maximize must be True or False, not {level.maximize!r}")
+    return replace(level, bounds=_checked_bounds(level.bounds, f"{name} level: bounds"))
+
+
+def _checked_bounds(bounds: Any, label: str) -> tuple[ArrayTree, ArrayTree]:
+    if isinstance(bounds, dict | str) or not np.iterable(bounds) or len(bounds) != 2:
+        raise ValueError(f"{label} must be a pair (low, high)")
+    low, high = (as_variables(side, label) for side in bounds)
+    if _is_number(low) and _is_number(high):
+        low, high = jax.tree.map(lambda side: side.reshape(1), (low, high))
+    elif _is_number(low):
+        low = jax.tree.map(lambda _: low, high)
+    elif _is_number(high):
+        high = jax.tree.map(lambda _: high, low)
+    (lows, structure), (highs, other) = jax.tree.flatten(low), jax.tree.flatten(high)
+    if structure != other:  # type: ignore[operator]
+        raise ValueError(f"{label} differ in structure: low is {structure}, high is {other}")
+    pairs = [_checked_pair(*pair, label) for pair in zip(lows, highs, strict=True)]
+    if not sum(pair[0].size for pair in pairs):
+        raise ValueError(f"{label} are empty; a level needs at least one variable")
+    lows, highs = map(list, zip(*pairs, strict=True))
+    return jax.tree.unflatten(structure, lows), jax.tree.unflatten(structure, highs)
+
+
+def _checked_pair(low: Any, high: Any, label: str) -> tuple[Any, Any]:
+    if low.ndim and high.ndim and low.shape != high.shape:
+        raise ValueError(f"{label} are of unequal length: low {low.shape}, high {high.shape}")
+    if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
+        return tuple(jnp.broadcast_arrays(low, high))  # invalid values become a status
+    low, high = (side.copy() for side in np.broadcast_arrays(low, high))
+    for fault, wrong in (
+        ("are NaN", np.isnan(low) | np.isnan(high)),
+        ("are reversed (low > high)", low > high),
+        ("leave no finite value", (low == np.inf) | (high == -np.inf)),
+    ):
+        if wrong.any():
+            i = int(np.argmax(wrong))
+            raise ValueError(f"{label} {fault} at index {i}: ({low.flat[i]}, {high.flat[i]})")
+    return low, high
