@@ -1,0 +1,1 @@
+"""Descent on a quadratic model with linearised constraints, shared by both levels."""

@@ -1,0 +1,1 @@
+"""The evolutionary operators that both levels share."""
