@@ -1,0 +1,1 @@
+"""The follower: local solves, evolution, ties, the check and implicit derivatives."""

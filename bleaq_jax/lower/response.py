@@ -1,0 +1,212 @@
+"""The follower's response in each lane: a sequence of passes, each ending in a local solve."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bleaq_jax import randomness
+from bleaq_jax.arrays import choose, eps, largest, repeat, take
+from bleaq_jax.evaluation import Meter, evaluate
+from bleaq_jax.lower.evolution import NICHE, Course, evolve
+from bleaq_jax.lower.smoothing import smooth
+from bleaq_jax.lower.surrogate import Aim, Solved, Start, descend, model_kind
+from bleaq_jax.operators.ranking import fitness, gains, is_feasible
+from bleaq_jax.task import Task
+
+
+class Pass(IntEnum):
+    """Where a local solve starts, and what it minimises. The last four break ties together."""
+
+    WARM = 0  # the given start
+    SMOOTH = 1  # the minimum of the blurred objective
+    RIVAL = 2  # the most promising response seen in another basin
+    EVOLVE = 3  # the best member of an evolution
+    SAMPLE = 4  # the best of many random points
+    ROAM = 5  # a random point
+    TILT = 6  # f with a little of F, under the leader's constraints: slides along ties
+    TRIM = 7  # much less of F
+    COMPLY = 8  # none of F
+    POLISH = 9  # the follower's own problem, so that the outcome is a true response
+
+
+class Effort(NamedTuple):
+    wanted: Array  # (Pass.TILT + 1, lanes): which lanes take each pass
+    bar: Array  # (lanes,): a lane whose fitness is above this takes no pass after the first
+    samples: Array  # generations of random points in Pass.SAMPLE
+    tilt: Array  # (lanes,): a multiple of the usual weight of F in Pass.TILT
+    careful: Array  # descend to the last digits
+    surrogates: Array  # if not, evolution does all the work
+
+
+class Response(NamedTuple):
+    """Lanes along the first axis."""
+
+    solved: Solved
+    cost: Array  # f, plus what its constraints' rounding-sized excess is worth
+    violation: Array  # the follower's
+    upper: Array  # (lanes, 1 + constraints): the leader's values
+    score: Array  # the leader's fitness
+    source: Array  # the Pass that found it
+    displaced: Array  # (lanes, m): the first pass's answer
+    outdone: Array  # a later pass did better for the follower
+
+
+def rival_count(task: Task) -> int:
+    """The size of the follower's populations, and so of the list of rivals that can found one."""
+    return 8 if task.lower.frugal or task.lower.dim > 32 else 16
+
+
+def useful_passes(task: Task, has_rivals: Array | bool) -> Array:
+    """Random points never land near a minimum in many dimensions; only smoothing gets there."""
+    passes = np.arange(Pass.TILT + 1)
+    blind = (passes >= Pass.EVOLVE) & (passes <= Pass.ROAM) & (task.lower.dim > 32)
+    return jnp.where(passes == Pass.RIVAL, has_rivals, ~blind)
+
+
+def tie_margin(task: Task, cost: Array) -> Array:
+    """Follower values that differ by less than this are equal."""
+    return task.lower.margin(eps() ** (0.87 if task.lower.exact else 0.72), cost)
+
+
+def gap_margin(task: Task, cost: Array) -> Array:
+    """A follower that can gain more than this has not been solved."""
+    return jnp.maximum(task.lower.margin(eps() ** 0.62, cost), 2 * tie_margin(task, cost))
+
+
+def leader_score(task: Task, upper: Array, violation: Array, strictness: float = 4.0) -> Array:
+    """The leader's fitness. The search is stricter than the check, which moves `xl` a little."""
+    total = violation + task.upper.violation(upper, strictness)
+    return fitness(jnp.where(violation > 0, 0, upper[..., 0]), total)
+
+
+def unsolved(task: Task, xl: Array) -> Response:
+    lanes, lower = xl.shape[0], task.lower
+    no, worst = jnp.zeros(lanes, bool), jnp.full(lanes, jnp.inf, float)
+    own, leader = (
+        jnp.full((lanes, 1 + p.constraints), jnp.nan, float) for p in (lower, task.upper)
+    )
+    metric = repeat(model_kind(lower).identity(lower.dim), lanes)
+    solved = Solved(xl, own, jnp.zeros((lanes, lower.constraints)), metric, no, no, no)
+    return Response(solved, worst, worst, leader, worst, jnp.zeros(lanes, int), xl, no)
+
+
+def solve_followers(
+    task: Task, xu: Array, start: Start, rivals: Array, effort: Effort, stream: Array, meter: Meter
+) -> tuple[Response, Meter]:
+    """Each lane's best response to its `xu`. `rivals` is (rival_count, m), NaN where empty."""
+    meter = meter.add([0, 0, 0, 0, 1], jnp.sum(effort.wanted[Pass.WARM]))
+    passes = np.arange(len(Pass))
+    wanted = effort.wanted[np.minimum(passes, Pass.TILT)]
+    wanted &= ((passes != Pass.COMPLY) | (task.upper.constraints > 0))[:, None]
+
+    def run(carry: tuple) -> tuple:
+        best, last, number, active, meter = carry
+        fresh = randomness.fork(stream, number)
+        origin, meter = _origin(task, xu, best, rivals, effort, number, active, fresh, meter)
+        # The passes that break ties hand on their point, and their curvature until the last.
+        onward = number > Pass.TILT
+        begin = Start(
+            jnp.where(onward, last.xl, origin),
+            jnp.where(number == Pass.WARM, start.metric, last.metric),
+            jnp.where(number == Pass.WARM, start.cold, number != Pass.TRIM),
+        )
+        last, meter = descend(task, xu, begin, _aim(task, effort, number), active, meter)
+        final = active & ((number < Pass.TILT) | (number == Pass.POLISH))
+        best, meter = _keep_better(task, xu, best, last, number, final, meter)
+
+        failed = effort.wanted[Pass.WARM] & (~best.solved.converged | ~jnp.isfinite(best.cost))
+        due = (wanted & (best.score <= effort.bar)) | ((passes == Pass.EVOLVE)[:, None] & failed)
+        due &= (passes > number)[:, None] & ((passes < Pass.TILT)[:, None] | (best.violation == 0))
+        following = jnp.argmax(jnp.any(due, axis=1))
+        return best, last, following, take(due, following), meter
+
+    def unfinished(carry: tuple) -> Array:
+        return jnp.any(carry[-2]) & ~carry[-1].refused
+
+    empty = unsolved(task, start.xl)
+    first = (empty, empty.solved, jnp.zeros((), int), effort.wanted[Pass.WARM], meter)
+    best, *_, meter = lax.while_loop(unfinished, run, first)
+    return best, meter
+
+
+def _origin(
+    task: Task,
+    xu: Array,
+    best: Response,
+    rivals: Array,
+    effort: Effort,
+    number: Array,
+    active: Array,
+    stream: Array,
+    meter: Meter,
+) -> tuple[Array, Meter]:
+    """Where a pass starts."""
+    lower, xl = task.lower, best.solved.xl
+    anywhere = lower.box.scatter(randomness.uniform(stream, xl.shape), xl)
+
+    def evolved() -> tuple[Array, Meter]:
+        generations = jnp.where(effort.surrogates, min(4 + 2 * lower.dim, 16), 40 * lower.dim)
+        course = Course(
+            samples=jnp.where(number == Pass.SAMPLE, effort.samples, 1),
+            generations=jnp.where(number == Pass.EVOLVE, generations, 0),
+            alone=~effort.surrogates,
+        )
+        founders = jnp.where(number == Pass.RIVAL, rivals, jnp.nan)
+        return evolve(lower, xu, founders, xl, course, active, stream, meter)
+
+    branches = (
+        lambda: (jnp.where(number == Pass.ROAM, anywhere, xl), meter),
+        lambda: smooth(lower, xu, xl, active, stream, meter),
+        evolved,
+    )
+    branch = (number == Pass.SMOOTH) + 2 * ((number >= Pass.RIVAL) & (number <= Pass.SAMPLE))
+    return lax.switch(branch, branches)
+
+
+def _aim(task: Task, effort: Effort, number: Array) -> Aim:
+    exact = task.lower.exact
+    tilt = eps() ** (0.2 if exact else 0.12)  # its square must still rise above the noise
+    weight = jnp.where(number == Pass.TILT, tilt * effort.tilt, (number == Pass.TRIM) * tilt**2)
+    tolerance = jnp.where(effort.careful & exact, 32 * eps(), task.lower.noise)
+    # An indifferent follower's gradient is rounding noise, which must not undo a broken tie.
+    least_step = jnp.where(exact & (number < Pass.TILT), 30 * tolerance, 0)
+    comply = (number >= Pass.TILT) & (number < Pass.POLISH)
+    return Aim(weight, comply, tolerance, least_step, effort.surrogates)
+
+
+def _keep_better(
+    task: Task,
+    xu: Array,
+    best: Response,
+    solved: Solved,
+    number: Array,
+    active: Array,
+    meter: Meter,
+) -> tuple[Response, Meter]:
+    """Keep the better response for the follower, and between equals the better for the leader."""
+    upper, meter = evaluate(task.upper, xu, solved.xl, active, meter)
+    violation = task.lower.violation(solved.values)
+    worth = jnp.sum(jnp.abs(solved.multipliers) * task.lower.excess(solved.values), axis=-1)
+    cost = fitness(solved.values[:, 0] + jnp.where(violation > 0, 0, worth), violation)
+    # An unbounded follower has no response at all; an endless tie is the leader's doing.
+    solved = solved._replace(unbounded=solved.unbounded & (number < Pass.TILT))
+    violation = jnp.where(solved.unbounded, 1e6, violation)
+    score = leader_score(task, upper, violation)
+    first = number == Pass.WARM
+    displaced = jnp.where(first, solved.xl, best.displaced)
+    outdone = ~first & (best.outdone | gains(cost, best.cost, gap_margin(task, best.cost)))
+    source = jnp.full_like(best.source, number)
+    new = Response(solved, cost, violation, upper, score, source, displaced, outdone)
+
+    margin = tie_margin(task, best.cost)
+    tied = is_feasible(cost) & (cost <= best.cost + margin) & solved.converged
+    favoured = tied & gains(score, best.score, task.upper.margin(task.material, best.score))
+    return choose(active & (first | gains(cost, best.cost, margin) | favoured), new, best), meter
+
+
+def moved_basin(response: Response) -> Array:
+    """The lanes in which a later pass replaced the first answer with a distant one."""
+    return largest(response.solved.xl - response.displaced) > NICHE

@@ -1,0 +1,127 @@
+"""Local follower solves: descents on quadratic surrogates, one for each lane of a batch."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bleaq_jax.arrays import choose, eps, finite, largest
+from bleaq_jax.derivatives import linearise, mend
+from bleaq_jax.evaluation import Meter
+from bleaq_jax.local import descent as local
+from bleaq_jax.local.dense import Dense
+from bleaq_jax.local.limited import Limited
+from bleaq_jax.local.types import Point, Setting
+from bleaq_jax.task import Player, Task
+
+DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
+DENSE_CONSTRAINED_UP_TO = 128  # constraints make the exact QP worth its cost for longer
+RUNAWAY = 1e9  # start regions: a follower that goes further is unbounded
+
+
+class Start(NamedTuple):
+    """Lanes along the first axis."""
+
+    xl: Array
+    metric: Array  # the inverse Hessian to start with, unless `cold`
+    cold: Array
+
+
+class Aim(NamedTuple):
+    """What to minimise: f + tilt * F, under the follower's constraints and perhaps the leader's."""
+
+    tilt: Array  # (lanes,)
+    comply: Array
+    tolerance: Array
+    least_step: Array
+    moves: Array  # if not, only evaluate the start
+
+
+class Solved(NamedTuple):
+    """Lanes along the first axis."""
+
+    xl: Array
+    values: Array  # (lanes, 1 + constraints) of the follower, if there was no tilt
+    multipliers: Array  # (lanes, constraints)
+    metric: Array
+    converged: Array  # ended by itself, not at the iteration limit
+    smooth: Array  # and at a stationary point, not at a kink
+    unbounded: Array
+
+
+def model_kind(player: Player) -> type[Dense] | type[Limited]:
+    dense = player.dim <= (DENSE_CONSTRAINED_UP_TO if player.constraints else DENSE_UP_TO)
+    return Dense if dense else Limited
+
+
+def stationary_level(player: Player) -> float:
+    """A gradient this small, in scaled units, is zero within the method's accuracy."""
+    return eps() ** (0.42 if player.exact else 0.25)
+
+
+def descend(
+    task: Task, xu: Array, start: Start, aim: Aim, active: Array, meter: Meter
+) -> tuple[Solved, Meter]:
+    """Descend from `start` in the `active` lanes, until the slowest one ends."""
+    upper, lower = task
+    kind, count = model_kind(lower), lower.constraints
+    is_equality = np.concatenate([lower.is_equality, upper.is_equality])
+    level = stationary_level(lower)
+    setting = Setting(lower.box, is_equality, aim.tolerance, level, 16 * eps(), lower.exact)
+    limit = jnp.where(aim.moves, 150 + 25 * min(lower.dim, 30) if kind is Dense else 2000, 1)
+    runaway = RUNAWAY * (1 + largest(xu)) ** 2
+
+    @jax.vmap
+    def advance(
+        descent: local.Descent, point: Point, running: Array, runaway: Array
+    ) -> tuple[local.Descent, Array]:
+        new, accepted = local.observe(setting, descent, point, aim.least_step)
+        new = local.replan(setting, new, accepted & running)
+        new, ended = local.conclude(setting, new, local.stalled(setting, new))
+        ended |= largest(new.point.x) > runaway
+        return choose(running, new, descent), running & ~ended
+
+    def iterate(carry: tuple) -> tuple:
+        descents, running, meter, iteration = carry
+        xl = jax.vmap(partial(local.trial, setting))(descents)
+        point, meter = _observe(task, xu, xl, aim, running, meter)
+        return *advance(descents, point, running, runaway), meter, iteration + 1
+
+    def unfinished(carry: tuple) -> Array:
+        _, running, meter, iteration = carry
+        return jnp.any(running) & (iteration < limit) & ~meter.refused
+
+    descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start)
+    descents, running, meter, _ = lax.while_loop(unfinished, iterate, (descents, active, meter, 0))
+    solved = Solved(
+        xl=descents.point.x,
+        values=descents.point.values[:, : 1 + count],
+        multipliers=descents.plan.multipliers[:, :count],
+        metric=descents.model.metric,
+        converged=~running,
+        smooth=local.is_smooth(setting, descents),
+        unbounded=largest(descents.point.x) > runaway,
+    )
+    return solved, meter
+
+
+def _observe(
+    task: Task, xu: Array, xl: Array, aim: Aim, running: Array, meter: Meter
+) -> tuple[Point, Meter]:
+    values, jacobian, meter = linearise(task.lower, xu, xl, running, meter)
+    if task.lower.exact and model_kind(task.lower) is Dense:
+        jacobian, meter = mend(task.lower, xu, xl, values, jacobian, running, meter)
+    leader, slopes, meter = linearise(task.upper, xu, xl, running & aim.comply, meter)
+    jacobian, slopes = finite(jacobian), finite(slopes)
+    # A leader's constraint that no answer of the follower can change is no guide to it.
+    used = aim.comply & ((largest(slopes) > 0) | (jnp.arange(leader.shape[1]) == 0))
+    leader = jnp.where(used, leader, 0)
+
+    def combine(own: Array, other: Array, tilt: Array) -> Array:
+        return jnp.concatenate([own[:1] + tilt * other[:1], own[1:], other[1:]])
+
+    merged = (jax.vmap(combine)(*pair, aim.tilt) for pair in ((values, leader), (jacobian, slopes)))
+    return Point(xl, *merged), meter
