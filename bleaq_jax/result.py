@@ -1,0 +1,218 @@
+"""What a run returns."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+
+from bleaq_jax.box import Box, flatten, unflatten
+from bleaq_jax.models.psi import Fit
+from bleaq_jax.problem import as_variables
+
+
+class Status(IntEnum):
+    """Why a run ended. Stored results hold these numbers, so they never change."""
+
+    CONVERGED = 0
+    BUDGET_SPENT = 1
+    UPPER_INFEASIBLE = 2
+    LOWER_INFEASIBLE = 3
+    UPPER_UNBOUNDED = 4
+    LOWER_UNBOUNDED = 5
+    CHECK_FAILED = 6
+    NOT_FINITE = 7
+    INVALID_BOUNDS = 8
+    STOPPED = 9
+    RUNNING = 10
+
+
+MESSAGES = {
+    Status.CONVERGED: "The search converged, and the answer passed the check.",
+    Status.BUDGET_SPENT: "The budget ran out before the search converged. Raise it, or pass this "
+    "xu as x0 to go on from here.",
+    Status.UPPER_INFEASIBLE: "No feasible point was found: the follower's answers never met the "
+    "leader's (upper) constraints. Check their signs (ineq <= 0), or pass a feasible x0.",
+    Status.LOWER_INFEASIBLE: "No feasible point was found: the follower's (lower) constraints could "
+    "not be met at any xu tried. Check their signs (ineq <= 0), or pass a feasible x0.",
+    Status.UPPER_UNBOUNDED: "The leader's objective is unbounded. Add bounds or constraints to the "
+    "upper level, or check `maximize`.",
+    Status.LOWER_UNBOUNDED: "The follower's objective is unbounded, so it has no answer. Add bounds "
+    "or constraints to the lower level, or check `maximize`.",
+    Status.CHECK_FAILED: "The check kept finding follower answers that the search had missed. Narrow "
+    "the follower's bounds, try another seed, or look for noise in its objective.",
+    Status.NOT_FINITE: "The functions were not finite (NaN or infinite) at any point tried. Evaluate "
+    "them by hand, and narrow the bounds to where they are defined.",
+    Status.INVALID_BOUNDS: "The bounds are reversed or NaN. Make low <= high at both levels.",
+    Status.STOPPED: "The run was stopped before the search converged. Resume it from its checkpoint, "
+    "or pass this xu as x0.",
+    Status.RUNNING: "The run has not ended. Keep calling `step` until `state.done`.",
+}
+
+
+class Evaluations(NamedTuple):
+    """Points at which each level's functions were computed, with the check and any idle lanes."""
+
+    upper: Any
+    lower: Any
+    upper_derivative: Any  # gradients and Hessian-vector products
+    lower_derivative: Any
+    lower_calls: Any  # follower problems solved
+
+
+class History(NamedTuple):
+    """The elite after each generation. Under `jit` or `vmap`, entries past the end are padding."""
+
+    upper_value: Any
+    lower_value: Any
+    upper_evaluations: Any  # so far
+    lower_evaluations: Any
+
+
+class Derivatives(NamedTuple):
+    """Whether each level's functions were differentiated."""
+
+    upper: Any
+    lower: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Psi:
+    """The fitted response of the follower around the answer. Call it with an `xu`.
+
+    Attributes:
+        low, high: The corners of the region of `xu` in which the fit was tested.
+        error: The largest error there in any follower variable, on points left out of the fit.
+            Infinite if the run ended before the test.
+    """
+
+    low: ArrayTree
+    high: ArrayTree
+    error: Any
+    _fit: Fit
+    _boxes: tuple[Box, Box]
+    _response: ArrayTree  # at the centre of the fit
+
+    def __call__(self, xu: Any) -> ArrayTree:
+        """The predicted `xl`. An array `xu` may have leading axes."""
+        if np.ndim(self.error):
+            raise ValueError("this Psi holds many runs; index the Result to pick one")
+        upper, lower = self._boxes
+        xu, shape = as_variables(xu, "xu"), getattr(self.low, "shape", None)
+        batch = np.shape(xu)[: -len(shape)] if shape else ()  # type: ignore[arg-type]
+        if flatten(xu).size != np.prod(batch) * upper.low.size:
+            raise ValueError(f"xu must have the shape of the leader's bounds, not {xu!r}")
+        unit = (flatten(xu).reshape(*batch, -1) - upper.origin) / jnp.where(
+            upper.width, upper.width, 1
+        )
+        change = self._fit(unit) - self._fit(self._fit.centre)
+        xl = jnp.clip(flatten(self._response) + change * lower.width, lower.low, lower.high)
+        return unflatten(xl, self._response)
+
+    def __repr__(self) -> str:
+        return f"Psi(low={_show(self.low)}, high={_show(self.high)}, error={_show(self.error)})"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a run. A pytree; index it to pick one run of many.
+
+    Attributes:
+        xu, xl: The answer, shaped like the bounds.
+        upper_value, lower_value: The user's own objectives there, in the user's sign.
+        verified: The pair is feasible, and a global search found nothing better for the follower.
+        success: Verified, and the search converged.
+        status: A `Status`; `message` explains it.
+        follower_gap: What the check found the follower could still gain; NaN if never checked.
+        violation: The largest amount by which a constraint of either level is broken.
+    """
+
+    xu: Any
+    xl: Any
+    upper_value: Any
+    lower_value: Any
+    verified: Any
+    success: Any
+    status: Any
+    follower_gap: Any
+    violation: Any
+    generations: Any
+    history: History
+    evaluations: Evaluations
+    derivatives: Derivatives
+    psi: Psi
+
+    @property
+    def message(self) -> Any:
+        """Why the run ended and what to try; an array of such texts for many runs."""
+        if np.ndim(self.status):
+            return np.vectorize(MESSAGES.get, otypes=[object])(np.asarray(self.status))
+        without = [name for name, used in self.derivatives._asdict().items() if not used]
+        note = f" No derivatives were used at the {' or '.join(without)} level." if without else ""
+        return MESSAGES[Status(int(self.status))] + note
+
+    def __getitem__(self, index: Any) -> "Result":
+        if not np.ndim(self.status):
+            raise TypeError("this Result holds one run, so it cannot be indexed")
+        range(len(self.status))[index] if isinstance(index, int) else None  # JAX would clamp
+        return tidy(jax.tree.map(lambda leaf: leaf[index], self))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, int | np.ndarray | np.generic | Array) or _traced(self):
+            return f"Result(status={self.status!r}, ...)"
+        if np.ndim(self.status):
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = ", ".join(f"{n} {_words(code)}" for code, n in zip(codes, counts, strict=True))
+            return f"Result of {np.shape(self.status)} runs: {tally}"
+        counts = self.evaluations
+        rows = {
+            "success": f"{bool(self.success)} ({_words(self.status)})",
+            "message": self.message,
+            "xu": _show(self.xu),
+            "xl": _show(self.xl),
+            "upper_value": f"{self.upper_value:.10g}",
+            "lower_value": f"{self.lower_value:.10g}",
+            "verified": f"{bool(self.verified)} (follower gap {self.follower_gap:.1e}, "
+            f"violation {self.violation:.1e})",
+            "generations": f"{self.generations}",
+            "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "
+            f"{counts.upper_derivative:,} upper, {counts.lower_derivative:,} lower",
+        }
+        return "\n".join(f"{name:>11}: {text}" for name, text in rows.items())
+
+
+def tidy(result: Result) -> Result:
+    """Give one finished run plain Python scalars and a history without padding."""
+    if _traced(result) or np.ndim(result.status):
+        return result
+    fields = vars(result) | {
+        name: jax.tree.map(lambda leaf: np.asarray(leaf).item(), value)
+        for name, value in vars(result).items()
+        if name not in ("xu", "xl", "history", "psi")
+    }
+    fields["status"] = Status(fields["status"])
+    fields["history"] = History(*(np.asarray(x)[: fields["generations"]] for x in result.history))
+    return Result(**fields)
+
+
+def _traced(result: Result) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result))
+
+
+def _words(status: Any) -> str:
+    return Status(int(status)).name.lower().replace("_", " ")
+
+
+def _show(tree: Any) -> str:
+    if isinstance(tree, dict):
+        return "{" + ", ".join(f"{key!r}: {_show(value)}" for key, value in tree.items()) + "}"
+    if not hasattr(tree, "shape") and not np.isscalar(tree):
+        return "(" + ", ".join(map(_show, jax.tree.leaves(tree))) + ")"
+    text = np.array2string(np.asarray(tree), precision=6, threshold=10, max_line_width=200)
+    return " ".join(text.split())

@@ -1,0 +1,1 @@
+"""The leader: BLEAQ and its relatives."""

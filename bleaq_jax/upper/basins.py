@@ -1,0 +1,133 @@
+"""The leader's basins found so far: where to refine next, and when to stop looking."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bleaq_jax.arrays import choose, eps, largest, take
+from bleaq_jax.lower.evolution import NICHE
+from bleaq_jax.operators import variation
+from bleaq_jax.operators.ranking import best_first, gains, is_feasible
+from bleaq_jax.run import Pair
+from bleaq_jax.task import Task
+from bleaq_jax.upper.layout import Layout
+
+REMEMBERED = 16  # basins
+DISTINCT = 1e-4  # minima whose scaled values are closer count as one, as on a plateau
+
+
+class Basins(NamedTuple):
+    xu: Array  # (REMEMBERED, n): where refiners ended, newest first
+    score: Array  # (REMEMBERED,), infinite where empty
+    count: Array  # of distinct basins
+    refined: Array  # the best fitness at which a refiner ended
+    certified: Array  # the best at which one ended at a smooth optimum
+    descents: Array  # refiners that ended since the elite last moved to a better basin
+    quiet: Array  # generations since then
+    still: Array  # generations since the elite last improved at all
+    best: Array  # the elite's fitness at that time
+
+
+def no_basins(n: int) -> Basins:
+    zero, worst = jnp.zeros((), int), jnp.full(REMEMBERED, jnp.inf, float)
+    return Basins(
+        jnp.zeros((REMEMBERED, n)), worst, zero, worst[0], worst[0], zero, zero, zero, worst[0]
+    )
+
+
+def fine_margin(task: Task, score: Array) -> Array:
+    """The least gain in the leader's value that is worth pursuing."""
+    return jnp.maximum(
+        task.upper.margin(30 * task.lower.noise, score),
+        3 * task.lower.noise * (not task.lower.exact),
+    )
+
+
+def shadowed(basins: Basins, refined: Pair, running: Array) -> Array:
+    """Which refiners have come close to a better refiner, or to the end of one."""
+    xu = jnp.concatenate([basins.xu, refined.xu])
+    score = jnp.concatenate([basins.score, jnp.where(running, refined.score, jnp.inf)])
+    return jnp.any(_near(refined.xu, xu) & (score < refined.score[:, None]), axis=1)
+
+
+def update(
+    task: Task,
+    basins: Basins,
+    elite: Array,
+    refined: Pair,
+    ended: Array,
+    merged: Array,
+    certain: Array,
+) -> Basins:
+    """Book one generation: the `elite` fitness, and the refiners that `ended` by themselves."""
+    known = jnp.isfinite(basins.score)
+    scores = jnp.where(ended, refined.score, jnp.inf)
+    alike = ~gains(scores[:, None], basins.score, DISTINCT) & ~gains(
+        basins.score, scores[:, None], DISTINCT
+    )
+    new = jnp.isfinite(scores) & ~jnp.any(known & (alike | _near(refined.xu, basins.xu)), axis=1)
+    # Remembering one basin a generation is enough, and cheap.
+    xu, score = take(
+        (refined.xu, scores), jnp.argmin(jnp.where(new, scores, jnp.inf)[None], axis=1)
+    )
+    memory = jnp.concatenate([xu, basins.xu[:-1]]), jnp.concatenate([score, basins.score[:-1]])
+    improved = gains(elite, basins.best, fine_margin(task, basins.best))
+    leapt = gains(elite, basins.best, DISTINCT)
+    return Basins(
+        *choose(jnp.any(new), memory, (basins.xu, basins.score)),
+        count=basins.count + jnp.any(new),
+        refined=jnp.minimum(basins.refined, jnp.min(scores)),
+        certified=jnp.minimum(basins.certified, jnp.min(jnp.where(certain, scores, jnp.inf))),
+        descents=jnp.where(leapt & (basins.count > 0), 0, basins.descents)
+        + jnp.sum(ended | merged),
+        quiet=jnp.where(leapt, 0, basins.quiet + 1),
+        still=jnp.where(improved, 0, basins.still + 1),
+        best=jnp.where(improved, elite, basins.best),
+    )
+
+
+def choose_seeds(
+    task: Task, basins: Basins, candidates: Pair, eligible: Array, refined: Pair, running: Array
+) -> tuple[Pair, Array]:
+    """A member for each idle refiner, and whether there was one. Candidate 0 is the elite.
+
+    The elite comes first if no refiner has matched it; then the best in unvisited places.
+    """
+    busy = jnp.where(running, refined.score, jnp.inf)
+    visited = _near(candidates.xu, jnp.concatenate([basins.xu, refined.xu]))
+    visited = jnp.any(visited & jnp.isfinite(jnp.concatenate([basins.score, busy])), axis=1)
+    matched = jnp.minimum(basins.refined, jnp.min(busy))
+    unrefined = gains(candidates.score[0], matched, fine_margin(task, matched))
+    other = eligible & ~visited & (candidates.score > candidates.score[0])
+    score = jnp.where(
+        jnp.where(jnp.arange(other.size) == 0, unrefined, other), candidates.score, jnp.inf
+    )
+    place = jnp.sum(jnp.tri(running.size, k=-1, dtype=bool) & ~running, axis=1)
+    chosen = take(best_first(score, running.size), place)
+    return take(candidates, chosen), ~running & jnp.isfinite(take(score, chosen))
+
+
+def converged(
+    task: Task, layout: Layout, basins: Basins, population: Pair, refining: bool
+) -> Array:
+    """Whether the elite has stopped improving, and refiners have stopped finding new basins."""
+    elite, n = population.score[0], task.upper.dim
+    margin = fine_margin(task, elite)
+    collapsed = variation.variance_ratio(population.xu, jnp.asarray(1 / 12)) < eps() ** 0.9
+    patience = min(6 + 2 * n, 20) if task.frugal or n > 32 else min(16 + 4 * n, 50)
+    settled = (basins.still >= patience) | (collapsed & (basins.still >= 4))
+    if not refining:
+        return settled
+    settled |= ~gains(elite, basins.certified, margin) & is_feasible(elite)
+    settled &= ~gains(elite, basins.refined, margin)
+    # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
+    suspected = jnp.where(is_feasible(elite), basins.count, 8)
+    wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + 1, 8), 1)
+    return settled & (
+        (basins.descents >= wanted) | (basins.quiet >= 8 * wanted // layout.refiners + 4 * n)
+    )
+
+
+def _near(xu: Array, others: Array) -> Array:
+    return largest(xu[:, None] - others) < NICHE

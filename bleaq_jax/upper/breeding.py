@@ -1,0 +1,68 @@
+"""The leader's offspring, and Ψ's verdict on which of them deserve a follower solve."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bleaq_jax import randomness
+from bleaq_jax.arrays import largest, take
+from bleaq_jax.evaluation import Meter, evaluate
+from bleaq_jax.lower.response import Response, leader_score
+from bleaq_jax.operators import variation
+from bleaq_jax.operators.ranking import best_first
+from bleaq_jax.run import Pair
+from bleaq_jax.task import Task
+
+
+class Brood(NamedTuple):
+    """Lanes along the first axis."""
+
+    xu: Array
+    copied: Array  # the response of the closest solved member
+    predicted: Array  # by Ψ
+
+
+def breed(task: Task, population: Pair, count: int, stream: Array) -> Array:
+    """Children of a population that is sorted best first, in a cycle of four kinds.
+
+    Crossover around the elite, as in the paper; crossover around a tournament winner; the same
+    with polynomial mutation, which hops between basins; and a probe of the elite at a random
+    scale, which finds a way on when the population has collapsed at an edge.
+    """
+    n, kind = task.upper.dim, (jnp.arange(count) % 4)[:, None]
+    draw = randomness.uniform(stream, (11 + n, count))
+    parents = take(
+        population.xu, variation.tournament(population.score, draw[:6].reshape(2, 3, -1))
+    )
+    elite, genes = population.xu[0], draw[11:].T
+    child = variation.crossover(jnp.where(kind == 0, elite, parents[0]), *parents[1:], draw[6:10])
+    hop = variation.mutation(genes, min(1, max(0.1, 1.5 / n)))
+    probe = (
+        elite + variation.mutation(genes, min(1, 2 / n)) * 10 * task.material ** draw[10, :, None]
+    )
+    return task.upper.box.clip(jnp.where(kind == 3, probe, child + (kind == 2) * 2 * hop))
+
+
+def screen(
+    task: Task, population: Pair, brood: Brood, lanes: int, trusted: Array, meter: Meter
+) -> tuple[Brood, Array, Meter]:
+    """Fill `lanes` from the brood, with those that Ψ rates best if it is `trusted`.
+
+    Also returns which of them promise enough to be solved where an idle lane is free.
+    """
+    values, meter = evaluate(task.upper, brood.xu, brood.predicted, trusted, meter)
+    order = jnp.arange(values.shape[0])
+    score = jnp.where(trusted, leader_score(task, values, jnp.zeros(order.size)), order)
+    chosen = best_first(score, lanes)
+    if not task.frugal:
+        return take(brood, chosen), jnp.ones(lanes, bool), meter
+    promising = (take(score, chosen) < population.score[2]) & (order[:lanes] < lanes // 2)
+    return take(brood, chosen), promising | ~trusted, meter
+
+
+def judge_psi(task: Task, brood: Brood, response: Response, solved: Array, trusted: Array) -> Array:
+    """Trust Ψ while it halves the error of copying on most offspring, which it had not seen."""
+    predicted, copied = (largest(guess - response.solved.xl) for guess in brood[:0:-1])
+    good = solved & (response.violation == 0) & (predicted <= copied / 2 + task.material)
+    return jnp.where(jnp.any(solved), jnp.sum(good) >= 0.6 * jnp.sum(solved), trusted)

@@ -1,0 +1,94 @@
+"""What the run has learnt about the follower, and the effort that each solve therefore gets."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bleaq_jax.arrays import choose, largest, take
+from bleaq_jax.lower.evolution import NICHE
+from bleaq_jax.lower.response import (
+    Effort,
+    Pass,
+    Response,
+    moved_basin,
+    rival_count,
+    unsolved,
+    useful_passes,
+)
+from bleaq_jax.task import Task
+
+STIFFEST = 1e4  # an inverse curvature beyond this is that of a flat direction, and is not reused
+
+
+class Experience(NamedTuple):
+    rivals: Array  # (rival_count, m): responses from different basins, newest first; NaN if none
+    ruggedness: Array  # how often the follower has proved a local solve wrong
+    ties: Array  # breaking a tie has paid off
+    metric: Array  # each lane's last inverse Hessian
+    cold: Array  # (lanes,): where that is not worth reusing
+    seen: Array  # (3,): finite values, a feasible follower, an unbounded follower
+
+    @property
+    def has_rivals(self) -> Array:
+        return ~jnp.isnan(self.rivals[0, 0])
+
+
+def inexperience(task: Task, lanes: int) -> Experience:
+    rivals = jnp.full((rival_count(task), task.lower.dim), jnp.nan, float)
+    metric = unsolved(task, jnp.zeros((lanes, task.lower.dim))).solved.metric
+    no = jnp.zeros((), bool)
+    return Experience(
+        rivals, jnp.zeros((), int), no, metric, jnp.ones(lanes, bool), jnp.zeros(3, bool)
+    )
+
+
+def effort_for(
+    task: Task, known: Experience, active: Array, thorough: Array, generation: Array, bar: Array
+) -> Effort:
+    """A warm start always; a global search where `thorough`, and more often the more it has paid."""
+    lane, passes = jnp.arange(active.size), np.arange(Pass.TILT + 1)[:, None]
+    period = jnp.where(known.ruggedness < 3, 16 >> (2 * known.ruggedness), 1) * (1 + task.frugal)
+    searched = (known.ruggedness > 0) & (generation % period == 0)
+    # Where idle lanes are free, a few lanes are enough to find out what kind of follower this is.
+    scouts = thorough & ((lane < 3) | (not task.lower.frugal))
+    wanted = jnp.select(
+        [passes <= Pass.WARM, passes == Pass.RIVAL, passes == Pass.TILT, passes <= Pass.EVOLVE],
+        [True, True, known.ties | scouts, searched | scouts],
+        known.ruggedness > 3,
+    )
+    wanted &= useful_passes(task, known.has_rivals)[:, None] & active
+    bar = jnp.where(thorough | known.ties | (not task.lower.frugal), jnp.inf, bar)
+    careful, yes = known.ruggedness > 0, jnp.ones((), bool)
+    return Effort(wanted, bar, jnp.asarray(4), jnp.ones(active.size), careful, yes)
+
+
+def learn(known: Experience, response: Response, active: Array) -> Experience:
+    """Take note of a batch of solves."""
+    solved = response.solved
+    moved = (
+        active & moved_basin(response) & (response.source < Pass.TILT) & (response.violation == 0)
+    )
+    pair = take((solved.xl, response.displaced), jnp.argmax(moved * (1 + response.outdone)))
+    sizes = largest(solved.metric.reshape(active.size, -1))
+    finite = jnp.isfinite(response.cost) & (jnp.isfinite(response.score) | (response.violation > 0))
+    seen = jnp.stack([finite, response.violation == 0, solved.unbounded]) & active
+    return Experience(
+        rivals=with_rivals(known.rivals, jnp.stack(pair), jnp.any(moved)),
+        ruggedness=jnp.maximum(known.ruggedness, jnp.any(moved & response.outdone)),
+        ties=known.ties | jnp.any(active & (response.source == Pass.POLISH) & ~response.outdone),
+        metric=choose(active, solved.metric, known.metric),
+        cold=jnp.where(
+            active, ~solved.smooth | ~(sizes < STIFFEST) | (response.violation > 0), known.cold
+        ),
+        seen=known.seen | jnp.any(seen, axis=1),
+    )
+
+
+def with_rivals(rivals: Array, pair: Array, wanted: Array) -> Array:
+    """Put those of two responses (2, m) that are new at the front."""
+    new = wanted & ~jnp.any(jnp.all(jnp.abs(rivals - pair[:, None]) < NICHE, axis=2), axis=1)
+    for xl, fresh in zip(pair, new, strict=True):
+        rivals = jnp.where(fresh, jnp.concatenate([xl[None], rivals[:-1]]), rivals)
+    return rivals

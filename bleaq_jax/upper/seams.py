@@ -1,0 +1,58 @@
+"""Leader decisions at which the follower is indifferent between two answers.
+
+At such a seam the leader may get an answer that it gets nowhere else. A seam has no volume, so
+evolution cannot hit it; a root search can.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bleaq_jax import randomness
+from bleaq_jax.arrays import finite, take
+from bleaq_jax.evaluation import Meter, evaluate
+from bleaq_jax.run import Pair
+from bleaq_jax.task import Task
+
+SECANT_STEPS = 60  # enough for a double root, where the secant method gains 0.2 digits a step
+
+
+def find_seams(
+    task: Task, population: Pair, active: Array, stream: Array, meter: Meter
+) -> tuple[Array, Array, Meter]:
+    """On the line from each member to a mate, where its response ties with another.
+
+    The other response is the mate's in even lanes, and a random one in odd lanes. Returns the
+    points, and the lanes in which the search found one.
+    """
+    lanes, lower = active.size, task.lower
+    draw = randomness.uniform(stream, (lanes, 1 + lower.dim))
+    mate = take(
+        population, (jnp.arange(lanes) + 1 + randomness.as_index(draw[:, 0], lanes - 1)) % lanes
+    )
+    odd = (jnp.arange(lanes) % 2 == 1)[:, None]
+    pair = jnp.stack(
+        [population.xl, jnp.where(odd, lower.box.scatter(draw[:, 1:], mate.xl), mate.xl)]
+    )
+
+    def point(t: Array) -> Array:
+        return task.upper.box.clip(population.xu + t[:, None] * (mate.xu - population.xu))
+
+    def step(carry: tuple) -> tuple:
+        t, last_t, last, start, running, meter, number = carry
+        values, meter = evaluate(lower, point(t), pair, running, meter)
+        difference = jnp.where(running, values[1, :, 0] - values[0, :, 0], last)
+        start = jnp.where(number == 0, difference, start)
+        secant = t - finite(difference * (t - last_t) / (difference - last))
+        new_t = jnp.where(number == 0, 1, jnp.clip(secant, -8, 8))
+        # Give up on a line that is not closing in on a root.
+        running &= (new_t != t) & (jnp.abs(difference) < jnp.abs(start) * 2.0 ** (6 - number))
+        return jnp.where(running, new_t, t), t, difference, start, running, meter, number + 1
+
+    def unfinished(carry: tuple) -> Array:
+        return jnp.any(carry[4]) & (carry[6] < SECANT_STEPS)
+
+    zero = jnp.zeros(lanes)
+    t, _, last, start, _, meter, _ = lax.while_loop(
+        unfinished, step, (*[zero] * 4, active, meter, 0)
+    )
+    return point(t), active & (jnp.abs(last) < task.material * jnp.abs(start)), meter
