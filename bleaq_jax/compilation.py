@@ -7,9 +7,12 @@ from typing import Any
 import jax
 from jax.extend.core import find_top_trace
 
-# The solver is thousands of small operations. With this preset XLA compiles them several times
-# faster, and they also run faster. Other backends ignore it.
-OPTIONS = {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"}
+# The solver is about a thousand small kernels, on which XLA's defaults spend three times as long
+# compiling for no gain in running time. The first of these sets that XLA accepts is used on a CPU.
+CPU_OPTIONS: tuple[dict[str, Any], ...] = (
+    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 1},
+)
 
 
 def is_tracing() -> bool:
@@ -34,8 +37,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @cache
 def _supported_options() -> dict[str, Any]:
-    try:
-        jax.jit(lambda x: x, compiler_options=OPTIONS).lower(0).compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
-        return {}
-    return OPTIONS
+    for options in CPU_OPTIONS if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+        except jax.errors.JaxRuntimeError:  # XLA's options come and go between releases
+            continue
+        return options
+    return {}
