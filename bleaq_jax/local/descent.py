@@ -94,6 +94,10 @@ def observe(
     # While infeasible, progress is judged against the penalty that remains.
     remaining = model.merit(setting, new.values) - new.values[0]
     progress = first | (-rise > jnp.maximum(noise, 1e-3 * remaining))
+    if setting.exact:  # steps that are still growing towards a flat minimum
+        progress |= (
+            (jnp.abs(bend) < -0.3 * predicted) & (remaining <= noise) & (descent.trials == 0)
+        )
     moved = descent._replace(
         point=new,
         model=choose(first, fitted, learnt),

@@ -56,12 +56,13 @@ def effort_for(
     wanted = jnp.select(
         [passes <= Pass.WARM, passes == Pass.RIVAL, passes == Pass.TILT, passes <= Pass.EVOLVE],
         [True, True, known.ties | scouts, searched | scouts],
-        known.ruggedness > 3,
+        known.ruggedness > 2,
     )
     wanted &= useful_passes(task, known.has_rivals)[:, None] & active
     bar = jnp.where(thorough | known.ties | (not task.lower.frugal), jnp.inf, bar)
     careful, yes = known.ruggedness > 0, jnp.ones((), bool)
-    return Effort(wanted, bar, jnp.asarray(4), jnp.ones(active.size), careful, yes)
+    samples = (2 if task.lower.frugal else 16) << jnp.clip(known.ruggedness - 3, 0, 3)
+    return Effort(wanted, bar, samples, jnp.ones(active.size), careful, yes)
 
 
 def learn(known: Experience, response: Response, active: Array) -> Experience:

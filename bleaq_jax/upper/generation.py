@@ -103,12 +103,12 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
     advance = partial(refinement.advance, task, elite=elite)
     refiners, certain = jax.vmap(advance)(state.refiners, pairs, reduced)
     ended = state.refiners.running & ~refiners.running
-    merged = refiners.running & basins.shadowed(state.basins, refiners.pair, refiners.running)
-    merged &= refiners.pair.score > elite
+    merged = refiners.running & basins.shadowed(state.basins, refiners.standing, refiners.running)
+    merged &= refiners.best > elite
     return state._replace(
         run=state.run._replace(meter=meter),
         refiners=refiners._replace(running=refiners.running & ~merged),
-        basins=basins.update(task, state.basins, elite, refiners.pair, ended, merged, certain),
+        basins=basins.update(task, state.basins, elite, refiners.standing, ended, merged, certain),
     )
 
 
@@ -134,7 +134,7 @@ def select(parts: Parts, state: State, newcomers: Pair) -> State:
     refiners = state.refiners
     candidates = join(take(population, slice(1)), newcomers)
     seeds, seeded = basins.choose_seeds(
-        task, state.basins, candidates, eligible, refiners.pair, refiners.running
+        task, state.basins, candidates, eligible, refiners.standing, refiners.running
     )
     fresh = jax.vmap(partial(refinement.start, task))(seeds, refiners.reduced)
     return state._replace(

@@ -37,6 +37,11 @@ class Refiner(NamedTuple):
     waiting: Array  # has no trial this generation, only a plan to make
     age: Array
     running: Array
+    best: Array  # the best fitness on its way, its seed's included
+
+    @property
+    def standing(self) -> Pair:
+        return self.pair._replace(score=self.best)
 
 
 def setting_of(task: Task) -> Setting:
@@ -53,7 +58,17 @@ def start(task: Task, pair: Pair, reduced: Reduced) -> Refiner:
     yes, none = jnp.ones((), bool), jnp.zeros(fences, bool)
     descent = local.begin(kind, pair.xu, kind.identity(pair.xu.size), yes, rows, fences)
     return Refiner(
-        descent, pair, reduced, none, none, none, jnp.zeros(()), ~yes, descent.moves, yes
+        descent,
+        pair,
+        reduced,
+        none,
+        none,
+        none,
+        jnp.zeros(()),
+        ~yes,
+        descent.moves,
+        yes,
+        pair.score,
     )
 
 
@@ -109,6 +124,16 @@ def advance(
     lifetime = jnp.where(behind > task.material, 1, 4) * min(30 + 5 * task.upper.dim, 150)
     running = ~ended & (refiner.age < lifetime)
     new = Refiner(
-        descent, pair, reduced, walls, untried, passing, standoff, waiting, refiner.age + 1, running
+        descent,
+        pair,
+        reduced,
+        walls,
+        untried,
+        passing,
+        standoff,
+        waiting,
+        refiner.age + 1,
+        running,
+        jnp.minimum(refiner.best, pair.score),
     )
     return choose(refiner.running, new, refiner), refiner.running & ended & certain
