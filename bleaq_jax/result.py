@@ -1,6 +1,6 @@
 """What a run returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -10,9 +10,12 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
+from bleaq_jax import storage
 from bleaq_jax.box import Box, flatten, unflatten
 from bleaq_jax.models.psi import Fit
-from bleaq_jax.problem import as_variables
+from bleaq_jax.problem import Problem, as_variables
+
+FORMAT = storage.Format("result", 1)
 
 
 class Status(IntEnum):
@@ -157,6 +160,42 @@ class Result:
         note = f" No derivatives were used at the {' or '.join(without)} level." if without else ""
         return MESSAGES[Status(int(self.status))] + note
 
+    def save(self, path: storage.PathLike) -> None:
+        """Write everything, Ψ included, to one file. An older file is replaced atomically."""
+        if _traced(self):
+            raise TypeError("a Result cannot be saved under jit or vmap; save the one they return")
+        header = {"xu": storage.outline(self.xu), "xl": storage.outline(self.xl)}
+        flat = _with_variables(self, jax.tree.leaves, jax.tree.leaves)
+        storage.write(storage.as_path(path, "path"), FORMAT, header, flat)
+
+    @staticmethod
+    def load(path: storage.PathLike, problem: Problem | None = None) -> "Result":
+        """Read what `save` wrote. No code in the file is run.
+
+        Args:
+            path: The file.
+            problem: Needed only if the variables are classes of your own, to get those back.
+                Without it, named tuples with the same fields stand in for them.
+        """
+        path = storage.as_path(path, "path")
+        header, arrays = storage.read(path, FORMAT)
+        try:
+            likes = [storage.from_outline(header[name]) for name in ("xu", "xl")]
+            blank = _blank(*map(jax.tree.leaves, likes))
+            leaves = [arrays[name] for name in storage.named_leaves(blank)]
+        except KeyError as error:
+            raise ValueError(f"{path} is damaged: it lacks {error}") from None
+        flat = jax.tree.unflatten(jax.tree.structure(blank), leaves)
+        if problem is not None:
+            likes = [problem.upper.bounds[0], problem.lower.bounds[0]]
+            shapes = [x.shape[flat.status.ndim :] for x in flat.xu + flat.xl]
+            outlines = [storage.outline(like) for like in likes]
+            if outlines != [header["xu"], header["xl"]] or shapes != [
+                x.shape for x in jax.tree.leaves(likes)
+            ]:
+                raise ValueError(f"{path} is the result of another problem: the variables differ")
+        return tidy(_with_variables(flat, *(jax.tree.structure(x).unflatten for x in likes)))
+
     def __getitem__(self, index: Any) -> "Result":
         if not np.ndim(self.status):
             raise TypeError("this Result holds one run, so it cannot be indexed")
@@ -199,6 +238,30 @@ def tidy(result: Result) -> Result:
     fields["status"] = Status(fields["status"])
     fields["history"] = History(*(np.asarray(x)[: fields["generations"]] for x in result.history))
     return Result(**fields)
+
+
+def _with_variables(result: Result, upper: Any, lower: Any) -> Result:
+    """Apply a function to each part that is shaped like the leader's or the follower's bounds."""
+    psi = result.psi
+    psi = replace(psi, low=upper(psi.low), high=upper(psi.high), _response=lower(psi._response))
+    return replace(result, xu=upper(result.xu), xl=lower(result.xl), psi=psi)
+
+
+def _blank(xu: list[int], xl: list[int]) -> Result:
+    """A Result of zeros, whose leaves have the names under which they are stored."""
+
+    def zeros(record: Any) -> Any:
+        return record._make([0] * len(record._fields))
+
+    parts: dict[str, Any] = dict.fromkeys(Result.__dataclass_fields__, 0) | {
+        "xu": xu,
+        "xl": xl,
+        "history": zeros(History),
+        "evaluations": zeros(Evaluations),
+        "derivatives": zeros(Derivatives),
+        "psi": Psi(xu, xu, 0, zeros(Fit), (zeros(Box), zeros(Box)), xl),
+    }
+    return Result(**parts)
 
 
 def _traced(result: Result) -> bool:

@@ -1,0 +1,58 @@
+"""What a run shows of itself while it goes on."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bleaq_jax.result import Evaluations, Psi, Result
+
+
+class Generation(NamedTuple):
+    """What a `callback` sees after each generation.
+
+    Attributes:
+        number: Counts from 1, and goes on from there in a resumed run.
+        xu, xl: The best pair so far, shaped like the bounds. As a rule it is not yet checked.
+        upper_value, lower_value: The user's own objectives there.
+        evaluations: Spent so far.
+        psi: The current fit of the follower's response, not yet tested.
+        seconds: Since this call of `solve` finished compiling.
+    """
+
+    number: int
+    xu: Any
+    xl: Any
+    upper_value: float
+    lower_value: float
+    evaluations: Evaluations
+    psi: Psi
+    seconds: float
+
+
+def generation_of(result: Result, seconds: float) -> Generation:
+    xu, xl = jax.tree.map(np.asarray, (result.xu, result.xl))
+    values = result.upper_value, result.lower_value
+    return Generation(result.generations, xu, xl, *values, result.evaluations, result.psi, seconds)
+
+
+@contextmanager
+def progress_bar(wanted: bool, label: str, unit: str, total: int | None) -> Iterator[Any]:
+    """A tqdm bar for a terminal or a notebook, or None."""
+    if not wanted:
+        yield None
+        return
+    with warnings.catch_warnings():  # without ipywidgets it warns, and draws text just as well
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    with tqdm(desc=label, total=total, unit=f" {unit}") as bar:
+        yield bar
+
+
+def show(bar: Any, result: Result) -> None:
+    spent = sum(result.evaluations[:4])
+    bar.set_postfix_str(f"F = {result.upper_value:.8g}, {spent:,} evaluations", refresh=False)
+    bar.update(result.generations - bar.n)
