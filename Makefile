@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := speed evaluations scaling paper
+BENCHMARKS := speed devices evaluations scaling paper
 
 .PHONY: demo test lint bench bench-quick notebooks
 

@@ -85,12 +85,12 @@ def load(checkpoint: Checkpoint, types: Any, limits: Limits) -> Any:
 
 def _black_boxes_agree(checkpoint: Checkpoint, answer: dict[str, Any]) -> bool:
     """Call each level that could not be probed once, where the stored run knows its value."""
-    problem, point = checkpoint.problem, [np.array(x) for x in answer["point"]]
+    problem, (xu, xl) = checkpoint.problem, map(jnp.array, answer["point"])
     levels = problem.upper, problem.lower
     for i, functions in enumerate(inspect_problem(problem, False)):
         known = answer["values"][i] * (-1 if levels[i].maximize else 1)
         if checkpoint.probes[i] is None and np.isfinite(known):
-            value = np.asarray(functions.outputs(*point, problem.params))[0]
+            value = np.asarray(functions.outputs(xu, xl, problem.params))[0]
             if not close(known, value, floor=eps() ** 0.75):
                 return False
     return True

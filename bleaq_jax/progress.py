@@ -40,7 +40,9 @@ def generation_of(result: Result, seconds: float) -> Generation:
 
 
 @contextmanager
-def progress_bar(wanted: bool, label: str, unit: str, total: int | None) -> Iterator[Any]:
+def progress_bar(
+    wanted: bool, label: str, unit: str, total: int | None, done: int = 0
+) -> Iterator[Any]:
     """A tqdm bar for a terminal or a notebook, or None."""
     if not wanted:
         yield None
@@ -48,7 +50,7 @@ def progress_bar(wanted: bool, label: str, unit: str, total: int | None) -> Iter
     with warnings.catch_warnings():  # without ipywidgets it warns, and draws text just as well
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
-    with tqdm(desc=label, total=total, unit=f" {unit}") as bar:
+    with tqdm(desc=label, total=total, initial=done, unit=f" {unit}") as bar:
         yield bar
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -194,7 +195,8 @@ class Result:
                 x.shape for x in jax.tree.leaves(likes)
             ]:
                 raise ValueError(f"{path} is the result of another problem: the variables differ")
-        return tidy(_with_variables(flat, *(jax.tree.structure(x).unflatten for x in likes)))
+        rebuild = (partial(jax.tree.unflatten, jax.tree.structure(like)) for like in likes)
+        return tidy(_with_variables(flat, *rebuild))
 
     def __getitem__(self, index: Any) -> "Result":
         if not np.ndim(self.status):

@@ -15,7 +15,7 @@ def words_of(seed: Any) -> Any:
     """The words of a key, or of `jax.random.key(seed)`. On the host unless `seed` is traced."""
     if isinstance(seed, int) and not isinstance(seed, bool):
         return _integer_words(seed, 8)
-    if isinstance(seed, Array | np.ndarray | np.generic):
+    if isinstance(seed, Array | np.ndarray | np.integer):
         traced = isinstance(seed, jax.core.Tracer)
         if is_key(seed):
             if not seed.shape:

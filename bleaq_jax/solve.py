@@ -148,6 +148,10 @@ def require_solvable(problem: Any, method: Any) -> None:
     if not isinstance(problem, Problem):
         hint = "; pass its .problem" if hasattr(problem, "problem") else ""
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}{hint}")
+    require_method(method)
+
+
+def require_method(method: Any) -> None:
     if isinstance(method, type):
         raise TypeError(f"method must be an instance, such as {method.__name__}(), not the class")
     if not all(callable(getattr(method, name, None)) for name in ("init", "step", "result")):
@@ -179,7 +183,7 @@ def compile_programs(method: Method, *start: Any, timed: bool = False) -> None:
     """
     leaves, structure = jax.tree.flatten(start)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    action = _compile.__wrapped__ if timed else _compile
+    action: Any = _compile.__wrapped__ if timed else _compile
     action(method, structure, types, jnp.result_type(float))
 
 

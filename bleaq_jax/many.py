@@ -1,0 +1,298 @@
+"""Many runs of one problem, over seeds and `params`."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bleaq_jax.budget import Budget, require_number
+from bleaq_jax.callbacks import original_exceptions
+from bleaq_jax.compilation import is_tracing
+from bleaq_jax.devices import (
+    Plan,
+    Slots,
+    gather,
+    plan_for,
+    require_agreement,
+    run_chunk,
+    scatter,
+    with_params,
+)
+from bleaq_jax.identity import describe
+from bleaq_jax.problem import Problem, shaped_like
+from bleaq_jax.progress import progress_bar
+from bleaq_jax.result import History, Result, tidy
+from bleaq_jax.run import Limits, Method, limits_of
+from bleaq_jax.seeds import many_words
+from bleaq_jax.solve import (
+    Host,
+    begin,
+    compile_programs,
+    drive,
+    finish,
+    on_host,
+    require_solvable,
+    state_types,
+)
+from bleaq_jax.upper.bleaq import BLEAQ
+
+MEMORY = 2**30  # bytes of each device that a chunk may take
+IN_TURN = 32  # runs per device in a chunk: enough to even out their lengths
+TOGETHER = 1024  # the same under `vmap`
+WORKSPACE = 16  # a guess at a run's working memory, in multiples of its state
+
+
+class Timed(NamedTuple):
+    seed: int
+    outcome: Result | Exception
+    seconds: float  # without compiling
+
+
+def solve_many(
+    problem: Problem,
+    method: Method = BLEAQ(),
+    *,
+    seeds: Any,
+    params: Any = None,
+    x0: Any = None,
+    budget: Budget | None = None,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    chunk: int | None = None,
+) -> Result:
+    """Solve a problem many times, on every device. Each run agrees with the same `solve` alone.
+
+    Under `jax.distributed`, every process makes the same call and gets the whole result.
+
+    Args:
+        problem: The leader and the follower.
+        method: How to search.
+        seeds: A count, for the seeds from 0, or a sequence of integers or keys.
+        params: Like `problem.params`, with one more axis in front of every array.
+        x0: A guess at `xu`, for every run.
+        budget: Of each run, in generations or evaluations.
+        progress: Show a bar.
+        devices: Those to use; by default `jax.devices()`.
+        chunk: The most runs that a device holds at once. By default it follows from their size.
+
+    Returns:
+        A `Result` of NumPy arrays with an axis for seeds, and one before it for `params`.
+        Histories are padded to the longest run.
+    """
+    require_solvable(problem, method)
+    if is_tracing():
+        raise ValueError("solve_many cannot be used under jit or vmap; use solve there")
+    if chunk is not None:
+        require_number("chunk", chunk)
+    devices = _checked_devices(jax.devices() if devices is None else devices)
+    words, limits = many_words(seeds), repeatable_limits(budget)
+    x0 = None if x0 is None else shaped_like(problem.upper, x0, "x0")
+    shape: tuple[int, ...] = (len(words),)
+    if params is not None:
+        params = _checked_batch(params, problem.params)
+        shape = (len(jax.tree.leaves(params)[0]), *shape)
+    problem = on_host(with_params(problem, _take(params, 0)))
+    runs = _Runs(problem, words, params, x0, limits, math.prod(shape))
+
+    alone = chunk is None and jax.process_count() == 1 and devices == jax.devices()[:1]
+    alone = alone and jax.default_backend() == "cpu"
+    source = _one_by_one(method, runs) if alone else _in_chunks(method, runs, devices, chunk)
+    parts = []
+    with original_exceptions(), progress_bar(progress, "Compiling", "runs", runs.total) as bar:
+        for part in source:
+            parts.append(_with_history(part, int(part.generations.max())))
+            if bar is not None:
+                bar.set_description_str("Solving", refresh=False)
+                bar.update(len(part.status))
+    rows = max(part.history.upper_value.shape[1] for part in parts)
+    return jax.tree.map(
+        lambda *leaves: np.concatenate(leaves).reshape(shape + leaves[0].shape[1:]),
+        *(_with_history(part, rows) for part in parts),
+    )
+
+
+def timed_runs(
+    problem: Problem, method: Method, seeds: Sequence[int], limits: Limits
+) -> Iterator[Timed]:
+    """Run one seed at a time on each local device, and yield every run as soon as it ends.
+
+    What a single run raises is its outcome. What would fail every run is raised.
+    """
+    problem, words, devices = on_host(problem), many_words(seeds), jax.local_devices()
+    if len(devices) == 1:
+        compile_programs(method, problem, words[0], None, limits, timed=True)
+        for seed, row in zip(seeds, words, strict=True):
+            start = time.perf_counter()
+            try:
+                outcome: Any = tidy(_run_alone(method, problem, row, None, limits))
+            except Exception as error:
+                outcome = error
+            yield Timed(seed, outcome, time.perf_counter() - start)
+        return
+
+    plan = plan_for(method, problem, devices)._replace(together=False)
+    list(_wave(plan, problem, [], limits))  # compiles, and runs nothing
+    waves = [seeds[i : i + len(devices)] for i in range(0, len(seeds), len(devices))]
+    while waves:
+        left = list(waves.pop(0))
+        try:
+            with original_exceptions():
+                for run in _wave(plan, problem, tuple(left), limits):
+                    left.remove(run.seed)
+                    yield run
+        except Exception as error:
+            if len(left) == 1:
+                yield Timed(left[0], error, math.nan)
+            else:  # one run took the others down with it
+                waves[:0] = [[seed] for seed in left]
+
+
+def repeatable_limits(budget: Budget | None) -> Limits:
+    if getattr(budget, "seconds", None) is not None:
+        raise ValueError("a budget in seconds is for one solve; give generations or evaluations")
+    return limits_of(budget)
+
+
+class _Runs(NamedTuple):
+    """Every seed with the first `params`, then every seed with the next, and so on."""
+
+    problem: Problem
+    words: np.ndarray
+    params: Any
+    x0: Any
+    limits: Limits
+    total: int
+
+    def slots(self, numbers: Any) -> Slots:
+        batch, seed = np.divmod(np.minimum(numbers, self.total - 1), len(self.words))
+        return Slots(self.words[seed], _take(self.params, batch), numbers < self.total)
+
+
+def _one_by_one(method: Method, runs: _Runs) -> Iterator[Result]:
+    """On one CPU device there is nothing to share out, and `solve`'s programs serve as they are."""
+    compile_programs(method, runs.problem, runs.words[0], runs.x0, runs.limits)
+    for number in range(runs.total):
+        slot = runs.slots(number)
+        problem = with_params(runs.problem, slot.params)
+        result = _run_alone(method, problem, slot.words, runs.x0, runs.limits)
+        yield jax.tree.map(lambda leaf: np.array(leaf)[None], result)
+
+
+def _run_alone(method: Method, problem: Problem, words: Any, x0: Any, limits: Limits) -> Result:
+    with original_exceptions():
+        state = begin(method, problem, words, x0, limits)
+        state, interrupted = drive(method, problem, state, Host(time.perf_counter()))
+    if interrupted:
+        raise KeyboardInterrupt
+    return finish(method, problem, state)
+
+
+def _in_chunks(
+    method: Method, runs: _Runs, devices: Sequence[Any], chunk: int | None
+) -> Iterator[Result]:
+    plan = plan_for(method, runs.problem, devices)
+    width = int(chunk or _width(plan, runs))
+    if plan.together:  # an empty slot is not free there; powers of two keep the shapes few
+        width = min(width, 1 << (math.ceil(runs.total / len(devices)) - 1).bit_length())
+    require_agreement(plan, (runs, width, np.frombuffer(describe(method).encode(), np.uint8)))
+    # Deal the runs out like cards, so that a part-filled chunk keeps every device busy.
+    dealt = np.arange(width * len(devices)).reshape(width, -1).T.ravel()
+    for first in range(0, runs.total, dealt.size):
+        slots = scatter(plan, runs.slots(first + dealt))
+        results = gather(run_chunk(plan, runs.problem, slots, runs.x0, runs.limits))
+        yield _take(results, np.argsort(dealt)[: runs.total - first])
+
+
+def _width(plan: Plan, runs: _Runs) -> int:
+    """How many runs fit on a device at once."""
+    state = state_types(plan.method, runs.problem, runs.words[0], runs.x0, runs.limits)
+    each = _bytes(state) * (WORKSPACE if plan.together else 1) + _bytes(_take(runs.params, 0))
+    return max(1, min(TOGETHER if plan.together else IN_TURN, MEMORY // each))
+
+
+def _wave(plan: Plan, problem: Problem, seeds: Sequence[int], limits: Limits) -> Iterator[Timed]:
+    """At most one run on each device, timed by when that device's results are ready."""
+    size = plan.mesh.size
+    words = many_words([*seeds, *[0] * (size - len(seeds))])
+    slots = scatter(plan, Slots(words, None, np.arange(size) < len(seeds)))
+    start = time.perf_counter()
+    results = run_chunk(plan, problem, slots, None, limits)
+
+    def collect(slot: int) -> Timed:
+        device = plan.mesh.devices[slot]
+        part = jax.tree.map(
+            lambda leaf: next(s.data for s in leaf.addressable_shards if s.device == device),
+            results,
+        )
+        jax.block_until_ready(part)
+        seconds = time.perf_counter() - start
+        return Timed(seeds[slot], jax.tree.map(np.asarray, part)[0], seconds)
+
+    pool = ThreadPoolExecutor(size)
+    try:
+        for job in as_completed([pool.submit(collect, slot) for slot in range(len(seeds))]):
+            yield job.result()
+    finally:
+        pool.shutdown(wait=False)  # so that Ctrl-C does not wait for a long run
+    jax.block_until_ready(results)
+
+
+def _with_history(results: Result, rows: int) -> Result:
+    """Cut or pad the histories. Most of a history is padding, which many runs cannot afford."""
+
+    def resized(column: np.ndarray) -> np.ndarray:
+        new = np.full((len(column), rows), np.nan if column.dtype.kind == "f" else 0, column.dtype)
+        new[:, : column.shape[1]] = column[:, :rows]
+        return new
+
+    return replace(results, history=History(*map(resized, results.history)))
+
+
+def _checked_batch(params: Any, like: Any) -> Any:
+    """`params` as arrays with one leading axis more than `like`, the problem's own."""
+    if like is None:
+        raise ValueError("params were given, but the problem has none; give it one set of them")
+    structure: Any = jax.tree.structure(like)
+    try:
+        leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(params)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"params must have the structure of the problem's own, {structure}, with the batch "
+            "along the first axis of each array"
+        ) from error
+    if any(leaf.dtype.kind not in "biufc" for leaf in leaves):
+        raise TypeError("params may hold only numbers and arrays")
+    sizes = {leaf.shape[0] if leaf.ndim else 0 for leaf in leaves}
+    shapes, own = [leaf.shape for leaf in leaves], [np.shape(x) for x in jax.tree.leaves(like)]
+    if len(sizes) != 1 or 0 in sizes or [shape[1:] for shape in shapes] != own:
+        raise ValueError(
+            f"params must add one leading axis, of the same positive length, to each of the "
+            f"problem's own shapes {own}, but have shapes {shapes}"
+        )
+    # [1, 2, 3] for a parameter that is a float means floats.
+    pairs = zip(leaves, jax.tree.leaves(like), strict=True)
+    return structure.unflatten(
+        leaf.astype(jnp.result_type(old)) if leaf.dtype.kind in "iu" else leaf
+        for leaf, old in pairs
+    )
+
+
+def _checked_devices(devices: Any) -> list[Any]:
+    listed = list(devices) if np.iterable(devices) else []
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be a list such as jax.devices()[:2], not {devices!r}")
+    return list(dict.fromkeys(listed))
+
+
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
