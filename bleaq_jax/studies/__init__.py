@@ -1,0 +1,1 @@
+"""Problems × sizes × methods × seeds, kept in a folder: the runs, their tables and their plots."""

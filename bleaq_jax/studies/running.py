@@ -1,0 +1,282 @@
+"""Run what a study's folder does not hold yet."""
+
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bleaq_jax import plot, storage, suites
+from bleaq_jax.budget import Budget, require_number
+from bleaq_jax.identity import describe, digest, flat, probe
+from bleaq_jax.many import Timed, repeatable_limits, timed_runs
+from bleaq_jax.problem import Problem
+from bleaq_jax.progress import progress_bar
+from bleaq_jax.result import Result, Status
+from bleaq_jax.run import Limits, Method
+from bleaq_jax.solve import require_method
+from bleaq_jax.studies import rows as runs_file
+from bleaq_jax.studies import settings as settings_file
+from bleaq_jax.studies import tables
+from bleaq_jax.studies.rows import Row
+from bleaq_jax.suites import Case
+from bleaq_jax.suites.case import checked_integer
+from bleaq_jax.targets import METHODS, load, one_line
+
+RUNS, SETTINGS = "runs.csv", "settings.json"
+MOST_PROGRAMS = 12  # kept in memory; JAX keeps them all, and a long study would run out
+
+
+class Study(NamedTuple):
+    """Everything in a study's folder, from earlier calls too."""
+
+    folder: Path
+    rows: list[Row]
+    summary: str  # Markdown
+
+    def __repr__(self) -> str:
+        return self.summary
+
+    def _repr_markdown_(self) -> str:
+        return self.summary
+
+
+class _Subject(NamedTuple):
+    """One problem at one size."""
+
+    name: str
+    n: int | None
+    m: int | None
+    problem: Problem | Exception  # or why there is none
+    optimum: float = math.nan
+    identity: Any = None
+
+
+def study(
+    problems: Any,
+    *,
+    out: storage.PathLike,
+    dims: int | Iterable[int] = 5,
+    seeds: int | Iterable[int] = 31,
+    methods: Any = "default",
+    budget: Budget | None = None,
+    progress: bool = True,
+) -> Study:
+    """Solve every problem at every size with every method and seed, and write tables and plots.
+
+    Each run is kept as soon as it ends. A second call does only the runs that are missing, so it
+    finishes a study that was killed, or extends one. An exception in a problem becomes rows with
+    the status "error", which the next call tries again.
+
+    Args:
+        problems: Names such as "smd1" or "file.py:name", or `suites.Case`s; or a dictionary from
+            your own labels to those or to `Problem`s.
+        out: The folder.
+        dims: Each `n` is one size, n+n, of the SMD problems given by name.
+        seeds: A count, for the seeds from 0, or a sequence of integers.
+        methods: Names ("default", "derivative-free", "paper", "nested") or methods; or a
+            dictionary from your own labels to those.
+        budget: Of each run, in generations or evaluations.
+        progress: Show a bar.
+    """
+    folder, limits = storage.as_path(out, "out"), repeatable_limits(budget)
+    seeds, methods = _seeds(seeds), _methods(methods)
+    subjects = _subjects(problems, dims)
+    settings = {
+        "precision": jnp.result_type(float).name,
+        "generations": int(limits.generations),
+        "evaluations": budget and budget.evaluations and int(budget.evaluations),
+        "seeds": seeds,
+        "methods": {name: describe(method) for name, method in methods.items()},
+        "environments": [settings_file.environment()],
+        "problems": {settings_file.label_of(*s[:3]): s.identity for s in subjects if s.identity},
+    }
+    cells = [(subject, name) for subject in subjects for name in methods]
+    wanted = {(*subject[:3], name, seed) for subject, name in cells for seed in seeds}
+    with _locked(folder):
+        rows = _reopen(folder, settings, wanted)
+        kept, programs = {row[:5] for row in rows} & wanted, 0
+        with progress_bar(progress, "Study", "runs", len(wanted), len(kept)) as bar:
+            for subject, name in cells:
+                missing = [seed for seed in seeds if (*subject[:3], name, seed) not in kept]
+                if not missing:
+                    continue
+                if programs and programs % MOST_PROGRAMS == 0:
+                    jax.clear_caches()
+                programs += 1
+                label = f"{settings_file.label_of(*subject[:3])}, {name}"
+                if bar is not None:
+                    bar.set_description_str(f"Compiling {label}")
+                for run in _runs(subject, methods[name], missing, limits):
+                    rows.append(_row(subject, name, run))
+                    runs_file.append(folder / RUNS, rows[-1])
+                    if bar is not None:
+                        bar.set_description_str(f"Solving {label}", refresh=False)
+                        bar.update()
+                _write_tables(folder, rows)
+        summary = _write_tables(folder, rows)
+        _write_plots(folder, rows)
+    return Study(folder, rows, summary)
+
+
+def _reopen(folder: Path, settings: dict[str, Any], wanted: set[tuple]) -> list[Row]:
+    """The rows to keep. Nothing is written until the folder is known to hold this study."""
+    rows = runs_file.read(folder / RUNS) if (folder / RUNS).exists() else []
+    if (folder / SETTINGS).exists():
+        old = settings_file.read(folder / SETTINGS)
+        settings = settings_file.merged(old, settings, rows, folder)
+    elif (folder / RUNS).exists():
+        raise ValueError(f"{folder} has a {RUNS} but no {SETTINGS}; use another folder")
+    # Errors are tried again. A problem that did not load had no size.
+    again = wanted | {(problem, None, None, *rest) for problem, _, _, *rest in wanted}
+    rows = [row for row in rows if not (row.failed and row[:5] in again)]
+    settings_file.write(folder / SETTINGS, settings)
+    runs_file.write(folder / RUNS, rows)
+    return rows
+
+
+def _runs(subject: _Subject, method: Method, seeds: list[int], limits: Limits) -> Iterator[Timed]:
+    """An outcome for every seed, whatever the problem raises."""
+    left, failure = dict.fromkeys(seeds), subject.problem
+    if isinstance(subject.problem, Problem):
+        try:
+            for run in timed_runs(subject.problem, method, seeds, limits):
+                del left[run.seed]
+                yield run
+        except Exception as error:
+            failure = error
+    if isinstance(failure, Exception):
+        yield from (Timed(seed, failure, math.nan) for seed in left)
+
+
+def _row(subject: _Subject, method: str, run: Timed) -> Row:
+    row, result = Row(*subject[:3], method, run.seed, optimum=subject.optimum), run.outcome
+    if not isinstance(result, Result):
+        return row._replace(message=one_line(result, subject.name))
+    shared = "success verified upper_value lower_value follower_gap violation generations"
+    counts = result.evaluations
+    return row._replace(
+        **{name: getattr(result, name) for name in shared.split()},
+        status=Status(result.status).name.lower(),
+        error=abs(result.upper_value - subject.optimum),
+        evaluations=sum(counts[:4]),
+        upper_evaluations=counts.upper,
+        lower_evaluations=counts.lower,
+        upper_derivatives=counts.upper_derivative,
+        lower_derivatives=counts.lower_derivative,
+        lower_calls=counts.lower_calls,
+        seconds=round(run.seconds, 6),
+    )
+
+
+def _write_tables(folder: Path, rows: list[Row]) -> str:
+    texts = {"summary.md": tables.markdown(rows), "summary.tex": tables.latex(rows)}
+    for name, text in texts.items():
+        with storage.replacing(folder / name) as file:
+            file.write(text.encode())
+    return texts["summary.md"]
+
+
+def _write_plots(folder: Path, rows: list[Row]) -> None:
+    try:
+        for cost in ("evaluations", "seconds") if not all(row.failed for row in rows) else ():
+            plot.save_scaling(folder / f"scaling-{cost}.png", rows, cost)
+    except ImportError as error:
+        warnings.warn(f"the scaling plots were skipped: {error}", stacklevel=3)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Keep a second process out of the folder. The system lifts the lock after a kill."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("a") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise ValueError(f"another study is running in {folder}") from None
+            except OSError:  # some cluster file systems have no locks
+                pass
+        yield
+
+
+def _subjects(problems: Any, dims: Any) -> list[_Subject]:
+    sizes = [checked_integer(n, "each of dims", 1) for n in _listed(dims, "dims")]
+    subjects: dict[tuple, _Subject] = {}
+    for name, source in _labelled(problems, "problems", _problem_label):
+        if not isinstance(source, str | Case | Problem):
+            raise TypeError(f"a problem must be a name, a Case or a Problem, not {source!r}")
+        built_in = isinstance(source, str) and ":" not in source
+        if built_in and str(source).lower() not in suites.NAMES:
+            load(str(source))  # raises: a misspelt name is a mistake, not a failing problem
+        for n in sizes if built_in and str(source).lower().startswith("smd") else [None]:
+            subject = _subject(name, source, n)
+            if subjects.setdefault(subject[:3], subject).identity != subject.identity:
+                raise ValueError(f"two problems are called {name}; label them in a dictionary")
+    return list(subjects.values())
+
+
+def _subject(name: str, source: Any, n: int | None) -> _Subject:
+    size = n, n
+    try:
+        found = load(source, (n, n) if n else None) if isinstance(source, str) else source
+        problem = found.problem if isinstance(found, Case) else found
+        size = flat(problem.upper.bounds[0]).size, flat(problem.lower.bounds[0]).size
+        identity = {"data": digest(problem), "probes": probe(problem)}
+    except Exception as error:  # a user's model can raise anything
+        return _Subject(name, *size, error)
+    optimum = float(found.upper_value) if isinstance(found, Case) else math.nan
+    return _Subject(name, *size, problem, optimum, identity)
+
+
+def _methods(methods: Any) -> dict[str, Method]:
+    found = {}
+    for name, method in _labelled(methods, "methods", _method_label):
+        if isinstance(method, str) and method not in METHODS:
+            raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+        found[name] = METHODS[method]() if isinstance(method, str) else method
+        require_method(found[name])
+    return found
+
+
+def _problem_label(source: Any) -> str:
+    if isinstance(source, str):
+        return source if ":" in source else source.lower()
+    if isinstance(source, Problem):
+        raise TypeError('a Problem has no name; give it one, as in problems={"market": problem}')
+    return getattr(source, "name", "problem")
+
+
+def _method_label(method: Any) -> str:
+    if isinstance(method, str):
+        return method
+    return next((name for name, make in METHODS.items() if make() == method), describe(method))
+
+
+def _labelled(given: Any, what: str, label: Any) -> list[tuple[str, Any]]:
+    if isinstance(given, Mapping) and given:
+        return [(" ".join(str(name).split()), item) for name, item in given.items()]
+    return [(label(item), item) for item in _listed(given, what)]
+
+
+def _seeds(seeds: Any) -> list[int]:
+    if not np.iterable(seeds):
+        require_number("seeds", seeds)
+        return list(range(int(seeds)))
+    listed = _listed(np.asarray(seeds) if isinstance(seeds, jax.Array) else seeds, "seeds")
+    return list(dict.fromkeys(checked_integer(seed, "each of seeds", 0) for seed in listed))
+
+
+def _listed(given: Any, what: str) -> list[Any]:
+    items = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    if not items:
+        raise ValueError(f"{what} is empty")
+    return items
