@@ -1,21 +1,30 @@
 """Bilevel optimisation on JAX: state a `Problem`, then `solve` it."""
 
-from bleaq_jax import suites
+from bleaq_jax import plot, suites
 from bleaq_jax.budget import Budget
 from bleaq_jax.callbacks import black_box
+from bleaq_jax.many import solve_many
 from bleaq_jax.problem import Level, Problem
+from bleaq_jax.progress import Generation
 from bleaq_jax.result import Result, Status
 from bleaq_jax.solve import solve
+from bleaq_jax.studies.running import study
 from bleaq_jax.upper.bleaq import BLEAQ
+from bleaq_jax.upper.paper.methods import Nested
 
 __all__ = [
     "BLEAQ",
     "Budget",
+    "Generation",
     "Level",
+    "Nested",
     "Problem",
     "Result",
     "Status",
     "black_box",
+    "plot",
     "solve",
+    "solve_many",
+    "study",
     "suites",
 ]

@@ -17,6 +17,7 @@ from bleaq_jax.run import Limits, limits_of, report, start_run, with_guess
 from bleaq_jax.task import Frame, task_of
 from bleaq_jax.upper import rounds
 from bleaq_jax.upper.layout import layout_of
+from bleaq_jax.upper.paper.methods import PaperBLEAQ
 from bleaq_jax.upper.state import Parts, State
 
 
@@ -57,6 +58,14 @@ class BLEAQ:
             object.__setattr__(self, "population", int(self.population))
         if self.model not in ("auto", *FORMS):
             raise ValueError(f"BLEAQ: model must be one of {('auto', *FORMS)}, not {self.model!r}")
+
+    @staticmethod
+    def paper() -> PaperBLEAQ:
+        """The algorithm as published, with its parameters and without derivatives.
+
+        It is here for comparison: its answers are seldom accurate enough to pass the closing check.
+        """
+        return PaperBLEAQ()
 
     def init(
         self,
