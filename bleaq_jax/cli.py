@@ -2,15 +2,13 @@
 
 import argparse
 import contextlib
-import importlib.util
-import inspect
 import json
 import math
 import os
 import sys
 import time
-import traceback
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -18,16 +16,11 @@ import jax
 import numpy as np
 
 import bleaq_jax as bq
-from bleaq_jax import suites
-from bleaq_jax.problem import Problem
+from bleaq_jax import plot, suites
+from bleaq_jax.budget import require_number
 from bleaq_jax.suites import Case
+from bleaq_jax.targets import METHODS, load, one_line
 
-METHODS: dict[str, Callable[[], Any]] = {
-    "default": lambda: bq.BLEAQ(),
-    "derivative-free": lambda: bq.BLEAQ(derivatives=False),
-    "paper": lambda: bq.BLEAQ.paper(),
-    "nested": lambda: bq.Nested(),
-}
 SUCCESS, NO_SUCCESS, MISTAKE, INTERRUPTED = 0, 1, 2, 130
 
 
@@ -36,42 +29,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)  # before a user's file makes its arrays
     try:
-        return args.run(args)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return args.run(args)
     except KeyboardInterrupt:
-        print("bleaq-jax: interrupted", file=sys.stderr)
+        hint = "; the same command goes on from here" if args.run is _study else ""
+        print(f"bleaq-jax: interrupted{hint}", file=sys.stderr, flush=True)
+        if argv is None:  # as a program: Python would wait for whatever XLA is still doing
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
         return INTERRUPTED
     except Exception as error:  # a user's model can raise anything
         if args.traceback:
             raise
-        print(f"bleaq-jax: error: {_one_line(error, args.problem)}", file=sys.stderr)
+        print(f"bleaq-jax: error: {one_line(error, args.problem)}", file=sys.stderr)
         return MISTAKE
-
-
-def load(
-    target: str, dims: tuple[int, int] | None = None, transform_seed: int | None = None
-) -> Case | Problem:
-    """A built-in problem by name, or the one that `file.py:name` is or returns."""
-    if target.endswith(".py"):
-        raise ValueError(f"say which problem in the file to solve, as in {target}:problem")
-    file, colon, name = target.rpartition(":")
-    if not colon:
-        return suites.by_name(target, dims, transform_seed)
-    if dims is not None or transform_seed is not None:
-        raise ValueError("--dims and --transform-seed are for SMD problems, not for a file")
-    names = _run_file(Path(file))
-    if name not in names:
-        others = [key for key, value in names.items() if isinstance(value, Case | Problem)]
-        hint = f"; it has {', '.join(others)}" if others else ""
-        raise ValueError(f"{file} defines no {name!r}{hint}")
-    found = names[name]
-    if _takes_no_arguments(found):
-        found = found()
-    if not isinstance(found, Case | Problem):
-        raise TypeError(
-            f"{target} must be a Problem, a Case or a function of no arguments that returns one,"
-            f" not {type(found).__name__}"
-        )
-    return found
 
 
 def keep_compiled_programs() -> None:
@@ -84,6 +56,10 @@ def keep_compiled_programs() -> None:
         folder.mkdir(parents=True, exist_ok=True)
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"bleaq-jax: warning: {message}", file=sys.stderr)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -110,12 +86,41 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="the solver's seed (default: 0)")
     add("--method", choices=METHODS, default="default")
     add("--json", action="store_true", help="print the result as JSON")
-    add("--traceback", action="store_true", help="show an error in full")
-    limit = solve.add_argument_group("budget").add_argument
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence and both landscapes")
+    add("--save", type=Path, metavar="FILE", help="store the result, for Result.load")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the run there, and go on from it")
+    _add_shared(solve).add_argument("--seconds", type=float, help="the longest time to run")
+
+    study = commands.add_parser(
+        "study",
+        help="solve problems over sizes, methods and seeds, and write tables and plots",
+        epilog="Run it again to finish or extend a study. Exit code: 0 if every run ended, "
+        "1 if some raised an error, 2 after a mistake.",
+    )
+    study.set_defaults(run=_study)
+    add = study.add_argument
+    add("--problems", nargs="+", required=True, metavar="NAME", help="names, or file.py:name")
+    add("--dims", nargs="+", type=int, default=[5], metavar="N", help="SMD at N+N (default: 5)")
+    add("--seeds", type=int, default=31, metavar="COUNT", help="runs of each (default: 31)")
+    add("--methods", nargs="+", choices=METHODS, default=["default"])
+    add("--out", type=Path, required=True, metavar="DIR", help="the study's folder")
+    add("--devices", type=int, metavar="COUNT", help="CPU devices (default: one for each core)")
+    _add_shared(study)
+    return parser
+
+
+def _add_shared(command: argparse.ArgumentParser) -> Any:
+    """Add the options of both commands, and return the group of the budget's."""
+    command.add_argument("--traceback", action="store_true", help="show an error in full")
+    budget = command.add_argument_group("budget of a run")
+    limit = budget.add_argument
     limit("--generations", type=int, metavar="COUNT", help="the most generations to run")
     limit("--evaluations", type=int, metavar="COUNT", help="the most evaluations to spend")
-    limit("--seconds", type=float, help="the longest time to run")
-    return parser
+    return budget
+
+
+def _budget(args: argparse.Namespace) -> bq.Budget:
+    return bq.Budget(args.generations, args.evaluations, getattr(args, "seconds", None))
 
 
 def _list(args: argparse.Namespace) -> int:
@@ -132,10 +137,10 @@ def _list(args: argparse.Namespace) -> int:
 
 def _solve(args: argparse.Namespace) -> int:
     keep_compiled_programs()
-    limits = {name: getattr(args, name) for name in ("generations", "evaluations", "seconds")}
+    if args.plot:
+        plot.require_drawable(args.plot)  # now, rather than after a long solve
     options: dict[str, Any] = {"seed": args.seed, "progress": sys.stderr.isatty()}
-    if any(limit is not None for limit in limits.values()):
-        options["budget"] = bq.Budget(**limits)
+    options |= {"budget": _budget(args), "checkpoint": args.checkpoint}
     with contextlib.redirect_stdout(sys.stderr):  # a model's own prints must not spoil the JSON
         loaded = load(args.problem, args.dims and tuple(args.dims), args.transform_seed)
         case, problem = (loaded, loaded.problem) if isinstance(loaded, Case) else (None, loaded)
@@ -153,7 +158,47 @@ def _solve(args: argparse.Namespace) -> int:
             error = abs(float(result.upper_value) - case.upper_value)
             print(f"Known optimum: F = {case.upper_value:.10g}, error {error:.1e}")
         print(f"Time: {seconds:.2f} s, compiling included")
+    sys.stdout.flush()
+    if args.save:
+        result.save(args.save)
+    if args.plot:
+        with contextlib.redirect_stdout(sys.stderr):
+            plot.save_overview(args.plot, problem, result, case)
+    if result.status == bq.Status.STOPPED:
+        return INTERRUPTED
     return SUCCESS if result.success else NO_SUCCESS
+
+
+def _study(args: argparse.Namespace) -> int:
+    _split_the_cpu(args.devices, args.seeds)
+    keep_compiled_programs()
+    with contextlib.redirect_stdout(sys.stderr):
+        done = bq.study(
+            args.problems,
+            dims=args.dims,
+            seeds=args.seeds,
+            methods=args.methods,
+            budget=_budget(args),
+            out=args.out,
+        )
+    print(f"{done.summary}\nRuns, tables and settings are in {done.folder}")
+    return NO_SUCCESS if any(row.failed for row in done.rows) else SUCCESS
+
+
+def _split_the_cpu(count: int | None, runs: int) -> None:
+    """Make a device of each core. JAX allows that only before its first computation."""
+    if count is not None:
+        require_number("--devices", count)
+    elif jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.getenv(
+        "XLA_FLAGS", ""
+    ):
+        return  # the user has chosen
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        jax.config.update("jax_num_cpu_devices", count or max(1, min(cores or 1, runs)))
+    except RuntimeError:  # called from a program that is already using JAX
+        if count not in (None, jax.local_device_count()):
+            raise
 
 
 def _record(result: Any, case: Case | None) -> dict[str, Any]:
@@ -182,35 +227,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, int) else _plain(jax.tree.leaves(value))
-
-
-def _run_file(path: Path) -> dict[str, Any]:
-    """The names that a Python file defines. Its `__main__` block does not run."""
-    if not path.is_file():
-        raise ValueError(f"there is no file {path}")
-    spec = importlib.util.spec_from_file_location(f"_bleaq_model_{path.stem}", path.resolve())
-    if spec is None or spec.loader is None:
-        raise ValueError(f"{path} is not a Python file")
-    sys.path.insert(0, str(path.resolve().parent))  # so that it can import its neighbours
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return vars(module)
-
-
-def _takes_no_arguments(function: Any) -> bool:
-    try:
-        inspect.signature(function).bind()
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def _one_line(error: Exception, target: str) -> str:
-    """The message's first paragraph, with the line of the user's file that led to it."""
-    message = " ".join(str(error).strip().split("\n\n")[0].split())
-    if not message or type(error) not in (ValueError, TypeError):
-        message = f"{type(error).__name__}: {message}".removesuffix(": ")
-    file = target.rpartition(":")[0]
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [f.lineno for f in frames if file and Path(f.filename) == Path(file).resolve()]
-    return f"{file}:{lines[-1]}: {message}" if lines else message

@@ -196,7 +196,7 @@ def _compile(method: Method, structure: Any, types: tuple, _precision: Any) -> N
         jitted = jax.jit(program.__wrapped__, static_argnums=0, compiler_options=options)
         return jitted.lower(method, *arguments)
 
-    leaves = [jax.ShapeDtypeStruct(shape, jnp.result_type(dtype)) for shape, dtype in types]
+    leaves = [jax.ShapeDtypeStruct(*pair) for pair in types]
     problem, *rest = jax.tree.unflatten(structure, leaves)
     state = state_types(method, problem, *rest)
     with ThreadPoolExecutor(1) as pool:

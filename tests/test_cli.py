@@ -4,12 +4,14 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 
 import bleaq_jax as bq
 from bleaq_jax import cli, suites
 
+SMALL = "smd1 --dims 2 2"
 MARKET = """
 import bleaq_jax as bq
 from bleaq_jax import suites
@@ -51,6 +53,7 @@ def folder(tmp_path, monkeypatch):
 def run(capsys, monkeypatch):
     """Run a command in this process, without switching on the disk cache for other tests."""
     monkeypatch.setattr(cli, "keep_compiled_programs", lambda: None)
+    jax.devices()  # fixes their number, which `study` would change for other tests too
 
     def run(command):
         try:
@@ -72,17 +75,38 @@ def test_list_shows_every_problem_with_its_size_and_optimum(run):
 
 
 def test_solve_prints_the_result_beside_the_known_optimum(run):
-    done = run("solve tp1")
+    done = run(f"solve {SMALL}")
     assert done.code == 0
     assert "Compiling" in done.err
-    assert "Known optimum: F = 225" in done.out
+    assert "Known optimum: F = 0," in done.out
 
 
 def test_a_spent_budget_exits_with_one_and_still_reports(run):
-    done = run("solve tp1 --generations 1 --json")
+    done = run(f"solve {SMALL} --generations 1 --json")
     record = json.loads(done.out)
-    assert (done.code, record["success"], record["known_upper_value"]) == (1, False, 225)
+    assert (done.code, record["success"], record["known_upper_value"]) == (1, False, 0)
     assert record["generations"] <= 1
+
+
+def test_solve_draws_saves_and_goes_on_from_a_checkpoint(run, folder):
+    assert run(f"solve {SMALL} --generations 2 --checkpoint run.npz").code == 1
+    assert run(f"solve {SMALL} --seed 1 --checkpoint run.npz").code == 2
+    done = run(f"solve {SMALL} --checkpoint run.npz --save result.npz --plot run.png --json")
+    assert done.code == 0
+    assert bq.Result.load("result.npz").xu.tolist() == json.loads(done.out)["xu"]
+    assert (folder / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_study_prints_its_summary_and_outlives_a_broken_problem(run, folder):
+    done = run("study --problems broken.py:problem smd1 --dims 2 --seeds 3 --out out")
+    assert done.code == 1
+    assert (folder / "out" / "summary.md").read_text() in done.out
+    assert "broken.py:2: ZeroDivisionError" in done.out
+    assert "| smd1 | 2+2 | default | 3 | 100% |" in " ".join(done.out.split())
+    assert "6/6" in done.err
+    refused = run("study --problems smd1 --dims 2 --out out --generations 9")
+    assert refused.code == 2
+    assert "generations is 2048 there and 9 here" in refused.err
 
 
 def test_a_users_file_is_solved_in_float64_and_its_program_is_kept(folder):
@@ -136,6 +160,12 @@ def test_values_that_json_lacks_become_null():
         ("solve smd1 --dims 0 5", "n must be at least 2"),
         ("solve smd1 --method best", "invalid choice"),
         ("solve tp1 --dims 5 5", "one size"),
+        ("solve smd1 --plot picture.doc", "end its name in .png"),
+        ("solve smd1 --generations 0", "at least 1"),
+        ("study --problems smd1", "required: --out"),
+        ("study --problems smd1 smd13 --out out", "unknown problem 'smd13'"),
+        ("study --problems smd1 --out out --seeds 0", "seeds must be"),
+        ("study --problems smd1 --out out --devices 0", "--devices must be"),
         ("solve market.py", "as in market.py:problem"),
         ("solve market.py:problem --dims 5 5", "for SMD problems"),
         ("solve missing.py:problem", "no file missing.py"),
