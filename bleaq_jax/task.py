@@ -60,21 +60,25 @@ class Player(NamedTuple):
         """By how much each constraint is broken, shape (..., constraints)."""
         return excess(values[..., 1:], self.is_equality)
 
-    def violation(self, values: Array, strictness: float = 1.0) -> Array:
-        """Total excess: 0 within tolerance, and infinite where any function is not finite."""
+    def allowance(self) -> Array:
+        """The excess that each constraint is allowed."""
         # The follower meets its constraints to rounding; the leader's inherit the response's noise.
         relative = eps() ** (2 / 3) if self.level == LOWER else 30 * self.noise
-        allowed = self.capped(relative, self.scale[1:], 1.0) / strictness
+        return self.capped(relative, self.scale[1:], 1.0)
+
+    def violation(self, values: Array, strictness: float = 1.0) -> Array:
+        """Total excess: 0 within tolerance, and infinite where any function is not finite."""
+        allowed = self.allowance() / strictness
         over = self.excess(values)
         total = jnp.sum(jnp.where(over > allowed, over, 0), axis=-1)
         return jnp.where(jnp.all(jnp.isfinite(values), axis=-1), total, jnp.inf)
 
-    def margin(self, relative: float, value: Array) -> Array:
+    def margin(self, relative: Array | float, value: Array) -> Array:
         """A tolerance on the objective near `value`, never finer than its rounding."""
         size = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
         return self.capped(relative, self.scale[0], 1 + size * self.scale[0]) + 8 * eps() * size
 
-    def capped(self, relative: float, scale: Array, size: Array | float) -> Array:
+    def capped(self, relative: Array | float, scale: Array, size: Array | float) -> Array:
         """A relative tolerance, tightened where huge scales would make it visible to the user."""
         if eps() > 1e-10:
             return jnp.asarray(relative)

@@ -23,6 +23,12 @@ class Face(NamedTuple):
     normals: Array  # (constraints, m), scaled; rows of zeros for inactive constraints
     inverse: Array  # (constraints, constraints): the pseudo-inverse of their Gram matrix
 
+    @staticmethod
+    def of(scaling: Array, normals: Array) -> "Face":
+        gram = (normals * scaling) @ (normals * scaling).T
+        inverse = jnp.linalg.pinv(gram, hermitian=True) if gram.size else gram
+        return Face(scaling, normals * scaling, inverse)
+
     def lift(self, change: Array) -> Array:
         """The shortest move that changes the active constraints by `change`."""
         return self.scaling * (change @ self.inverse @ self.normals)
@@ -40,9 +46,7 @@ def face_of(player: Player, solved: Solved, jacobian: Array) -> Face:
     held, pinned = active_set(player, solved, jacobian[0] + solved.multipliers @ jacobian[1:])
     diagonal = solved.metric if solved.metric.ndim == 1 else jnp.ones(player.dim)
     scaling = jnp.where(pinned, 0, jnp.sqrt(diagonal))
-    normals = jnp.where(held[:, None], jacobian[1:] * scaling, 0)
-    gram = normals @ normals.T
-    return Face(scaling, normals, jnp.linalg.pinv(gram, hermitian=True) if gram.size else gram)
+    return Face.of(scaling, jnp.where(held[:, None], jacobian[1:], 0))
 
 
 class Iterate(NamedTuple):

@@ -1,0 +1,95 @@
+"""The check of a pair that came from anywhere."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import ArrayTree
+from jax import Array
+
+from bleaq_jax.arrays import eps, largest
+from bleaq_jax.box import box_of, flatten, unflatten
+from bleaq_jax.budget import require_number
+from bleaq_jax.callbacks import original_exceptions
+from bleaq_jax.compilation import compiled, is_tracing
+from bleaq_jax.evaluation import outputs
+from bleaq_jax.inspection import inspect_problem
+from bleaq_jax.lower.alone import search_at
+from bleaq_jax.lower.check import judge
+from bleaq_jax.lower.response import gap_margin
+from bleaq_jax.operators.ranking import is_feasible
+from bleaq_jax.problem import Problem, shaped_like
+from bleaq_jax.seeds import key_of, words_of
+
+
+class Verification(NamedTuple):
+    """What `verify` found.
+
+    Attributes:
+        ok: The pair is feasible at both levels, and the follower has no better answer.
+        violation: The largest amount by which a bound or a constraint is broken.
+        follower_gap: What the follower gains by the best answer found; infinite if unbounded.
+        xl: That answer if the one given was worse or infeasible; otherwise the one given.
+    """
+
+    ok: Any
+    violation: Any
+    follower_gap: Any
+    xl: ArrayTree
+
+
+def verify(
+    problem: Problem, xu: Any, xl: Any, *, tolerance: float = 1e-8, seed: Any = 0
+) -> Verification:
+    """Check that a pair, from any solver, is feasible and that the follower would stay at `xl`.
+
+    This says nothing on whether the leader could do better.
+
+    Args:
+        tolerance: The largest violation, and the largest gap as a share of 1 + |f|. It shrinks
+            with a function that varies by less than that, but never below the precision in use.
+        seed: For the global search of the follower's problem.
+    """
+    inspect_problem(problem, True)
+    require_number("tolerance", tolerance, whole=False)
+    pair = shaped_like(problem.upper, xu, "xu"), shaped_like(problem.lower, xl, "xl")
+    with original_exceptions():
+        found = _verify(None, problem, *pair, float(tolerance), words_of(seed))
+        if is_tracing():
+            return found
+        return Verification(*(np.asarray(value).item() for value in found[:3]), found.xl)
+
+
+@compiled
+def _verify(
+    _: None, problem: Problem, xu: ArrayTree, xl: ArrayTree, tolerance: Array, words: Array
+) -> Verification:
+    boxes, given = (box_of(problem.upper.bounds), box_of(problem.lower.bounds)), (xu, xl)
+    inside, broken, allowed = [], [], []
+    for box, x in zip(boxes, map(flatten, given), strict=True):
+        inside.append(jnp.where(jnp.isfinite(x), jnp.clip(x, box.low, box.high), box.origin))
+        broken.append(jnp.abs(x - inside[-1]))
+        size = jnp.where(box.width > 0, jnp.minimum(box.width, 1), 1)
+        allowed.append(tolerance * size + 4 * eps() * jnp.abs(inside[-1]))
+    task, responses = search_at(problem, *map(unflatten, inside, given), key_of(words))
+    values = [outputs(player, *inside) for player in task]
+    for player, value in zip(task, values, strict=True):
+        scale = player.scale[1:]
+        broken.append(player.excess(value) * scale)
+        allowed.append(jnp.maximum(tolerance * jnp.minimum(scale, 1), player.allowance() * scale))
+    defined = jnp.all(jnp.isfinite(jnp.concatenate(values)))
+    met = jax.tree.map(lambda amount, limit: jnp.all(amount <= limit), broken, allowed)
+
+    cost, scale, best = values[1][0], task.lower.scale[0], judge(task, values[1][0], responses).best
+    gap = jnp.where(is_feasible(best.cost), jnp.maximum(cost - best.cost, 0), 0)
+    gap = jnp.where(jnp.any(responses.solved.unbounded) | ~jnp.isfinite(cost), jnp.inf, gap)
+    loose = tolerance * jnp.minimum(1, 1 / scale + jnp.abs(cost))
+    stays = (gap <= jnp.maximum(loose, gap_margin(task, cost))) & met[1] & met[3]
+    better = ~stays & is_feasible(best.cost)
+    return Verification(
+        ok=stays & defined & met[0] & met[2],
+        violation=largest(jnp.concatenate(broken)),
+        follower_gap=gap * scale,
+        xl=unflatten(jnp.where(better, boxes[1].decode(best.solved.xl), flatten(xl)), xl),
+    )
