@@ -14,8 +14,15 @@ def eps() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def once(tree: Tree) -> Tree:
+    """Compute these arrays here. XLA would otherwise copy their formulas into every use."""
+    return jax.lax.optimization_barrier(tree)
+
+
 def choose(condition: Array, new: Tree, old: Tree) -> Tree:
     """`new` where `condition` holds, else `old`; the condition covers the leading axes."""
+
+    condition = once(condition)
 
     def pick(a: Any, b: Any) -> Array:
         if a is b:

@@ -9,9 +9,11 @@ from jax.extend.core import find_top_trace
 
 # The solver is about a thousand small kernels, on which XLA's defaults spend three times as long
 # compiling for no gain in running time. The first of these sets that XLA accepts is used on a CPU.
+# XLA drops barriers before it fuses, unless told not to; see `arrays.once`.
+LIGHT = {"xla_backend_optimization_level": 1, "xla_disable_hlo_passes": "cse_barrier_expander"}
 CPU_OPTIONS: tuple[dict[str, Any], ...] = (
-    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 1},
+    LIGHT | {"xla_cpu_use_fusion_emitters": False},
+    LIGHT,
 )
 
 

@@ -9,10 +9,10 @@ model steps down to low rank by itself.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from bleaq_jax.arrays import eps, finite
+from bleaq_jax.arrays import eps, finite, once
 
 # The prior weight of linear, square, cubic and mixed terms. Without pure cubes, an error of 1e-4
 # over 1% of the box is out of reach for responses as ordinary as arctan.
@@ -21,6 +21,8 @@ FORMS = {
     "diagonal": (1.0, 0.1, 0.01, 0.0),
     "linear": (1.0, 0.0, 0.0, 0.0),
 }
+# Points. LAPACK starts threads even for small systems, which on a busy machine took 7 ms a call.
+ELIMINATE_UP_TO = 160
 
 
 class Fit(NamedTuple):
@@ -60,14 +62,30 @@ def fit(form: str, xu: Array, xl: Array, valid: Array, centre: Array, response: 
     inputs = jnp.where(weight[:, None] > 0, (xu - centre) / reach, 0)
     priors, identity = jnp.array(FORMS[form]), jnp.eye(valid.size)
     gram = weight[:, None] * _kernel(inputs, inputs, priors) * weight
-    factor = jnp.linalg.cholesky(gram + eps() ** 0.6 * identity, symmetrize_input=False)
-    root = solve_triangular(factor, identity, lower=True)
+    root = _inverse_factor(gram + eps() ** 0.6 * identity)
     dual = root.T @ (root @ (weight[:, None] * jnp.where(valid[:, None], xl - response, 0)))
     # Each point's error when it is left out follows from the inverse, without fitting again.
     left_out = jnp.abs(dual) / (weight * jnp.sum(root**2, axis=0))[:, None]
     error = jnp.max(jnp.where(weight[:, None] > 0, left_out, 0), axis=0)
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
     return Fit(centre, reach, inputs, finite(weight[:, None] * dual), priors, error)
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor."""
+    index, identity = jnp.arange(matrix.shape[0]), jnp.eye(matrix.shape[0])
+    if index.size > ELIMINATE_UP_TO:
+        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        # Left of column k the table holds the inverse so far, and from there on what remains.
+        row, here = lax.dynamic_index_in_dim(table, k, keepdims=False), index == k
+        shares = jnp.where(index > k, row / lax.dynamic_index_in_dim(row, k), 0)
+        shares, row = once((shares[:, None], jnp.where(here, 1, row)))
+        return jnp.where(here & (index > k)[:, None], 0, table) - shares * row
+
+    table = lax.fori_loop(0, index.size, eliminate, matrix)
+    return (jnp.tril(table, -1) + identity) * lax.rsqrt(jnp.diagonal(table))[:, None]
 
 
 def _kernel(a: Array, b: Array, priors: Array) -> Array:
