@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.arrays import choose, eps, finite, largest
+from bleaq_jax.arrays import choose, eps, finite, largest, once
 from bleaq_jax.local.dense import Dense
 from bleaq_jax.local.limited import Limited
 from bleaq_jax.local.types import Fences, Plan, Point, Setting
@@ -63,8 +63,9 @@ def trial(setting: Setting, descent: Descent) -> Array:
 
 def observe(
     setting: Setting, descent: Descent, new: Point, least_step: Array | float
-) -> tuple[Descent, Array]:
-    """Accept the trial point, after which the caller must `replan`, or pick another length.
+) -> tuple[Descent, Array, Array]:
+    """Accept the trial point or pick another length. Also returns `accepted`, and whether the
+    model has changed, in which case the caller must `replan`.
 
     The first step is at least `least_step` long: a gradient can be tiny far from a flat minimum.
     """
@@ -81,11 +82,13 @@ def observe(
     lower &= valid
     timid = (bend < -WOLFE * predicted) & (descent.long < 2) & (descent.trials < BISECTIONS)
     accepted = first | (lower & ~timid)
+    # Uphill however short the step: a kink. Learning its curvature turns the next step along it.
+    kinked = valid & ~lower & (descent.trials >= 2) & (bend > -predicted) & (descent.short == 0)
+    accepted, kinked = once((accepted, kinked))
 
     short, long = jnp.where(lower, length, descent.short), jnp.where(lower, descent.long, length)
     parabola = jnp.clip(finite(predicted / (2 * (predicted - rise))), 0.1, 0.5)
     length = jnp.where(short > 0, (short + long) / 2, parabola * length)
-    searching = descent._replace(length=length, short=short, long=long, trials=descent.trials + 1)
 
     learnt = model.learn(step, change, -descent.length * plan.residual, descent.cold)
     reach = largest(model.apply(new.jacobian[0])) + eps() ** 4
@@ -98,13 +101,18 @@ def observe(
         progress |= (
             (jnp.abs(bend) < -0.3 * predicted) & (remaining <= noise) & (descent.trials == 0)
         )
-    moved = descent._replace(
-        point=new,
-        model=choose(first, fitted, learnt),
-        moves=descent.moves + 1,
-        idle=jnp.where(progress, 0, descent.idle + 1),
+    idle = descent.idle + (accepted | (kinked & (not setting.exact)))
+    observed = descent._replace(
+        point=choose(accepted, new, old),
+        model=choose(first, fitted, choose(accepted | kinked, learnt, model)),
+        length=length,
+        short=short,
+        long=long,
+        trials=descent.trials + 1,
+        moves=descent.moves + accepted,
+        idle=jnp.where(accepted & progress, 0, idle),
     )
-    return choose(accepted, moved, searching), accepted
+    return observed, accepted, accepted | kinked
 
 
 def replan(

@@ -11,6 +11,7 @@ from bleaq_jax.lower.response import (
     Effort,
     Pass,
     Response,
+    distinct,
     gap_margin,
     leader_score,
     tie_margin,
@@ -52,6 +53,7 @@ def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
         wanted = jnp.stack(
             [
                 lane < 10,  # WARM
+                lane < 2,  # HOP
                 (lane == 0) | (lane == 2) | (lane == 4),  # SMOOTH
                 lane == 0,  # RIVAL
                 lane == 6,  # EVOLVE
@@ -68,12 +70,15 @@ def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
     return Effort(wanted, jnp.full(lanes, jnp.inf, float), samples, tilt, yes, yes)
 
 
-def judge(task: Task, cost: Array, responses: Response) -> Verdict:
+def judge(task: Task, cost: Array, responses: Response, ties: Array | bool = False) -> Verdict:
     """Compare the lanes of a check with `cost`, the follower's value of the checked answer."""
     least = jnp.min(responses.cost)
     tied = (responses.cost <= least + tie_margin(task, least)) & responses.solved.converged
     tied |= responses.cost == least
     scores = jnp.where(tied, leader_score(task, responses.upper, responses.violation, 1), jnp.inf)
+    # Unless the follower is known to have `ties`, a close answer is the same one, solved worse.
+    echo = ~distinct(task, responses.solved.xl, responses.solved.xl[0]) & is_feasible(scores[0])
+    scores = jnp.where(echo & ~jnp.asarray(ties), jnp.maximum(scores, scores[0]), scores)
     # The checked answer stays unless another is really better, or the leader would collect noise.
     favourite = jnp.where(jnp.isfinite(jnp.min(scores)), jnp.argmin(scores), jnp.argmax(tied))
     margin = task.upper.margin(task.material, scores[0])

@@ -16,20 +16,23 @@ from bleaq_jax.lower.surrogate import Aim, Solved, Start, descend, model_kind
 from bleaq_jax.operators.ranking import fitness, gains, is_feasible
 from bleaq_jax.task import Task
 
+HOP = 1e-3  # of the box
+
 
 class Pass(IntEnum):
     """Where a local solve starts, and what it minimises. The last four break ties together."""
 
     WARM = 0  # the given start
-    SMOOTH = 1  # the minimum of the blurred objective
-    RIVAL = 2  # the most promising response seen in another basin
-    EVOLVE = 3  # the best member of an evolution
-    SAMPLE = 4  # the best of many random points
-    ROAM = 5  # a random point
-    TILT = 6  # f with a little of F, under the leader's constraints: slides along ties
-    TRIM = 7  # much less of F
-    COMPLY = 8  # none of F
-    POLISH = 9  # the follower's own problem, so that the outcome is a true response
+    HOP = 1  # just beside an answer that is not stationary: on a kink, no gradient points downhill
+    SMOOTH = 2  # the minimum of the blurred objective
+    RIVAL = 3  # the most promising response seen in another basin
+    EVOLVE = 4  # the best member of an evolution
+    SAMPLE = 5  # the best of many random points
+    ROAM = 6  # a random point
+    TILT = 7  # f with a little of F, under the leader's constraints: slides along ties
+    TRIM = 8  # much less of F
+    COMPLY = 9  # none of F
+    POLISH = 10  # the follower's own problem, so that the outcome is a true response
 
 
 class Effort(NamedTuple):
@@ -68,12 +71,21 @@ def useful_passes(task: Task, has_rivals: Array | bool) -> Array:
 
 def tie_margin(task: Task, cost: Array) -> Array:
     """Follower values that differ by less than this are equal."""
-    return task.lower.margin(eps() ** (0.87 if task.lower.exact else 0.72), cost)
+    return task.lower.margin(_tie_level(task), cost)
 
 
 def gap_margin(task: Task, cost: Array) -> Array:
     """A follower that can gain more than this has not been solved."""
     return jnp.maximum(task.lower.margin(eps() ** 0.62, cost), 2 * tie_margin(task, cost))
+
+
+def distinct(task: Task, xl: Array, other: Array) -> Array:
+    """Whether two answers are further apart than equal values allow at an ordinary minimum."""
+    return largest(xl - other) > min(30 * _tie_level(task) ** 0.5, NICHE / 4)
+
+
+def _tie_level(task: Task) -> float:
+    return eps() ** (0.87 if task.lower.exact else 0.72)
 
 
 def leader_score(task: Task, upper: Array, violation: Array, strictness: float = 4.0) -> Array:
@@ -119,6 +131,8 @@ def solve_followers(
 
         failed = effort.wanted[Pass.WARM] & (~best.solved.converged | ~jnp.isfinite(best.cost))
         due = (wanted & (best.score <= effort.bar)) | ((passes == Pass.EVOLVE)[:, None] & failed)
+        stuck = ~best.solved.smooth & ((best.violation == 0) | ~start.cold) & effort.surrogates
+        due = jnp.where((passes == Pass.HOP)[:, None], wanted & stuck, due)
         due &= (passes > number)[:, None] & ((passes < Pass.TILT)[:, None] | (best.violation == 0))
         following = jnp.argmax(jnp.any(due, axis=1))
         return best, last, following, take(due, following), meter
@@ -145,7 +159,8 @@ def _origin(
 ) -> tuple[Array, Meter]:
     """Where a pass starts."""
     lower, xl = task.lower, best.solved.xl
-    anywhere = lower.box.scatter(randomness.uniform(stream, xl.shape), xl)
+    draw = randomness.uniform(stream, xl.shape)
+    beside = lower.box.clip(xl + (number == Pass.HOP) * HOP * (2 * draw - 1))
 
     def evolved() -> tuple[Array, Meter]:
         generations = jnp.where(effort.surrogates, min(4 + 2 * lower.dim, 16), 40 * lower.dim)
@@ -158,7 +173,7 @@ def _origin(
         return evolve(lower, xu, founders, xl, course, active, stream, meter)
 
     branches = (
-        lambda: (jnp.where(number == Pass.ROAM, anywhere, xl), meter),
+        lambda: (jnp.where(number == Pass.ROAM, lower.box.scatter(draw, xl), beside), meter),
         lambda: smooth(lower, xu, xl, active, stream, meter),
         evolved,
     )
@@ -196,8 +211,9 @@ def _keep_better(
     violation = jnp.where(solved.unbounded, 1e6, violation)
     score = leader_score(task, upper, violation)
     first = number == Pass.WARM
-    displaced = jnp.where(first, solved.xl, best.displaced)
-    outdone = ~first & (best.outdone | gains(cost, best.cost, gap_margin(task, best.cost)))
+    displaced = jnp.where(number <= Pass.HOP, solved.xl, best.displaced)
+    outdone = best.outdone | gains(cost, best.cost, gap_margin(task, best.cost))
+    outdone &= number > Pass.HOP
     source = jnp.full_like(best.source, number)
     new = Response(solved, cost, violation, upper, score, source, displaced, outdone)
 

@@ -78,10 +78,9 @@ def descend(
     def advance(
         descent: local.Descent, point: Point, running: Array, runaway: Array
     ) -> tuple[local.Descent, Array]:
-        new, accepted = local.observe(setting, descent, point, aim.least_step)
-        new = local.replan(setting, new, accepted & running)
-        new, ended = local.conclude(setting, new, local.stalled(setting, new))
-        ended |= largest(new.point.x) > runaway
+        new, _, changed = local.observe(setting, descent, point, aim.least_step)
+        new = local.replan(setting, new, changed & running)
+        ended = local.stalled(setting, new) | (largest(new.point.x) > runaway)
         return choose(running, new, descent), running & ~ended
 
     def iterate(carry: tuple) -> tuple:

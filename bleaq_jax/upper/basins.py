@@ -27,21 +27,20 @@ class Basins(NamedTuple):
     quiet: Array  # generations since then
     still: Array  # generations since the elite last improved at all
     best: Array  # the elite's fitness at that time
+    kinked: Array  # most of the last responses sat on kinks, where they are less accurate
 
 
 def no_basins(n: int) -> Basins:
     zero, worst = jnp.zeros((), int), jnp.full(REMEMBERED, jnp.inf, float)
-    return Basins(
-        jnp.zeros((REMEMBERED, n)), worst, zero, worst[0], worst[0], zero, zero, zero, worst[0]
-    )
+    xu, none = jnp.zeros((REMEMBERED, n)), worst[0]
+    return Basins(xu, worst, zero, none, none, zero, zero, zero, none, zero > 0)
 
 
-def fine_margin(task: Task, score: Array) -> Array:
+def fine_margin(task: Task, basins: Basins, score: Array) -> Array:
     """The least gain in the leader's value that is worth pursuing."""
-    return jnp.maximum(
-        task.upper.margin(30 * task.lower.noise, score),
-        3 * task.lower.noise * (not task.lower.exact),
-    )
+    blurred = basins.kinked | (not task.lower.exact)
+    noise = jnp.where(blurred, eps() ** 0.5, task.lower.noise)
+    return jnp.maximum(task.upper.margin(30 * noise, score), 3 * noise * (not task.lower.exact))
 
 
 def shadowed(basins: Basins, refined: Pair, running: Array) -> Array:
@@ -72,7 +71,7 @@ def update(
         (refined.xu, scores), jnp.argmin(jnp.where(new, scores, jnp.inf)[None], axis=1)
     )
     memory = jnp.concatenate([xu, basins.xu[:-1]]), jnp.concatenate([score, basins.score[:-1]])
-    improved = gains(elite, basins.best, fine_margin(task, basins.best))
+    improved = gains(elite, basins.best, fine_margin(task, basins, basins.best))
     leapt = gains(elite, basins.best, DISTINCT)
     return Basins(
         *choose(jnp.any(new), memory, (basins.xu, basins.score)),
@@ -84,6 +83,7 @@ def update(
         quiet=jnp.where(leapt, 0, basins.quiet + 1),
         still=jnp.where(improved, 0, basins.still + 1),
         best=jnp.where(improved, elite, basins.best),
+        kinked=basins.kinked,
     )
 
 
@@ -98,7 +98,7 @@ def choose_seeds(
     visited = _near(candidates.xu, jnp.concatenate([basins.xu, refined.xu]))
     visited = jnp.any(visited & jnp.isfinite(jnp.concatenate([basins.score, busy])), axis=1)
     matched = jnp.minimum(basins.refined, jnp.min(busy))
-    unrefined = gains(candidates.score[0], matched, fine_margin(task, matched))
+    unrefined = gains(candidates.score[0], matched, fine_margin(task, basins, matched))
     other = eligible & ~visited & (candidates.score > candidates.score[0])
     score = jnp.where(
         jnp.where(jnp.arange(other.size) == 0, unrefined, other), candidates.score, jnp.inf
@@ -113,7 +113,7 @@ def converged(
 ) -> Array:
     """Whether the elite has stopped improving, and refiners have stopped finding new basins."""
     elite, n = population.score[0], task.upper.dim
-    margin = fine_margin(task, elite)
+    margin = fine_margin(task, basins, elite)
     collapsed = variation.variance_ratio(population.xu, jnp.asarray(1 / 12)) < eps() ** 0.9
     patience = min(6 + 2 * n, 20) if task.frugal or n > 32 else min(16 + 4 * n, 50)
     settled = (basins.still >= patience) | (collapsed & (basins.still >= 4))

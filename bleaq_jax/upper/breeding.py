@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bleaq_jax import randomness
-from bleaq_jax.arrays import largest, take
+from bleaq_jax.arrays import largest, once, take
 from bleaq_jax.evaluation import Meter, evaluate
 from bleaq_jax.lower.response import Response, leader_score
 from bleaq_jax.operators import variation
@@ -32,6 +32,7 @@ def breed(task: Task, population: Pair, count: int, stream: Array) -> Array:
     """
     n, kind = task.upper.dim, (jnp.arange(count) % 4)[:, None]
     draw = randomness.uniform(stream, (11 + n, count))
+    draw = once(draw)
     parents = take(
         population.xu, variation.tournament(population.score, draw[:6].reshape(2, 3, -1))
     )

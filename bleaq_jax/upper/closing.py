@@ -6,7 +6,7 @@ from jax import Array
 from bleaq_jax import randomness
 from bleaq_jax.arrays import choose, eps, largest, take
 from bleaq_jax.lower.check import Verdict, judge
-from bleaq_jax.lower.response import Response
+from bleaq_jax.lower.response import Response, distinct
 from bleaq_jax.operators.ranking import gains, is_feasible
 from bleaq_jax.result import Status
 from bleaq_jax.run import Pair, Run
@@ -52,14 +52,15 @@ def ending(pair: Pair, seen: Array) -> Array:
 def after_check(parts: Parts, state: State, responses: Response) -> State:
     """Go on to the survey if the elite is confirmed; else check again, or repair the population."""
     task, known, elite = parts.task, state.experience, take(state.population, 0)
-    verdict = judge(task, elite.cost, responses)
+    verdict = judge(task, elite.cost, responses, known.ties)
     run, pair = crown(state.run, elite, verdict)
     margin = task.upper.margin(task.material, elite.score) + 10 * task.lower.noise
-    better, worse = gains(pair.score, elite.score, margin), gains(elite.score, pair.score, margin)
+    scores = pair.score, elite.score
+    better, worse = gains(*scores, margin), gains(*scores[::-1], margin)
     # Among infeasible pairs, a change in the amount is no reason to search again.
-    shifted = (better | worse) & (
-        is_feasible(pair.score) | is_feasible(elite.score) | ~verdict.upheld
-    )
+    either, both = is_feasible(jnp.stack([jnp.minimum(*scores), jnp.maximum(*scores)]))
+    same = both & ~distinct(task, pair.xl, elite.xl)
+    shifted = (better | worse) & ((either & ~same) | ~verdict.upheld)
     # Any amount of leader's gain found in a tie is kept, so only a shift needs a new search.
     confirmed = verdict.upheld & ~shifted
     hopeless = ~verdict.feasible & ~is_feasible(elite.score) & (verdict.best.violation > 0)
@@ -80,7 +81,7 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     known = known._replace(
         rivals=with_rivals(known.rivals, jnp.stack([pair.xl, elite.xl]), shifted),
         ruggedness=known.ruggedness + (shifted & (worse | ~verdict.upheld | known.ties)),
-        ties=known.ties | (better & verdict.upheld),
+        ties=known.ties | (better & shifted & verdict.upheld),
     )
     converged = status == Status.CONVERGED
     return state._replace(

@@ -12,6 +12,7 @@ from bleaq_jax.lower.response import (
     Effort,
     Pass,
     Response,
+    distinct,
     moved_basin,
     rival_count,
     unsolved,
@@ -54,7 +55,7 @@ def effort_for(
     # Where idle lanes are free, a few lanes are enough to find out what kind of follower this is.
     scouts = thorough & ((lane < 3) | (not task.lower.frugal))
     wanted = jnp.select(
-        [passes <= Pass.WARM, passes == Pass.RIVAL, passes == Pass.TILT, passes <= Pass.EVOLVE],
+        [passes <= Pass.HOP, passes == Pass.RIVAL, passes == Pass.TILT, passes <= Pass.EVOLVE],
         [True, True, known.ties | scouts, searched | scouts],
         known.ruggedness > 2,
     )
@@ -65,20 +66,21 @@ def effort_for(
     return Effort(wanted, bar, samples, jnp.ones(active.size), careful, yes)
 
 
-def learn(known: Experience, response: Response, active: Array) -> Experience:
+def learn(task: Task, known: Experience, response: Response, active: Array) -> Experience:
     """Take note of a batch of solves."""
     solved = response.solved
     moved = (
         active & moved_basin(response) & (response.source < Pass.TILT) & (response.violation == 0)
     )
     pair = take((solved.xl, response.displaced), jnp.argmax(moved * (1 + response.outdone)))
+    slid = active & (response.source == Pass.POLISH) & ~response.outdone
     sizes = largest(solved.metric.reshape(active.size, -1))
     finite = jnp.isfinite(response.cost) & (jnp.isfinite(response.score) | (response.violation > 0))
     seen = jnp.stack([finite, response.violation == 0, solved.unbounded]) & active
     return Experience(
         rivals=with_rivals(known.rivals, jnp.stack(pair), jnp.any(moved)),
         ruggedness=jnp.maximum(known.ruggedness, jnp.any(moved & response.outdone)),
-        ties=known.ties | jnp.any(active & (response.source == Pass.POLISH) & ~response.outdone),
+        ties=known.ties | jnp.any(slid & distinct(task, solved.xl, response.displaced)),
         metric=choose(active, solved.metric, known.metric),
         cold=jnp.where(
             active, ~solved.smooth | ~(sizes < STIFFEST) | (response.violation > 0), known.cold

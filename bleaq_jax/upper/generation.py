@@ -82,7 +82,7 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
     first = layout.refiners if parts.refinement else 0
     offspring = (lane >= first) & (lane < layout.lanes - layout.explorers)
     solved = offspring & batch.active
-    searched = jnp.sum(solved & (response.source > Pass.WARM) & (response.source < Pass.TILT))
+    searched = jnp.sum(solved & (response.source > Pass.HOP) & (response.source < Pass.TILT))
     discarded = jnp.sum(offspring & ~solved) if task.frugal else state.trusted * jnp.sum(offspring)
     state = state._replace(
         trusted=judge_psi(task, batch.brood, response, solved, state.trusted) & parts.psi,

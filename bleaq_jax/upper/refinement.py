@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.arrays import choose, eps, largest
+from bleaq_jax.arrays import choose, eps, largest, once
 from bleaq_jax.local import descent as local
 from bleaq_jax.local.dense import Dense
 from bleaq_jax.local.limited import Limited
@@ -89,7 +89,7 @@ def advance(
     lost, found = had_answer & ~has_answer & (old.moves > 0), ~had_answer & has_answer
     point = point._replace(values=jnp.where(lost, jnp.inf, point.values))
     old = old._replace(moves=jnp.where(found, 0, old.moves))
-    descent, accepted = local.observe(setting, old, point, 30 * setting.tolerance)
+    descent, accepted, changed = local.observe(setting, old, point, 30 * setting.tolerance)
     descent, accepted = choose(refiner.waiting, old, descent), accepted & ~refiner.waiting
     failed = ~accepted & ~refiner.waiting & (descent.short == 0)
     pair, reduced = choose(accepted, (pair, reduced), (refiner.pair, refiner.reduced))
@@ -97,6 +97,7 @@ def advance(
     step, fences, was_passing = point.x - old.point.x, reduced.fences, jnp.any(refiner.passing)
     crossed = (fences.offset + fences.normal @ step > 0) & ~refiner.walls
     blocked = failed & jnp.any(crossed) & (lost | (old.trials > 0) | was_passing)
+    accepted, failed, blocked, lost = once((accepted, failed, blocked, lost))
     walls = (refiner.walls | (crossed & blocked)) & ~(refiner.passing & accepted)
     passing = refiner.passing & (refiner.waiting | blocked)
     curved = lost & failed & ~blocked & ~was_passing & jnp.any(old.plan.binding)
@@ -106,12 +107,14 @@ def advance(
     offset = fences.offset * (1 - setting.level / 10) + setting.tolerance / 4 + standoff
     offset = jnp.where(passing, fences.offset - setting.level, jnp.where(walls, offset, -1))
     barriers = Fences(offset, jnp.where(walls[:, None], fences.normal, 0))
-    anew = accepted | blocked | curved | was_passing | refiner.waiting
+    anew = changed | blocked | curved | was_passing | refiner.waiting
+    descent, barriers = once((descent, barriers))
     descent = local.replan(setting, descent, anew & refiner.running, barriers)
 
     behind = jnp.where(is_feasible(pair.score), pair.score - elite, 0)
     hopeless = (-descent.length * descent.plan.slope < 1e-4 * behind) & (descent.moves > 2)
     stop = local.stalled(setting, descent) | (hopeless & ~jnp.any(passing))
+    stop, hopeless = once((stop, hopeless))
     progressed = accepted & (was_passing | (largest(step) > setting.level))
     untried = (refiner.untried | progressed) & ~passing
     candidates = untried & descent.plan.binding

@@ -115,8 +115,7 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
 
     def seams() -> Batch:
         wanted = everyone if not task.frugal else jnp.arange(lanes) < 4
-        xu, found, after = find_seams(task, population, wanted, stream, meter)
-        return plain(xu, population.xl, found, after)
+        return plain(*find_seams(task, population, state.experience.rivals, wanted, stream, meter))
 
     def check() -> Batch:
         return plain(
@@ -167,8 +166,11 @@ def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> Sta
     task, phase = parts.task, state.phase
     surveying, answered = phase == Phase.SURVEY, batch.active & (response.violation == 0)
     state = state._replace(
-        experience=experience.learn(state.experience, response, batch.active),
+        experience=experience.learn(task, state.experience, response, batch.active),
         archive=state.archive.add(batch.brood.xu, response.solved.xl, answered),
+        basins=state.basins._replace(
+            kinked=2 * jnp.sum(answered & ~response.solved.smooth) > jnp.sum(answered)
+        ),
     )
     state = lax.cond(
         phase == Phase.SEARCH,

@@ -17,22 +17,22 @@ SECANT_STEPS = 60  # enough for a double root, where the secant method gains 0.2
 
 
 def find_seams(
-    task: Task, population: Pair, active: Array, stream: Array, meter: Meter
-) -> tuple[Array, Array, Meter]:
+    task: Task, population: Pair, rivals: Array, active: Array, stream: Array, meter: Meter
+) -> tuple[Array, Array, Array, Meter]:
     """On the line from each member to a mate, where its response ties with another.
 
-    The other response is the mate's in even lanes, and a random one in odd lanes. Returns the
-    points, and the lanes in which the search found one.
+    The other response is in turn the mate's, a random one, and one of the first two `rivals`.
+    Returns the points, that response, and the lanes in which the search found a tie.
     """
     lanes, lower = active.size, task.lower
     draw = randomness.uniform(stream, (lanes, 1 + lower.dim))
     mate = take(
         population, (jnp.arange(lanes) + 1 + randomness.as_index(draw[:, 0], lanes - 1)) % lanes
     )
-    odd = (jnp.arange(lanes) % 2 == 1)[:, None]
-    pair = jnp.stack(
-        [population.xl, jnp.where(odd, lower.box.scatter(draw[:, 1:], mate.xl), mate.xl)]
-    )
+    kind = (jnp.arange(lanes) % 4)[:, None]
+    other = jnp.where(kind == 1, jnp.nan, jnp.where(kind == 0, mate.xl, rivals[kind[:, 0] % 2]))
+    other = jnp.where(jnp.isnan(other), lower.box.scatter(draw[:, 1:], mate.xl), other)
+    pair = jnp.stack([population.xl, other])
 
     def point(t: Array) -> Array:
         return task.upper.box.clip(population.xu + t[:, None] * (mate.xu - population.xu))
@@ -55,4 +55,4 @@ def find_seams(
     t, _, last, start, _, meter, _ = lax.while_loop(
         unfinished, step, (*[zero] * 4, active, meter, 0)
     )
-    return point(t), active & (jnp.abs(last) < task.material * jnp.abs(start)), meter
+    return point(t), other, active & (jnp.abs(last) < task.material * jnp.abs(start)), meter
