@@ -16,7 +16,8 @@ from bleaq_jax.task import Player, Task
 from bleaq_jax.upper.paper import quadratic, steady_state
 from bleaq_jax.upper.paper.steady_state import OFFSPRING, SIZE, Luck
 
-MODEL_TOLERANCE = 1e-3  # δ_min, in the units of f
+MODEL_TOLERANCE = 1e-4  # δ_min, in the units of f; the leader breeds the errors that it lets in
+SAMPLE_WIDTH = 0.1  # of a mutation: full steps, about 5% of the box, blur the model
 TIE_PROBE = 0.01  # of the box
 STRETCH = 10  # generations between tests of the variance, which costs more than a generation
 GENERATIONS_PER_VARIABLE = 500  # a cap, as an indifferent follower's variance need not fall
@@ -42,7 +43,9 @@ def solve_quadratic(
     """The minimum of a model fitted around `start`, and whether the follower bears it out."""
     lower, box, dim = task.lower, task.lower.box, task.lower.dim
     draw = randomness.uniform(stream, (quadratic.points_needed(dim), dim))
-    sample, meter = assess(lower, xu, box.clip(start + variation.mutation(draw, 1.0)), meter)
+    sample, meter = assess(
+        lower, xu, box.clip(start + SAMPLE_WIDTH * variation.mutation(draw, 1.0)), meter
+    )
     valid = jnp.isfinite(sample.cost)
     model = quadratic.fit(sample.xl, sample.values[:, :1], valid, start)
     rows, jacobian = jnp.zeros(0), jnp.zeros((0, dim))

@@ -1,11 +1,10 @@
 """`BLEAQ.paper()` and `Nested()`, which differ only in whether they approximate."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array, lax
 
 from bleaq_jax import randomness
@@ -33,7 +32,7 @@ class _SteadyState:
         problem: Problem,
         key: Array,
         *,
-        x0: ArrayTree | None = None,
+        x0: Any = None,
         budget: Budget | Limits | None = None,
     ) -> State:
         """The state before any follower is solved. `x0` is a guess at `xu`."""

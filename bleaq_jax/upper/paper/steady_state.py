@@ -48,7 +48,7 @@ def draw_luck(stream: Array, generations: int, dim: int) -> Luck:
 def winners(score: Array, luck: Luck) -> Array:
     """The winners of the PARENTS tournaments, in the order drawn."""
     left, right = take(score, luck.entrants)
-    return jnp.where(left <= right, *luck.entrants)
+    return jnp.where(left <= right, luck.entrants[0], luck.entrants[1])
 
 
 def best_leading(score: Array, parents: Array) -> Array:
