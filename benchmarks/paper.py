@@ -5,7 +5,7 @@ import json
 import os
 import platform
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
@@ -16,6 +16,8 @@ import paper_figures as published
 from paper_figures import Figures
 
 import bleaq_jax as bq
+from bleaq_jax.compilation import _supported_options
+from bleaq_jax.result import tidy
 
 DEFAULT, NO_DERIVATIVES, PAPER, NESTED = "default", "no-derivatives", "paper", "nested"
 METHODS = {
@@ -56,10 +58,19 @@ class Row(NamedTuple):
 Rows = dict[tuple[str, str], Row]  # by problem and method
 
 
-def run_once(name: str, method: str, seed: int) -> tuple:
-    """The entries of a `Row`."""
+def solver(name: str, method: str) -> Callable[[int], bq.Result]:
+    """`solve` in a program of its own: XLA aborts on fused loops if it has to keep barriers."""
+    options = {k: v for k, v in _supported_options().items() if k != "xla_disable_hlo_passes"}
+    program = jax.jit(
+        lambda problem, seed: bq.solve(problem, METHODS[method][1], seed=seed),
+        compiler_options=options,
+    )
+    return lambda seed: tidy(program(bq.suites.by_name(name).problem, seed))
+
+
+def entries(name: str, method: str, result: bq.Result) -> tuple:
+    """What one run adds to a `Row`."""
     case = bq.suites.by_name(name)
-    result = bq.solve(case.problem, METHODS[method][1], seed=seed)
     spent = result.evaluations
     lower, upper = spent.lower + spent.lower_derivative, spent.upper + spent.upper_derivative
     total, calls = lower + upper, spent.lower_calls
@@ -85,7 +96,8 @@ def measure(name: str, method: str, runs: int, folder: Path | None) -> Row:
     if path and path.exists():
         return Row(**json.loads(path.read_text()))
     print(f"running {name}, {method}", file=sys.stderr, flush=True)
-    row = Row(*map(list, zip(*(run_once(name, method, seed) for seed in range(runs)), strict=True)))
+    results = map(solver(name, method), range(runs))
+    row = Row(*map(list, zip(*(entries(name, method, r) for r in results), strict=True)))
     jax.clear_caches()  # no compiled program is used again, and together they are large
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -110,11 +122,11 @@ def with_published(rows: Rows) -> Iterable[tuple[list[str], Figures, Row | None,
     """Each row, then the paper's own: labels, figures, runs, and the baseline's figures."""
     for (name, method), row in rows.items():
         baseline = rows.get((name, NESTED))
-        entries = [(METHODS[method][0], row.figures, row, baseline and baseline.figures)]
+        lines = [(METHODS[method][0], row.figures, row, baseline and baseline.figures)]
         if name in PUBLISHED.get(method, ()):
             label = "*published BLEAQ*" if method == PAPER else "*published nested*"
-            entries.append((label, PUBLISHED[method][name], None, published.NESTED.get(name)))
-        for label, figures, runs, nested in entries:
+            lines.append((label, PUBLISHED[method][name], None, published.NESTED.get(name)))
+        for label, figures, runs, nested in lines:
             yield [name.upper(), label], figures, runs, nested if method != NESTED else None
 
 

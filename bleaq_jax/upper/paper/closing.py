@@ -6,7 +6,7 @@ from jax import Array
 from bleaq_jax import randomness
 from bleaq_jax.arrays import choose, repeat
 from bleaq_jax.lower.check import check_effort, check_lanes, check_starts, judge
-from bleaq_jax.lower.response import rival_count, solve_followers, unsolved
+from bleaq_jax.lower.response import distinct, rival_count, solve_followers, unsolved
 from bleaq_jax.lower.surrogate import Start
 from bleaq_jax.operators.ranking import gains, is_feasible
 from bleaq_jax.result import Status
@@ -39,6 +39,8 @@ def close(task: Task, state: State, stream: Array) -> State:
     # A tie that the search broke badly leaves a verified pair, but not one that it converged on.
     margin = task.upper.margin(task.material, elite.score) + 10 * task.lower.noise
     shifted = gains(pair.score, elite.score, margin) | gains(elite.score, pair.score, margin)
+    both_feasible = is_feasible(jnp.maximum(pair.score, elite.score))
+    shifted &= distinct(task, pair.xl, elite.xl) | ~both_feasible
     unbounded = jnp.any(responses.solved.unbounded)
     hopeless = ~verdict.feasible & (~is_feasible(elite.score) | unbounded)
     answered = (verdict.best.violation == 0) & ~unbounded
