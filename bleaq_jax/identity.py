@@ -56,7 +56,11 @@ def probe(problem: Problem) -> list[Any]:
 
 def calls_host(problem: Problem) -> list[bool]:
     """Whether each level holds a black box, or another call back to Python."""
-    point = flat(problem.upper.bounds[0]), flat(problem.lower.bounds[0]), problem.params
+    sizes = (
+        sum(x.size for x in jax.tree.leaves(level.bounds[0]))
+        for level in (problem.upper, problem.lower)
+    )
+    point = *map(np.zeros, sizes), problem.params
     return [
         "callback" in str(jax.make_jaxpr(functions.outputs)(*point))
         for functions in inspect_problem(problem, False)

@@ -12,8 +12,8 @@ GRACE = 1.0  # seconds in which to end the step under way and check the answer
 class CtrlC:
     """Within `with`, the first press only sets `pressed`.
 
-    A second press, or the end of the grace period, raises `KeyboardInterrupt`, also inside a slow
-    black box. A program's own signal handler is left alone.
+    A second press, or the end of the grace period, raises `KeyboardInterrupt`. A program's own
+    signal handler is left alone.
     """
 
     def __init__(self) -> None:
@@ -28,6 +28,7 @@ class CtrlC:
         )
         if self._listening:
             signal.signal(signal.SIGINT, self._handle)
+            _CALLBACK_LOG.addFilter(_is_no_interrupt)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -35,8 +36,8 @@ class CtrlC:
         if self._timer is not None:
             self._timer.cancel()
             self._timer.join()
-            _CALLBACK_LOG.removeFilter(_is_no_interrupt)
         if listened:
+            _CALLBACK_LOG.removeFilter(_is_no_interrupt)
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def _handle(self, *_: Any) -> None:
@@ -44,7 +45,6 @@ class CtrlC:
         if self._listening and again:
             raise KeyboardInterrupt
         if self._listening:
-            _CALLBACK_LOG.addFilter(_is_no_interrupt)
             self._timer = threading.Timer(GRACE, _press)
             self._timer.start()
 

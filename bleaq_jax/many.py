@@ -32,6 +32,7 @@ from bleaq_jax.run import Limits, Method, limits_of
 from bleaq_jax.seeds import many_words
 from bleaq_jax.solve import (
     Host,
+    Pace,
     begin,
     compile_programs,
     drive,
@@ -126,11 +127,11 @@ def timed_runs(
     """
     problem, words, devices = on_host(problem), many_words(seeds), jax.local_devices()
     if len(devices) == 1:
-        compile_programs(method, problem, words[0], None, limits, timed=True)
+        pace = compile_programs(method, problem, words[0], None, limits, timed=True)
         for seed, row in zip(seeds, words, strict=True):
             start = time.perf_counter()
             try:
-                outcome: Any = tidy(_run_alone(method, problem, row, None, limits))
+                outcome: Any = tidy(_run_alone(method, pace, problem, row, None, limits))
             except Exception as error:
                 outcome = error
             yield Timed(seed, outcome, time.perf_counter() - start)
@@ -176,18 +177,18 @@ class _Runs(NamedTuple):
 
 def _one_by_one(method: Method, runs: _Runs) -> Iterator[Result]:
     """On one CPU device there is nothing to share out, and `solve`'s programs serve as they are."""
-    compile_programs(method, runs.problem, runs.words[0], runs.x0, runs.limits)
+    pace = compile_programs(method, runs.problem, runs.words[0], runs.x0, runs.limits)
     for number in range(runs.total):
         slot = runs.slots(number)
         problem = with_params(runs.problem, slot.params)
-        result = _run_alone(method, problem, slot.words, runs.x0, runs.limits)
+        result = _run_alone(method, pace, problem, slot.words, runs.x0, runs.limits)
         yield jax.tree.map(lambda leaf: np.array(leaf)[None], result)
 
 
-def _run_alone(method: Method, problem: Problem, words: Any, x0: Any, limits: Limits) -> Result:
+def _run_alone(method: Method, pace: Pace, problem: Problem, *start: Any) -> Result:
     with original_exceptions():
-        state = begin(method, problem, words, x0, limits)
-        state, interrupted = drive(method, problem, state, Host(time.perf_counter()))
+        state = begin(method, problem, *start)
+        state, interrupted = drive(method, problem, state, Host(time.perf_counter(), pace))
     if interrupted:
         raise KeyboardInterrupt
     return finish(method, problem, state)

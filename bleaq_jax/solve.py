@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from bleaq_jax.arrays import strongly_typed
 from bleaq_jax.budget import Budget
 from bleaq_jax.callbacks import original_exceptions
 from bleaq_jax.compilation import _supported_options, compiled, is_tracing
+from bleaq_jax.identity import calls_host
 from bleaq_jax.interrupts import CtrlC
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.progress import Generation, generation_of, progress_bar, show
@@ -100,14 +102,17 @@ def solve(
             file = checkpoints.checkpoint_of(as_path(checkpoint, "checkpoint"), method, *start)
             if file.path.exists():  # before compiling, so that a wrong file is refused at once
                 state = checkpoints.load(file, state_types(method, *start), limits)
-        compile_programs(method, *start, timed=seconds is not None)
+        pace = compile_programs(method, *start, timed=seconds is not None)
         if bar is not None:
             bar.set_description_str("Solving", refresh=False)
             bar.reset()
-        host = Host(time.perf_counter(), seconds or math.inf, bar, callback, file)
+        host = Host(time.perf_counter(), pace, seconds or math.inf, bar, callback, file)
         state = begin(method, *start) if state is None else state
+        plain = not any(options.values())
+        if plain and pace.steady:  # queued behind `begin`, which saves a wait for the device
+            state = advance(method, problem, state, np.int32(pace.steps))
         state, interrupted = drive(method, problem, state, host)
-        if interrupted and not any(options.values()) and host.elapsed < WORTH_KEEPING:
+        if interrupted and plain and host.elapsed < WORTH_KEEPING:
             raise KeyboardInterrupt
         result = tidy(finish(method, problem, state))
         if bar is not None:
@@ -176,7 +181,15 @@ def state_types(method: Method, *start: Any) -> Any:
     return jax.eval_shape(lambda *start: begin(method, *start), *start)
 
 
-def compile_programs(method: Method, *start: Any, timed: bool = False) -> None:
+@dataclass
+class Pace:
+    """How fast a compiled program last ran, so that a short solve needs one call of `advance`."""
+
+    steady: bool  # False with a black box, whose cost can change in any way
+    steps: int = 1  # that fit in a slice
+
+
+def compile_programs(method: Method, *start: Any, timed: bool = False) -> Pace:
     """Compile the three programs for the arguments of `begin`, unless that has been done.
 
     Before a `timed` run it is worth asking JAX, whose caches may have been cleared since.
@@ -184,11 +197,11 @@ def compile_programs(method: Method, *start: Any, timed: bool = False) -> None:
     leaves, structure = jax.tree.flatten(start)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     action: Any = _compile.__wrapped__ if timed else _compile
-    action(method, structure, types, jnp.result_type(float))
+    return action(method, structure, types, jnp.result_type(float))
 
 
 @lru_cache(maxsize=256)
-def _compile(method: Method, structure: Any, types: tuple, _precision: Any) -> None:
+def _compile(method: Method, structure: Any, types: tuple, _precision: Any) -> Pace:
     """Fill JAX's caches. XLA compiles the small programs while Python traces the large one."""
 
     def lowered(program: Any, *arguments: Any) -> Any:
@@ -207,12 +220,14 @@ def _compile(method: Method, structure: Any, types: tuple, _precision: Any) -> N
         lowered(advance, problem, state, ALL_ROUNDS).compile()
     for job in jobs:
         job.result()
+    return Pace(steady=not any(calls_host(problem)))
 
 
 class Host(NamedTuple):
     """What the host attends to between calls of `advance`."""
 
     started: float
+    pace: Pace
     seconds: float = math.inf
     bar: Any = None
     callback: Callable[[Generation], Any] | None = None
@@ -226,7 +241,8 @@ class Host(NamedTuple):
 def drive(method: Method, problem: Problem, state: Any, host: Host) -> tuple[Any, bool]:
     """Advance to the end of the run. Also returns whether Ctrl-C was pressed."""
     resumable, saved, save_at = state, None, 0.0
-    steps, stop, ctrl_c = 1, False, CtrlC()
+    steps = host.pace.steps if host.pace.steady and not host.callback else 1
+    stop, ctrl_c = False, CtrlC()
     try:
         with original_exceptions(), ctrl_c:
             while not np.asarray(state.run.done):
@@ -263,7 +279,9 @@ def _slice(method: Method, problem: Problem, state: Any, steps: int, host: Host)
         return state, 1
     now = host.elapsed
     share = min(SLICE, host.seconds - now) / max(now - start, 1e-9)
-    return state, max(1, int(steps * min(share, GROWTH)))
+    taken = int(state.run.rounds) - int(run.rounds)
+    host.pace.steps = max(1, int(taken * min(share, GROWTH)))
+    return state, host.pace.steps
 
 
 def _report(method: Method, problem: Problem, state: Any, previous: Array, host: Host) -> bool:

@@ -1,7 +1,6 @@
 """The loop around a method: seeds, compiling, limits, progress, callbacks and Ctrl-C."""
 
 import importlib
-import itertools
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -168,19 +167,25 @@ def test_seconds_end_a_run_with_a_check_and_a_checkpoint_goes_on(monkeypatch, tm
     assert_same(bq.solve(BOWL, METHOD, checkpoint=path), bq.solve(BOWL, METHOD))
 
 
-def test_the_length_of_a_slice_follows_the_pace(monkeypatch):
-    limits, advance, clock = [0], driver.advance, SimpleNamespace(now=0.0)
+@pytest.mark.parametrize(("problem", "first"), [(BOWL, 4), (SIMULATOR.problem, 1)])
+def test_slices_follow_the_pace_which_only_a_black_box_forgets(
+    monkeypatch, simulator, problem, first
+):
+    slices, advance, clock = [], driver.advance, SimpleNamespace(now=0.0)
 
     def slow_advance(method, problem, state, rounds):
-        clock.now += (rounds - limits[-1]) * driver.SLICE / 4.5
-        limits.append(int(rounds))
-        return advance(method, problem, state, rounds)
+        after = advance(method, problem, state, rounds)
+        slices.append(int(rounds) - int(state.run.rounds))
+        clock.now += (int(after.run.rounds) - int(state.run.rounds)) * driver.SLICE / 4.5
+        return after
 
-    bq.solve(BOWL, METHOD)
+    bq.solve(problem, METHOD)
     monkeypatch.setattr(driver, "time", SimpleNamespace(perf_counter=lambda: clock.now))
     monkeypatch.setattr(driver, "advance", slow_advance)
-    bq.solve(BOWL, METHOD)
-    assert [b - a for a, b in itertools.pairwise(limits)][:4] == [1, 4, 4, 4]
+    bq.solve(problem, METHOD, progress=True)
+    slices.clear()
+    bq.solve(problem, METHOD)
+    assert slices[:3] == [first, 4, 4]
 
 
 def test_progress_says_that_it_compiles_and_ends_on_the_answer(capsys):
@@ -206,22 +211,30 @@ def test_ctrl_c_gives_a_checked_answer_and_a_checkpoint(simulator, tmp_path, mon
     assert_same(bq.solve(BOWL, METHOD, checkpoint=tmp_path / "run.npz"), bq.solve(BOWL, METHOD))
 
 
-def test_ctrl_c_does_not_wait_for_a_slow_black_box(simulator, monkeypatch, caplog):
+def test_ctrl_c_gives_up_the_check_after_a_grace_period(simulator, monkeypatch):
     monkeypatch.setattr(interrupts, "GRACE", 0.01)
-    woke = []
 
-    def hang(_):
-        if len(simulator.calls) == 3:
+    def hang(generation):
+        if generation.number == 2:
             signal.raise_signal(signal.SIGINT)
-            time.sleep(60)
-            woke.append(True)
+            for _ in range(600):
+                time.sleep(0.1)
 
-    simulator.hook = hang
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = bq.solve(BOWL, METHOD, callback=hang)
+    assert (result.status, result.generations, result.verified) == (bq.Status.STOPPED, 2, False)
+
+
+def test_an_interrupted_black_box_leaves_the_last_whole_step(simulator, caplog):
+    def interrupt(_):
+        if len(simulator.calls) == 3:
+            raise KeyboardInterrupt
+
+    simulator.hook = interrupt
     with pytest.warns(UserWarning, match="interrupted"):
         result = bq.solve(simulator.problem, METHOD, callback=lambda _: None)
     assert (result.status, result.generations, result.verified) == (bq.Status.STOPPED, 2, False)
-    assert result.upper_value == pytest.approx(leader(result.xu, result.xl, 0.5))
-    assert not woke
+    assert result.upper_value == pytest.approx(float(leader(result.xu, result.xl, 0.5)))
     assert not caplog.records
 
 
