@@ -204,12 +204,12 @@ def targets(rows: Rows) -> list[tuple[str, str, bool]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--quick", action="store_true", help="three runs of the paper's two methods on SMD1")
+    add("--quick", action="store_true", help="three runs of the paper's two methods on TP1")
     add("--methods", nargs="+", choices=METHODS, help="these methods only")
     add("--only", nargs="+", choices=PROBLEMS, metavar="NAME", help="these problems only")
     add("--rows", type=Path, metavar="DIR", help="keep finished rows here, and reuse them")
     args = parser.parse_args()
-    names = args.only or list(SMD[:1] if args.quick else PROBLEMS)
+    names = args.only or (["tp1"] if args.quick else list(PROBLEMS))
     methods = args.methods or list(PUBLISHED if args.quick else METHODS)
     runs = 3 if args.quick else RUNS
     os.environ["XLA_FLAGS"] = f"{FUSE_LOOPS} {os.environ.get('XLA_FLAGS', '')}"
