@@ -10,7 +10,7 @@ demo: $(VENV)/.has-package
 	$(BIN)/python benchmarks/demo.py
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

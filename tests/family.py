@@ -58,8 +58,8 @@ class Family:
         stretch = [np.broadcast_to(s, d) * 1.0 for s, d in zip(stretch, self.dims, strict=True)]
         params = {
             "index": list(self.members).index(name),
-            "scale": {role: 1.0 for role in ROLES} | (scale or {}),
-            "shift": {role: 0.0 for role in ROLES} | (shift or {}),
+            "scale": dict.fromkeys(ROLES, 1.0) | (scale or {}),
+            "shift": dict.fromkeys(ROLES, 0.0) | (shift or {}),
             "stretch": stretch,
         }
         levels = []

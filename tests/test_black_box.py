@@ -1,0 +1,54 @@
+"""Two NumPy functions, whose real calls are watched. All tests share their compiled programs."""
+
+import numpy as np
+import pytest
+
+import bleaq_jax as bq
+
+calls = {"upper": [], "lower": []}
+LOW, HIGH = np.array([0.1, -1.0]), np.array([3.0, 1.0])
+
+
+def leader(xu, xl, broken):
+    calls["upper"].append([xu, xl])
+    return np.sum((xu - [1, 0.5]) ** 2 + (xl - [2, 2.5]) ** 2)
+
+
+def follower(xu, xl, broken):
+    calls["lower"].append([xu, xl])
+    if broken and len(calls["lower"]) > 100:
+        raise ZeroDivisionError("the simulator fell over")
+    return np.sum((xl - xu) ** 2)
+
+
+LEVELS = [bq.Level(bq.black_box(function), (LOW, HIGH)) for function in (leader, follower)]
+
+
+def solve(broken=False, **options):
+    for points in calls.values():
+        points.clear()
+    return bq.solve(bq.Problem(*LEVELS, broken), **options)
+
+
+def test_counts_are_the_real_calls_and_none_leaves_the_bounds():
+    result = solve()
+    assert result.evaluations[:4] == (len(calls["upper"]), len(calls["lower"]), 0, 0)
+    points = np.concatenate(calls["upper"] + calls["lower"])
+    assert np.all((points >= LOW) & (points <= HIGH))
+    assert result.success
+    np.testing.assert_allclose(result.xu, [1.5, 1], atol=1e-4)
+    assert result.derivatives == (False, False)
+    assert "No derivatives" in result.message
+
+
+@pytest.mark.parametrize("cap", [10, 300, 2500])
+def test_a_budget_of_evaluations_is_a_cap_that_includes_the_check(cap):
+    result = solve(budget=bq.Budget(evaluations=cap))
+    assert sum(result.evaluations[:4]) == len(calls["upper"]) + len(calls["lower"]) <= cap
+    assert result.status == bq.Status.BUDGET_SPENT
+    assert result.verified == (cap == 2500)
+
+
+def test_an_exception_reaches_the_user():
+    with pytest.raises(ZeroDivisionError, match="the simulator fell over"):
+        solve(broken=True)

@@ -1,0 +1,73 @@
+"""Each kind of hard problem is solved with the defaults, or ends with the right status."""
+
+import numpy as np
+import pytest
+from family import Family
+from kinds import LINES, PLANES
+
+import bleaq_jax as bq
+
+lines, planes = Family(LINES), Family(PLANES)
+CASES = [
+    pytest.param(family, name, id=f"{family.dims[0]}d {name}")
+    for family in (lines, planes)
+    for name in family.members
+]
+
+
+@pytest.mark.parametrize(("family", "name"), CASES)
+def test_kind(family, name):
+    result, best = bq.solve(family.problem(name)), family.members[name].best
+    if isinstance(best, bq.Status):
+        assert (result.status, result.success) == (best, False)
+    else:
+        assert result.success, result
+        assert abs(result.upper_value - best) <= 1e-6 * (1 + abs(best))
+        assert result.violation <= 1e-7
+
+
+UNITS = [
+    *({"scale": {role: factor}} for role in "FfGg" for factor in (1e-7, 1e7)),
+    *({"shift": {role: 1e7}} for role in "Ff"),
+    {"stretch": (1e-4, 1e3)},
+    {"stretch": (1e3, 1e-4)},
+]
+
+
+@pytest.mark.parametrize("units", UNITS, ids=str)
+@pytest.mark.parametrize(
+    ("name", "xu", "xl"),
+    [
+        ("smooth", 2, 2),
+        ("linear follower", 4, 6),
+        ("leader constrains the follower's variable", 1, 1),
+        ("two basins, and the leader likes the worse", 0.3, 2),
+    ],
+)
+def test_units_do_not_change_the_answer(name, xu, xl, units):
+    result = bq.solve(lines.problem(name, **units))
+    assert result.success, result
+    found = np.concatenate([result.xu, result.xl]) / units.get("stretch", 1)
+    np.testing.assert_allclose(found, [xu, xl], atol=1e-4)
+
+
+def test_x0_finds_a_needle_at_once():
+    problem, once = lines.problem("leader has a narrow basin"), bq.Budget(generations=1)
+    assert bq.solve(problem, x0=[3.0], budget=once).upper_value == pytest.approx(-1)
+    assert bq.solve(problem, budget=once).upper_value > -0.999
+
+
+def test_a_run_cut_short_is_verified_without_success():
+    result = bq.solve(planes.problem("leader has many basins"), budget=bq.Budget(generations=3))
+    assert (result.status, result.generations) == (bq.Status.BUDGET_SPENT, 3)
+    assert result.verified
+    assert not result.success
+    np.testing.assert_allclose(result.xl, result.xu, atol=1e-8)
+
+
+def test_psi_reports_a_smaller_region_at_a_kink():
+    smooth, kinked = (bq.solve(lines.problem(n)).psi for n in ("smooth", "redundant constraints"))
+    assert smooth.high - smooth.low == pytest.approx(0.2)
+    assert kinked.high - kinked.low < 0.1
+    xu = np.linspace(kinked.low, kinked.high, 21)
+    assert np.max(np.abs(kinked(xu) - np.minimum(xu, 1))) < 3 * kinked.error + 1e-9
