@@ -117,7 +117,7 @@ def _checked(level: Level, name: str) -> Level:
 
 
 def _checked_bounds(bounds: Any, label: str) -> tuple[ArrayTree, ArrayTree]:
-    if isinstance(bounds, dict | str) or not np.iterable(bounds) or len(bounds) != 2:
+    if isinstance(bounds, dict | str) or not np.iterable(bounds) or len(list(bounds)) != 2:
         raise ValueError(f"{label} must be a pair (low, high)")
     low, high = (as_variables(side, label) for side in bounds)
     if _is_number(low) and _is_number(high):
@@ -140,7 +140,8 @@ def _checked_pair(low: Any, high: Any, label: str) -> tuple[Any, Any]:
     if low.ndim and high.ndim and low.shape != high.shape:
         raise ValueError(f"{label} are of unequal length: low {low.shape}, high {high.shape}")
     if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
-        return tuple(jnp.broadcast_arrays(low, high))  # invalid values become a status
+        low, high = jnp.broadcast_arrays(low, high)
+        return low, high  # invalid values become a status
     low, high = (side.copy() for side in np.broadcast_arrays(low, high))
     for fault, wrong in (
         ("are NaN", np.isnan(low) | np.isnan(high)),

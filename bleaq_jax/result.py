@@ -41,19 +41,19 @@ MESSAGES = {
     "xu as x0 to go on from here.",
     Status.UPPER_INFEASIBLE: "No feasible point was found: the follower's answers never met the "
     "leader's (upper) constraints. Check their signs (ineq <= 0), or pass a feasible x0.",
-    Status.LOWER_INFEASIBLE: "No feasible point was found: the follower's (lower) constraints could "
-    "not be met at any xu tried. Check their signs (ineq <= 0), or pass a feasible x0.",
-    Status.UPPER_UNBOUNDED: "The leader's objective is unbounded. Add bounds or constraints to the "
-    "upper level, or check `maximize`.",
-    Status.LOWER_UNBOUNDED: "The follower's objective is unbounded, so it has no answer. Add bounds "
-    "or constraints to the lower level, or check `maximize`.",
-    Status.CHECK_FAILED: "The check kept finding follower answers that the search had missed. Narrow "
-    "the follower's bounds, try another seed, or look for noise in its objective.",
-    Status.NOT_FINITE: "The functions were not finite (NaN or infinite) at any point tried. Evaluate "
-    "them by hand, and narrow the bounds to where they are defined.",
+    Status.LOWER_INFEASIBLE: "No feasible point was found: the follower's (lower) constraints "
+    "could not be met at any xu tried. Check their signs (ineq <= 0), or pass a feasible x0.",
+    Status.UPPER_UNBOUNDED: "The leader's objective is unbounded. Add bounds or constraints to "
+    "the upper level, or check `maximize`.",
+    Status.LOWER_UNBOUNDED: "The follower's objective is unbounded, so it has no answer. Add "
+    "bounds or constraints to the lower level, or check `maximize`.",
+    Status.CHECK_FAILED: "The check kept finding follower answers that the search had missed. "
+    "Narrow the follower's bounds, try another seed, or look for noise in its objective.",
+    Status.NOT_FINITE: "The functions were not finite (NaN or infinite) at any point tried. "
+    "Evaluate them by hand, and narrow the bounds to where they are defined.",
     Status.INVALID_BOUNDS: "The bounds are reversed or NaN. Make low <= high at both levels.",
-    Status.STOPPED: "The run was stopped before the search converged. Resume it from its checkpoint, "
-    "or pass this xu as x0.",
+    Status.STOPPED: "The run was stopped before the search converged. Resume it from its "
+    "checkpoint, or pass this xu as x0.",
     Status.RUNNING: "The run has not ended. Keep calling `step` until `state.done`.",
 }
 
@@ -208,8 +208,8 @@ class Result:
         if not isinstance(self.status, int | np.ndarray | np.generic | Array) or _traced(self):
             return f"Result(status={self.status!r}, ...)"
         if np.ndim(self.status):
-            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            tally = ", ".join(f"{n} {_words(code)}" for code, n in zip(codes, counts, strict=True))
+            codes, runs = np.unique(np.asarray(self.status), return_counts=True)
+            tally = ", ".join(f"{n} {_words(code)}" for code, n in zip(codes, runs, strict=True))
             return f"Result of {np.shape(self.status)} runs: {tally}"
         counts = self.evaluations
         rows = {

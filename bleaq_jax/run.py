@@ -44,8 +44,8 @@ def limits_of(budget: Budget | Limits | None) -> Limits:
     generations = int(budget.generations or DEFAULT_GENERATIONS)
     evaluations = min(int(budget.evaluations or most), most)
     history = max(DEFAULT_GENERATIONS, 1 << (min(generations, 2**16) - 1).bit_length())
-    counts = (np.array(min(count, most), dtype) for count in (generations, evaluations))
-    return Limits(*counts, history, evaluations < TIGHT_BUDGET)  # type: ignore[call-arg]
+    counts = np.array(min(generations, most), dtype), np.array(evaluations, dtype)
+    return Limits(*counts, history, evaluations < TIGHT_BUDGET)
 
 
 class Pair(NamedTuple):

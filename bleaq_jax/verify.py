@@ -58,7 +58,8 @@ def verify(
         found = _verify(None, problem, *pair, float(tolerance), words_of(seed))
         if is_tracing():
             return found
-        return Verification(*(np.asarray(value).item() for value in found[:3]), found.xl)
+        ok, violation, gap = (np.asarray(value).item() for value in found[:3])
+        return Verification(ok, violation, gap, found.xl)
 
 
 @compiled
@@ -72,7 +73,8 @@ def _verify(
         broken.append(jnp.abs(x - inside[-1]))
         size = jnp.where(box.width > 0, jnp.minimum(box.width, 1), 1)
         allowed.append(tolerance * size + 4 * eps() * jnp.abs(inside[-1]))
-    task, responses = search_at(problem, *map(unflatten, inside, given), key_of(words))
+    at, start = map(unflatten, inside, given)
+    task, responses = search_at(problem, at, start, key_of(words))
     values = [outputs(player, *inside) for player in task]
     for player, value in zip(task, values, strict=True):
         scale = player.scale[1:]

@@ -72,7 +72,7 @@ def _sampled_curvature(
 
 
 def active_set(player: Player, solved: Solved, gradient: Array) -> tuple[Array, Array]:
-    """Which constraints and which bounds hold one lane's answer, given the Lagrangian's gradient."""
+    """Which constraints and bounds hold one lane's answer, given the Lagrangian's gradient."""
     level, box = eps() ** (0.6 if player.exact else 0.28), player.box
     held = (jnp.abs(solved.multipliers) > level) | player.is_equality
     pushed_down = (solved.xl <= box.floor) & (gradient > level)

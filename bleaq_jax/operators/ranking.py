@@ -7,7 +7,7 @@ from bleaq_jax.arrays import eps
 
 
 def fitness(value: Array, violation: Array) -> Array:
-    """Lower is better: feasible by value, then infeasible by violation, then anything not finite."""
+    """Lower is better: feasible by value, then infeasible by violation, then the non-finite."""
     wall = _wall()
     penalised = wall * (1 + jnp.minimum(violation, 1e9))
     score = jnp.where(violation > 0, penalised, jnp.minimum(value, wall / 2))

@@ -20,7 +20,7 @@ DISTINCT = 1e-4  # minima whose scaled values are closer count as one, as on a p
 class Basins(NamedTuple):
     xu: Array  # (REMEMBERED, n): where refiners ended, newest first
     score: Array  # (REMEMBERED,), infinite where empty
-    count: Array  # of distinct basins
+    found: Array  # how many distinct basins
     refined: Array  # the best fitness at which a refiner ended
     certified: Array  # the best at which one ended at a smooth optimum
     descents: Array  # refiners that ended since the elite last moved to a better basin
@@ -75,10 +75,10 @@ def update(
     leapt = gains(elite, basins.best, DISTINCT)
     return Basins(
         *choose(jnp.any(new), memory, (basins.xu, basins.score)),
-        count=basins.count + jnp.any(new),
+        found=basins.found + jnp.any(new),
         refined=jnp.minimum(basins.refined, jnp.min(scores)),
         certified=jnp.minimum(basins.certified, jnp.min(jnp.where(certain, scores, jnp.inf))),
-        descents=jnp.where(leapt & (basins.count > 0), 0, basins.descents)
+        descents=jnp.where(leapt & (basins.found > 0), 0, basins.descents)
         + jnp.sum(ended | merged),
         quiet=jnp.where(leapt, 0, basins.quiet + 1),
         still=jnp.where(improved, 0, basins.still + 1),
@@ -122,7 +122,7 @@ def converged(
     settled |= ~gains(elite, basins.certified, margin) & is_feasible(elite)
     settled &= ~gains(elite, basins.refined, margin)
     # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
-    suspected = jnp.where(is_feasible(elite), basins.count, 8)
+    suspected = jnp.where(is_feasible(elite), basins.found, 8)
     wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + 1, 8), 1)
     return settled & (
         (basins.descents >= wanted) | (basins.quiet >= 8 * wanted // layout.refiners + 4 * n)

@@ -37,7 +37,8 @@ def breed(task: Task, population: Pair, count: int, stream: Array) -> Array:
         population.xu, variation.tournament(population.score, draw[:6].reshape(2, 3, -1))
     )
     elite, genes = population.xu[0], draw[11:].T
-    child = variation.crossover(jnp.where(kind == 0, elite, parents[0]), *parents[1:], draw[6:10])
+    index = jnp.where(kind == 0, elite, parents[0])
+    child = variation.crossover(index, parents[1], parents[2], draw[6:10])
     hop = variation.mutation(genes, min(1, max(0.1, 1.5 / n)))
     probe = (
         elite + variation.mutation(genes, min(1, 2 / n)) * 10 * task.material ** draw[10, :, None]

@@ -48,7 +48,7 @@ def inexperience(task: Task, lanes: int) -> Experience:
 def effort_for(
     task: Task, known: Experience, active: Array, thorough: Array, generation: Array, bar: Array
 ) -> Effort:
-    """A warm start always; a global search where `thorough`, and more often the more it has paid."""
+    """A warm start always; a global search if `thorough`, and more often the more it has paid."""
     lane, passes = jnp.arange(active.size), np.arange(Pass.TILT + 1)[:, None]
     period = jnp.where(known.ruggedness < 3, 16 >> (2 * known.ruggedness), 1) * (1 + task.frugal)
     searched = (known.ruggedness > 0) & (generation % period == 0)

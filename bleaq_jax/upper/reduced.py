@@ -51,13 +51,14 @@ def reduce(
     _, leader, meter = linearise(task.upper, xu, solved.xl, active, meter, both=True)
     sound = jnp.all(jnp.isfinite(leader), axis=(1, 2)) & solved.smooth
     leader = finite(leader)
+    slope: Any
     if explicit:
         jacobian, hessian, meter = curvature(task.lower, xu, solved, active, meter)
         jacobian, hessian = finite(jacobian), finite(hessian)
         slope, fences, regular = jax.vmap(partial(sensitivity, task, ties=ties))(
             solved, jacobian, hessian, (response.upper, leader)
         )
-        fitted = jax.vmap(jax.jacfwd(psi) if n < task.lower.dim else jax.jacrev(psi))(xu)
+        fitted = jax.vmap(jax.jacrev(psi.__call__))(xu)
         slope = choose(regular & solved.smooth, slope, finite(fitted))
         fences = choose(solved.smooth, fences, Fences(0 * fences.offset - 1, 0 * fences.normal))
         through, sound = leader[..., n:] @ slope, sound & regular
@@ -86,9 +87,7 @@ def reduce(
     point = Point(
         xu,
         jnp.hstack([values[:, :1], response.violation[:, None], values[:, 1:]]),
-        jnp.concatenate(
-            [gradients[:, :1], choose(stranded, escape, 0)[:, None], gradients[:, 1:]], 1
-        ),
+        jnp.hstack([gradients[:, :1], (stranded[:, None] * escape)[:, None], gradients[:, 1:]]),
     )
     return Reduced(point, slope, fences, sound), meter
 
@@ -118,7 +117,7 @@ def _adjoint(
         _, cross, own, meter = solve_on_faces(product, faces, 0 * xu, 0 * wish, wish, wanted, meter)
         shares = jax.vmap(Face.shares)(faces, wish - own)
         exact = -cross - jnp.sum(shares[..., None] * drift, axis=1)
-        return meter, choose(solved.smooth, exact, finite(jax.vjp(psi, xu)[1](wish)[0]))
+        return meter, choose(solved.smooth, exact, finite(jax.vjp(psi.__call__, xu)[1](wish)[0]))
 
     meter, rows = lax.scan(row, meter, wishes.swapaxes(0, 1))
     return rows.swapaxes(0, 1), meter

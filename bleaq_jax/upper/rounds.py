@@ -33,7 +33,7 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
     """A state whose population (`xu`, with starts `xl`) is still to be solved."""
     task, layout = parts.task, parts.layout
     zero, population = jnp.zeros((), int), blank_pair(task, xu, xl)
-    archive = Archive(*(jnp.zeros((layout.points, player.dim)) for player in task), zero)
+    archive = Archive(repeat(0 * xu[0], layout.points), repeat(0 * xl[0], layout.points), zero)
     blank = psi.blank(layout.form, *archive[:2])
     refiners = None
     if parts.refinement:
@@ -225,7 +225,7 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
 
 
 def _out_of_budget(state: State) -> State:
-    """Drop a batch that the budget cut off. The reserve pays for a check; after that the run ends."""
+    """Drop a batch that the budget cut off. The reserve pays for a check; then the run ends."""
     run = state.run
     cut = jnp.where(run.cut == Status.RUNNING, Status.BUDGET_SPENT.value, run.cut)
     done = run.done | (state.phase >= Phase.CHECK)

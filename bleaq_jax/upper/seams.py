@@ -52,7 +52,6 @@ def find_seams(
         return jnp.any(carry[4]) & (carry[6] < SECANT_STEPS)
 
     zero = jnp.zeros(lanes)
-    t, _, last, start, _, meter, _ = lax.while_loop(
-        unfinished, step, (*[zero] * 4, active, meter, 0)
-    )
+    first = zero, zero, zero, zero, active, meter, 0
+    t, _, last, start, _, meter, _ = lax.while_loop(unfinished, step, first)
     return point(t), other, active & (jnp.abs(last) < task.material * jnp.abs(start)), meter
