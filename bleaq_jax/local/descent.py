@@ -79,6 +79,8 @@ def observe(
     lower = rise <= ARMIJO * jnp.minimum(predicted, 0)
     if setting.exact:  # where values drown in rounding, the gradients still tell
         lower = jnp.where(jnp.abs(rise) <= noise, bend <= 1.8 * jnp.abs(predicted), lower)
+    else:
+        lower &= rise < -2 * eps() * jnp.abs(old.values[0])
     lower &= valid
     timid = (bend < -WOLFE * predicted) & (descent.long < 2) & (descent.trials < BISECTIONS)
     accepted = first | (lower & ~timid)
@@ -101,6 +103,8 @@ def observe(
         progress |= (
             (jnp.abs(bend) < -0.3 * predicted) & (remaining <= noise) & (descent.trials == 0)
         )
+    else:  # values near zero are finer than the noise
+        progress |= (-rise > 0.1 * jnp.abs(old.values[0])) & (remaining <= noise)
     idle = descent.idle + (accepted | (kinked & (not setting.exact)))
     observed = descent._replace(
         point=choose(accepted, new, old),

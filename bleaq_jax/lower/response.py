@@ -187,7 +187,9 @@ def _aim(task: Task, effort: Effort, number: Array) -> Aim:
     weight = jnp.where(number == Pass.TILT, tilt * effort.tilt, (number == Pass.TRIM) * tilt**2)
     tolerance = jnp.where(effort.careful & exact, 32 * eps(), task.lower.noise)
     # An indifferent follower's gradient is rounding noise, which must not undo a broken tie.
-    least_step = jnp.where(exact & (number < Pass.TILT), 30 * tolerance, 0)
+    # Values cannot mislead in that way, but each step costs more.
+    probing = number < Pass.TILT if exact else effort.careful | (number == Pass.POLISH)
+    least_step = jnp.where(probing, 30 * tolerance, 0)
     comply = (number >= Pass.TILT) & (number < Pass.POLISH)
     return Aim(weight, comply, tolerance, least_step, effort.surrogates)
 

@@ -26,6 +26,7 @@ from bleaq_jax.upper.seams import find_seams
 from bleaq_jax.upper.state import Parts, Phase, State
 
 SEAMS_UP_TO = 32  # variables in all; beyond, a random line is unlikely to meet a useful seam
+FRUGAL_SEAMS_UP_TO = 4  # beyond, a run that saves evaluations tries only a few lines
 RESERVE = 6  # the closing check may cost this many times the first generation
 
 
@@ -114,7 +115,8 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
         return plain(population.xu, population.xl)
 
     def seams() -> Batch:
-        wanted = everyone if not task.frugal else jnp.arange(lanes) < 4
+        small = task.upper.dim + task.lower.dim <= FRUGAL_SEAMS_UP_TO
+        wanted = everyone if small or not task.frugal else jnp.arange(lanes) < 4
         return plain(*find_seams(task, population, state.experience.rivals, wanted, stream, meter))
 
     def check() -> Batch:
@@ -150,6 +152,7 @@ def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[S
     bar = jnp.where(jnp.arange(lanes) < parts.layout.refiners, jnp.inf, state.population.score[0])
     surveying = state.phase == Phase.SURVEY
     number, bar = jnp.where(surveying, 1, state.run.generation), jnp.where(surveying, -jnp.inf, bar)
+    known = known._replace(ties=known.ties | (state.phase == Phase.SEAMS))
     effort = experience.effort_for(task, known, batch.active, thorough, number, bar)
     effort = effort._replace(surrogates=jnp.asarray(parts.surrogates))
     start = Start(batch.start, known.metric, known.cold | checking | thorough)
