@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bleaq_jax import interrupts
+
 BATCHED = "broadcast_all"  # how `pure_callback` marks a function that takes whole batches
 
 # XLA flattens an exception into text and prints it; this keeps the real one for the caller.
@@ -46,6 +48,7 @@ def black_box(
                 size = int(np.prod(batch))
                 values = jax.tree.map(lambda v: v.reshape(size, *v.shape[len(batch) :]), values)
             try:
+                interrupts.poll()
                 returned = function(*values)
                 if returned is None or np.size(returned) != np.prod(batch + shape):
                     found = "None" if returned is None else f"shape {np.shape(returned)}"

@@ -28,7 +28,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @cache
     def outermost() -> Callable[..., Any]:
-        return jax.jit(function, static_argnums=0, compiler_options=_supported_options())
+        return jax.jit(function, static_argnums=0, compiler_options=supported_options())
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -38,7 +38,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _supported_options() -> dict[str, Any]:
+def supported_options() -> dict[str, Any]:
     for options in CPU_OPTIONS if jax.default_backend() == "cpu" else ():
         try:
             jax.jit(lambda x: x, compiler_options=options).lower(0).compile()

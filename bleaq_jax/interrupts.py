@@ -1,9 +1,13 @@
 """Ctrl-C as a request to wind up, which turns into `KeyboardInterrupt` if that takes too long."""
 
 import _thread
+import contextlib
 import logging
+import os
 import signal
+import socket
 import threading
+import time
 from typing import Any
 
 GRACE = 1.0  # seconds in which to end the step under way and check the answer
@@ -16,8 +20,9 @@ class CtrlC:
     signal handler is left alone.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, polled: bool) -> None:
         self.pressed = False
+        self._polled = polled  # by a black box
         self._timer: threading.Timer | None = None
         self._listening = False
 
@@ -29,6 +34,8 @@ class CtrlC:
         if self._listening:
             signal.signal(signal.SIGINT, self._handle)
             _CALLBACK_LOG.addFilter(_is_no_interrupt)
+            if self._polled:
+                _taps.append(_Tap())
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -37,6 +44,8 @@ class CtrlC:
             self._timer.cancel()
             self._timer.join()
         if listened:
+            if self._polled:
+                _taps.pop().close()
             _CALLBACK_LOG.removeFilter(_is_no_interrupt)
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -49,6 +58,41 @@ class CtrlC:
             self._timer.start()
 
 
+class _Tap:
+    """Signals as they arrive. Python runs handlers only in the main thread, which may be waiting
+    inside XLA for a whole step while other threads call the black box."""
+
+    def __init__(self) -> None:
+        self.ends = socket.socketpair()
+        for end in self.ends:
+            end.setblocking(False)
+        self.previous = signal.set_wakeup_fd(self.ends[1].fileno(), warn_on_full_buffer=False)
+        self.presses, self.last_quiet = 0, time.monotonic()
+
+    def overdue(self) -> bool:
+        with contextlib.suppress(OSError):  # nothing has arrived
+            signals = self.ends[0].recv(64)
+            self.presses += signals.count(signal.SIGINT)
+            if self.previous != -1:  # an event loop was listening before
+                os.write(self.previous, signals)
+        if not self.presses:
+            self.last_quiet = time.monotonic()
+        return self.presses > 0 and (self.presses > 1 or time.monotonic() - self.last_quiet > GRACE)
+
+    def close(self) -> None:
+        signal.set_wakeup_fd(self.previous)
+        self.overdue()  # passes on what is left
+        for end in self.ends:
+            end.close()
+
+
+def poll() -> None:
+    """Raise `KeyboardInterrupt`, in any thread, if a run has outlasted its grace period."""
+    if any(tap.overdue() for tap in _taps):
+        raise KeyboardInterrupt
+
+
+_taps: list[_Tap] = []
 _CALLBACK_LOG = logging.getLogger("jax._src.callback")  # prints whatever a black box raises
 
 

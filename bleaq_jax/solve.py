@@ -23,7 +23,7 @@ from bleaq_jax import checkpoint as checkpoints
 from bleaq_jax.arrays import strongly_typed
 from bleaq_jax.budget import Budget
 from bleaq_jax.callbacks import original_exceptions
-from bleaq_jax.compilation import _supported_options, compiled, is_tracing
+from bleaq_jax.compilation import supported_options, compiled, is_tracing
 from bleaq_jax.identity import calls_host
 from bleaq_jax.interrupts import CtrlC
 from bleaq_jax.problem import Problem, shaped_like
@@ -205,7 +205,7 @@ def _compile(method: Method, structure: Any, types: tuple, _precision: Any) -> P
     """Fill JAX's caches. XLA compiles the small programs while Python traces the large one."""
 
     def lowered(program: Any, *arguments: Any) -> Any:
-        options = _supported_options()
+        options = supported_options()
         jitted = jax.jit(program.__wrapped__, static_argnums=0, compiler_options=options)
         return jitted.lower(method, *arguments)
 
@@ -242,7 +242,7 @@ def drive(method: Method, problem: Problem, state: Any, host: Host) -> tuple[Any
     """Advance to the end of the run. Also returns whether Ctrl-C was pressed."""
     resumable, saved, save_at = state, None, 0.0
     steps = host.pace.steps if host.pace.steady and not host.callback else 1
-    stop, ctrl_c = False, CtrlC()
+    stop, ctrl_c = False, CtrlC(polled=not host.pace.steady)
     try:
         with original_exceptions(), ctrl_c:
             while not np.asarray(state.run.done):

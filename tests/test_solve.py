@@ -238,6 +238,15 @@ def test_an_interrupted_black_box_leaves_the_last_whole_step(simulator, caplog):
     assert not caplog.records
 
 
+def test_a_black_box_notices_ctrl_c_while_the_main_thread_cannot(simulator, monkeypatch):
+    monkeypatch.setattr(interrupts, "GRACE", 0)
+    monkeypatch.setattr(interrupts.CtrlC, "_handle", lambda *_: None)
+    simulator.hook = lambda _: len(simulator.calls) == 3 and signal.raise_signal(signal.SIGINT)
+    with pytest.warns(UserWarning, match="interrupted"):
+        result = bq.solve(simulator.problem, METHOD, callback=lambda _: None)
+    assert (result.status, len(simulator.calls)) == (bq.Status.STOPPED, 3)
+
+
 def test_ctrl_c_passes_through_a_young_solve(simulator, monkeypatch):
     monkeypatch.setattr(driver, "WORTH_KEEPING", 600)
     simulator.hook = lambda _: len(simulator.calls) == 1 and signal.raise_signal(signal.SIGINT)
