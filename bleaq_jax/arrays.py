@@ -15,7 +15,10 @@ def eps() -> float:
 
 
 def once(tree: Tree) -> Tree:
-    """Compute these arrays here. XLA would otherwise copy their formulas into every use."""
+    """Compute these arrays here. XLA would otherwise copy their formulas into every use.
+
+    Not for a loop over a few hundred bytes: XLA makes one kernel of that, and aborts on a barrier.
+    """
     return jax.lax.optimization_barrier(tree)
 
 

@@ -100,9 +100,10 @@ def observe(
     remaining = model.merit(setting, new.values) - new.values[0]
     progress = first | (-rise > jnp.maximum(noise, 1e-3 * remaining))
     if setting.exact:  # steps that are still growing towards a flat minimum
-        progress |= (
-            (jnp.abs(bend) < -0.3 * predicted) & (remaining <= noise) & (descent.trials == 0)
-        )
+        growing = (jnp.abs(bend) < -0.3 * predicted) & (descent.trials == 0)
+        # Where constraints balance the gradient, what is left of it may be rounding.
+        real = largest(plan.residual) > eps() ** 0.7 * largest(old.jacobian[0])
+        progress |= growing & real & (remaining <= noise)
     else:  # values near zero are finer than the noise
         progress |= (-rise > 0.1 * jnp.abs(old.values[0])) & (remaining <= noise)
     idle = descent.idle + (accepted | (kinked & (not setting.exact)))

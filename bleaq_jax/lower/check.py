@@ -57,17 +57,21 @@ def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
                 (lane == 0) | (lane == 2) | (lane == 4),  # SMOOTH
                 lane == 0,  # RIVAL
                 lane == 6,  # EVOLVE
-                lane == 8,  # SAMPLE
+                (lane >= 3) & (lane < 9) & (lane % 2 == 1),  # SAMPLE
                 lane < 0,  # ROAM
+                lane == 0,  # RELAX
+                lane == 0,  # RETURN
                 lane < 2,  # TILT
             ]
         )
     wanted &= useful_passes(task, has_rivals)[:, None]
     # A heavy tilt starts the follower where the leader wants it, which finds separate ties.
     tilt = jnp.where(lane % 2, 1e6, 1.0)
-    samples = jnp.asarray(32 if task.lower.dim <= 12 else 4)
+    # Random points find narrow basins in few dimensions, and ever less in more.
+    dim = task.lower.dim
+    samples = jnp.asarray(max(8, 64 // dim) if task.lower.frugal else 32 if dim <= 12 else 4)
     yes = jnp.ones((), bool)
-    return Effort(wanted, jnp.full(lanes, jnp.inf, float), samples, tilt, yes, yes)
+    return Effort(wanted, jnp.full((len(Pass), lanes), jnp.inf, float), samples, tilt, yes, yes)
 
 
 def judge(task: Task, cost: Array, responses: Response, ties: Array | bool = False) -> Verdict:

@@ -13,7 +13,7 @@ from bleaq_jax import randomness
 from bleaq_jax.arrays import choose, largest, take
 from bleaq_jax.evaluation import Meter, evaluate
 from bleaq_jax.operators import variation
-from bleaq_jax.operators.ranking import fitness
+from bleaq_jax.operators.ranking import fitness, is_feasible
 from bleaq_jax.task import Player
 
 VARIANCE_STOP = 1e-3  # a population this tight sits in one basin
@@ -26,6 +26,7 @@ class Course(NamedTuple):
 
     samples: Array  # generations of uniform random points
     generations: Array  # of breeding, after those
+    level: Array  # (lanes,): the incumbent's value, to rank by the rise per distance; or NaN
     alone: Array  # no local solve follows, so the evolution has to finish the job
 
 
@@ -65,6 +66,9 @@ def evolve(
         children = lax.cond(number < course.samples, sample, breed)
         values, meter = evaluate(player, xu[:, None], children, running[:, None], meter)
         score = fitness(values[..., 0], jnp.sum(player.excess(values), axis=-1))
+        # Plain values favour the incumbent's own slopes over the rim of a narrow basin.
+        rise = (score - course.level[:, None]) / jnp.sum((children - incumbent[:, None]) ** 2, -1)
+        score = jnp.where(is_feasible(score) & jnp.isfinite(rise), rise, score)
         known = (largest(children - incumbent[:, None]) < NICHE / 4) & ~course.alone
         better = (number == 0) | ((score < scores) & ~known)
         members = choose(better, children, members)

@@ -29,15 +29,17 @@ class Pass(IntEnum):
     EVOLVE = 4  # the best member of an evolution
     SAMPLE = 5  # the best of many random points
     ROAM = 6  # a random point
-    TILT = 7  # f with a little of F, under the leader's constraints: slides along ties
-    TRIM = 8  # much less of F
-    COMPLY = 9  # none of F
-    POLISH = 10  # the follower's own problem, so that the outcome is a true response
+    RELAX = 7  # f without its constraints, which may cut the feasible set into pieces
+    RETURN = 8  # from there, with them
+    TILT = 9  # f with a little of F, under the leader's constraints: slides along ties
+    TRIM = 10  # much less of F
+    COMPLY = 11  # none of F
+    POLISH = 12  # the follower's own problem, so that the outcome is a true response
 
 
 class Effort(NamedTuple):
     wanted: Array  # (Pass.TILT + 1, lanes): which lanes take each pass
-    bar: Array  # (lanes,): a lane whose fitness is above this takes no pass after the first
+    bar: Array  # (Pass, lanes): a lane whose fitness is above this skips the pass
     samples: Array  # generations of random points in Pass.SAMPLE
     tilt: Array  # (lanes,): a multiple of the usual weight of F in Pass.TILT
     careful: Array  # descend to the last digits
@@ -66,7 +68,8 @@ def useful_passes(task: Task, has_rivals: Array | bool) -> Array:
     """Random points never land near a minimum in many dimensions; only smoothing gets there."""
     passes = np.arange(Pass.TILT + 1)
     blind = (passes >= Pass.EVOLVE) & (passes <= Pass.ROAM) & (task.lower.dim > 32)
-    return jnp.where(passes == Pass.RIVAL, has_rivals, ~blind)
+    idle = np.isin(passes, [Pass.RELAX, Pass.RETURN]) & (task.lower.constraints == 0)
+    return jnp.where(passes == Pass.RIVAL, has_rivals, ~blind & ~idle)
 
 
 def tie_margin(task: Task, cost: Array) -> Array:
@@ -120,13 +123,15 @@ def solve_followers(
         origin, meter = _origin(task, xu, best, rivals, effort, number, active, fresh, meter)
         # The passes that break ties hand on their point, and their curvature until the last.
         onward = number > Pass.TILT
+        relaxed = jnp.clip(last.xl, *task.lower.box.region(origin))  # it may have run away
+        origin = jnp.where(number == Pass.RETURN, relaxed, origin)
         begin = Start(
             jnp.where(onward, last.xl, origin),
             jnp.where(number == Pass.WARM, start.metric, last.metric),
             jnp.where(number == Pass.WARM, start.cold, number != Pass.TRIM),
         )
         last, meter = descend(task, xu, begin, _aim(task, effort, number), active, meter)
-        final = active & ((number < Pass.TILT) | (number == Pass.POLISH))
+        final = active & (number != Pass.RELAX) & ((number < Pass.TILT) | (number == Pass.POLISH))
         best, meter = _keep_better(task, xu, best, last, number, final, meter)
 
         failed = effort.wanted[Pass.WARM] & (~best.solved.converged | ~jnp.isfinite(best.cost))
@@ -164,9 +169,11 @@ def _origin(
 
     def evolved() -> tuple[Array, Meter]:
         generations = jnp.where(effort.surrogates, min(4 + 2 * lower.dim, 16), 40 * lower.dim)
+        tunnels = is_feasible(best.cost) & (jnp.arange(active.size) % 4 != 2)
         course = Course(
             samples=jnp.where(number == Pass.SAMPLE, effort.samples, 1),
             generations=jnp.where(number == Pass.EVOLVE, generations, 0),
+            level=jnp.where((number == Pass.SAMPLE) & tunnels, best.cost, jnp.nan),
             alone=~effort.surrogates,
         )
         founders = jnp.where(number == Pass.RIVAL, rivals, jnp.nan)
@@ -191,7 +198,7 @@ def _aim(task: Task, effort: Effort, number: Array) -> Aim:
     probing = number < Pass.TILT if exact else effort.careful | (number == Pass.POLISH)
     least_step = jnp.where(probing, 30 * tolerance, 0)
     comply = (number >= Pass.TILT) & (number < Pass.POLISH)
-    return Aim(weight, comply, tolerance, least_step, effort.surrogates)
+    return Aim(weight, comply, number == Pass.RELAX, tolerance, least_step, effort.surrogates)
 
 
 def _keep_better(

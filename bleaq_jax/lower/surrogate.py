@@ -35,6 +35,7 @@ class Aim(NamedTuple):
 
     tilt: Array  # (lanes,)
     comply: Array
+    relaxed: Array  # drop the follower's constraints
     tolerance: Array
     least_step: Array
     moves: Array  # if not, only evaluate the start
@@ -115,6 +116,8 @@ def _observe(
         jacobian, meter = mend(task.lower, xu, xl, values, jacobian, running, meter)
     leader, slopes, meter = linearise(task.upper, xu, xl, running & aim.comply, meter)
     jacobian, slopes = finite(jacobian), finite(slopes)
+    dropped = aim.relaxed & (jnp.arange(values.shape[1]) > 0)
+    values, jacobian = jnp.where(dropped, 0, values), jnp.where(dropped[:, None], 0, jacobian)
     # A leader's constraint that no answer of the follower can change is no guide to it.
     used = aim.comply & ((largest(slopes) > 0) | (jnp.arange(leader.shape[1]) == 0))
     leader = jnp.where(used, leader, 0)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from bleaq_jax.arrays import eps, finite, once
+from bleaq_jax.arrays import eps, finite
 
 # The prior weight of linear, square, cubic and mixed terms. Without pure cubes, an error of 1e-4
 # over 1% of the box is out of reach for responses as ordinary as arctan.
@@ -81,8 +81,8 @@ def _inverse_factor(matrix: Array) -> Array:
         # Left of column k the table holds the inverse so far, and from there on what remains.
         row, here = lax.dynamic_index_in_dim(table, k, keepdims=False), index == k
         shares = jnp.where(index > k, row / lax.dynamic_index_in_dim(row, k), 0)
-        shares, row = once((shares[:, None], jnp.where(here, 1, row)))
-        return jnp.where(here & (index > k)[:, None], 0, table) - shares * row
+        cleared = jnp.where(here & (index > k)[:, None], 0, table)
+        return cleared - shares[:, None] * jnp.where(here, 1, row)
 
     table = lax.fori_loop(0, index.size, eliminate, matrix)
     return (jnp.tril(table, -1) + identity) * lax.rsqrt(jnp.diagonal(table))[:, None]

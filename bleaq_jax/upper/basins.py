@@ -123,7 +123,9 @@ def converged(
     settled &= ~gains(elite, basins.refined, margin)
     # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
     suspected = jnp.where(is_feasible(elite), basins.found, 8)
-    wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + 1, 8), 1)
+    # Where a generation is cheap, and random points cover the box, so is a second look.
+    least = 1 if task.frugal or n > 12 else 4
+    wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + least, 8), least)
     return settled & (
         (basins.descents >= wanted) | (basins.quiet >= 8 * wanted // layout.refiners + 4 * n)
     )

@@ -16,6 +16,7 @@ from bleaq_jax.result import Result
 from bleaq_jax.run import Limits, limits_of, report, start_run, with_guess
 from bleaq_jax.task import Frame, task_of
 from bleaq_jax.upper import rounds
+from bleaq_jax.upper.breeding import explore
 from bleaq_jax.upper.layout import layout_of
 from bleaq_jax.upper.paper.methods import PaperBLEAQ
 from bleaq_jax.upper.state import Parts, State
@@ -81,12 +82,10 @@ class BLEAQ:
         with jax.default_matmul_precision("highest"):
             run = start_run(parts.task, key, limits)
             task, lanes = parts.task.in_frame(run.frame), parts.layout.lanes
-            n, stream = task.upper.dim, randomness.fork(run.stream, "population")
-            draw = randomness.uniform(stream, (lanes, n + task.lower.dim))
-            xu = with_guess(problem, task, task.upper.box.clip(draw[:, :n]), x0)
-            return rounds.first_state(
-                parts._replace(task=task), run, xu, task.lower.box.clip(draw[:, n:])
-            )
+            stream = randomness.fork(run.stream, "population")
+            xu = with_guess(problem, task, explore(task, jnp.zeros(()), lanes, stream), x0)
+            xl = randomness.uniform(randomness.fork(stream, "starts"), (lanes, task.lower.dim))
+            return rounds.first_state(parts._replace(task=task), run, xu, task.lower.box.clip(xl))
 
     def step(self, problem: Problem, state: State) -> State:
         """One generation, or one of the checks and fits that close a run. Stop at `state.done`."""

@@ -46,6 +46,13 @@ def breed(task: Task, population: Pair, count: int, stream: Array) -> Array:
     return task.upper.box.clip(jnp.where(kind == 3, probe, child + (kind == 2) * 2 * hop))
 
 
+def explore(task: Task, elite: Array, count: int, stream: Array) -> Array:
+    """Random points. Every other one leans to the faces of the box, where optima tend to sit."""
+    draw = randomness.uniform(stream, (count, task.upper.dim))
+    margin = (jnp.arange(count) % 2)[:, None] * min(0.5, 2 / task.upper.dim)
+    return task.upper.box.scatter(jnp.clip(draw + margin * (2 * draw - 1), 0, 1), elite)
+
+
 def screen(
     task: Task, population: Pair, brood: Brood, lanes: int, trusted: Array, meter: Meter
 ) -> tuple[Brood, Array, Meter]:

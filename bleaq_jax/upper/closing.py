@@ -78,16 +78,19 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     status = jnp.where(cut & (verdict.upheld | (status != Status.RUNNING)), run.cut, status)
 
     repair = shifted & ~cut
+    resume = state.interim & ~cut & (confirmed | hopeless) & ~runs_away(pair)
+    status = jnp.where(resume, Status.RUNNING.value, status)
     known = known._replace(
         rivals=with_rivals(known.rivals, jnp.stack([pair.xl, elite.xl]), shifted),
         ruggedness=known.ruggedness + (shifted & (worse | ~verdict.upheld | known.ties)),
         ties=known.ties | (better & shifted & verdict.upheld),
     )
     converged = status == Status.CONVERGED
+    otherwise = jnp.where(resume, Phase.SEARCH.value, state.phase)
     return state._replace(
         run=run._replace(status=status, done=(status != Status.RUNNING) & ~converged),
         phase=jnp.where(
-            converged, Phase.SURVEY.value, jnp.where(repair, Phase.SOLVE.value, state.phase)
+            converged, Phase.SURVEY.value, jnp.where(repair, Phase.SOLVE.value, otherwise)
         ),
         population=choose(jnp.arange(parts.layout.lanes) == 0, pair_rows(pair), state.population),
         archive=choose(converged | repair, state.archive.cleared(), state.archive),

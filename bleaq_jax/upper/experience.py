@@ -53,14 +53,18 @@ def effort_for(
     period = jnp.where(known.ruggedness < 3, 16 >> (2 * known.ruggedness), 1) * (1 + task.frugal)
     searched = (known.ruggedness > 0) & (generation % period == 0)
     # Where idle lanes are free, a few lanes are enough to find out what kind of follower this is.
-    scouts = thorough & ((lane < 3) | (not task.lower.frugal))
+    scouts = thorough & ((lane < 3) | (not task.lower.frugal) | (known.ruggedness > 0))
+    always = np.isin(passes, [Pass.WARM, Pass.HOP, Pass.RIVAL])
     wanted = jnp.select(
-        [passes <= Pass.HOP, passes == Pass.RIVAL, passes == Pass.TILT, passes <= Pass.EVOLVE],
-        [True, True, known.ties | scouts, searched | scouts],
-        known.ruggedness > 2,
+        [always, passes == Pass.TILT, np.isin(passes, [Pass.SAMPLE, Pass.ROAM])],
+        [True, known.ties | scouts, known.ruggedness > 2],
+        searched | scouts,
     )
     wanted &= useful_passes(task, known.has_rivals)[:, None] & active
     bar = jnp.where(thorough | known.ties | (not task.lower.frugal), jnp.inf, bar)
+    # An explorer that looks poor may only have inherited the wrong basin.
+    exploring = (np.arange(len(Pass)) == Pass.RIVAL)[:, None] & (4 * lane >= 3 * active.size)
+    bar = jnp.where(exploring, jnp.inf, bar)
     careful, yes = known.ruggedness > 0, jnp.ones((), bool)
     samples = (2 if task.lower.frugal else 16) << jnp.clip(known.ruggedness - 3, 0, 3)
     return Effort(wanted, bar, samples, jnp.ones(active.size), careful, yes)

@@ -15,7 +15,7 @@ from bleaq_jax.operators.ranking import best_first
 from bleaq_jax.run import Pair
 from bleaq_jax.upper import basins, refinement
 from bleaq_jax.upper.archive import closest, predict, shifted
-from bleaq_jax.upper.breeding import Brood, breed, judge_psi, screen
+from bleaq_jax.upper.breeding import Brood, breed, explore, judge_psi, screen
 from bleaq_jax.upper.reduced import reduce, response_change
 from bleaq_jax.upper.state import Parts, Phase, State
 
@@ -47,10 +47,7 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
     lanes = layout.offspring + (0 if parts.refinement else layout.refiners)
     bred = lanes if task.frugal or not parts.psi else 2 * lanes
     children = breed(task, population, bred, randomness.fork(stream, "children"))
-    draw = randomness.uniform(
-        randomness.fork(stream, "explorers"), (layout.explorers, task.upper.dim)
-    )
-    explorers = task.upper.box.scatter(draw, population.xu[0])
+    explorers = explore(task, population.xu[0], layout.explorers, randomness.fork(stream, "far"))
     everyone = foresee(parts, state, join(children, explorers))
     brood, active = take(everyone, slice(bred)), jnp.ones(lanes, bool)
     if parts.psi:

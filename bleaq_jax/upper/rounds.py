@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bleaq_jax import randomness
-from bleaq_jax.arrays import choose, repeat, strongly_typed, take
+from bleaq_jax.arrays import choose, join, repeat, strongly_typed, take
 from bleaq_jax.lower.check import check_effort, check_starts
 from bleaq_jax.lower.response import Effort, Response, solve_followers, unsolved
 from bleaq_jax.lower.surrogate import Start
@@ -19,7 +19,7 @@ from bleaq_jax.result import Status
 from bleaq_jax.run import Run, blank_pair, record
 from bleaq_jax.upper import basins, closing, experience, generation, refinement
 from bleaq_jax.upper.archive import Archive
-from bleaq_jax.upper.breeding import Brood
+from bleaq_jax.upper.breeding import Brood, explore
 from bleaq_jax.upper.generation import Batch
 from bleaq_jax.upper.reduced import reduce
 from bleaq_jax.upper.seams import find_seams
@@ -60,6 +60,7 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
         refiners=refiners,
         basins=basins.no_basins(task.upper.dim),
         experience=experience.inexperience(task, layout.lanes),
+        interim=jnp.zeros((), bool),
         setbacks=zero,
         reserve=run.limits.evaluations // 2,
         radius=jnp.zeros(()),
@@ -84,14 +85,10 @@ def step(parts: Parts, state: State) -> State:
 
     batch = _propose(parts, state, randomness.fork(stream, "leader"))
     start, effort = _prepare(parts, state, batch, randomness.fork(stream, "starts"))
+    # No lane should flatter the leader with an answer that the elite's own would beat.
+    rivals = join(state.experience.rivals[:-1], state.population.xl[:1])
     response, meter = solve_followers(
-        task,
-        batch.brood.xu,
-        start,
-        state.experience.rivals,
-        effort,
-        randomness.fork(stream, "follower"),
-        batch.meter,
+        task, batch.brood.xu, start, rivals, effort, randomness.fork(stream, "lower"), batch.meter
     )
     state = state._replace(run=run._replace(meter=meter))
     branches = (
@@ -112,7 +109,10 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
         return Batch(Brood(xu, xl, xl), xl, active, meter)
 
     def solve() -> Batch:
-        return plain(population.xu, population.xl)
+        # A population that has bred a mistake is too narrow to find its way alone.
+        fresh = (state.run.generation > 0) & (jnp.arange(lanes) >= lanes // 2)
+        xu = explore(task, population.xu[0], lanes, stream)
+        return plain(choose(fresh, xu, population.xu), population.xl)
 
     def seams() -> Batch:
         small = task.upper.dim + task.lower.dim <= FRUGAL_SEAMS_UP_TO
@@ -216,14 +216,17 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
     finished |= closing.runs_away(take(state.population, 0))
     finished |= ~state.experience.seen[0] & (state.basins.still > 20)
     following = Phase.SEAMS if _has_seams(parts) else Phase.SEARCH
-    phase = jnp.where(
-        first, following.value, jnp.where(finished, Phase.CHECK.value, Phase.SEARCH.value)
-    )
+    # A long search may be breeding a mistake, so check its elite whenever its length doubles.
+    number = run.generation + 1
+    interim = ~finished & (number & (number - 1) == 0) & (number >= (64 if task.frugal else 16))
+    interim &= run.meter.spent < run.meter.limit // 2  # the reserve is for the closing check
+    phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
+    phase = jnp.where(solving, following.value, phase)
     reserve = jnp.where(
         first, RESERVE * jnp.minimum(run.meter.spent, state.reserve // RESERVE), state.reserve
     )
     return state._replace(
-        run=run._replace(generation=run.generation + 1), phase=phase, reserve=reserve
+        run=run._replace(generation=number), phase=phase, interim=interim, reserve=reserve
     )
 
 

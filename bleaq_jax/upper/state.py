@@ -45,6 +45,7 @@ class State(NamedTuple):
     refiners: Any  # a batch of Refiner, or None without refinement
     basins: Basins
     experience: Experience
+    interim: Array  # the coming check is not the last: the search goes on after it
     setbacks: Array  # checks that did not confirm the elite
     reserve: Array  # evaluations kept back for the closing check
     radius: Array  # of the survey, as a share of the box
