@@ -66,7 +66,7 @@ def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
         )
     wanted &= useful_passes(task, has_rivals)[:, None]
     # A heavy tilt starts the follower where the leader wants it, which finds separate ties.
-    tilt = jnp.where(lane % 2, 1e6, 1.0)
+    tilt = jnp.where(lane % 2, 3e4, 1.0)
     # Random points find narrow basins in few dimensions, and ever less in more.
     dim = task.lower.dim
     samples = jnp.asarray(max(8, 64 // dim) if task.lower.frugal else 32 if dim <= 12 else 4)

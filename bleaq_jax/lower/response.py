@@ -17,10 +17,12 @@ from bleaq_jax.operators.ranking import fitness, gains, is_feasible
 from bleaq_jax.task import Task
 
 HOP = 1e-3  # of the box
+FIRST_TILT = 0.02  # the weight of F beside f, both scaled
+CREEP = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
 
 
 class Pass(IntEnum):
-    """Where a local solve starts, and what it minimises. The last four break ties together."""
+    """Where a local solve starts, and what it minimises. The last five break ties together."""
 
     WARM = 0  # the given start
     HOP = 1  # just beside an answer that is not stationary: on a kink, no gradient points downhill
@@ -32,9 +34,10 @@ class Pass(IntEnum):
     RELAX = 7  # f without its constraints, which may cut the feasible set into pieces
     RETURN = 8  # from there, with them
     TILT = 9  # f with a little of F, under the leader's constraints: slides along ties
-    TRIM = 10  # much less of F
-    COMPLY = 11  # none of F
-    POLISH = 12  # the follower's own problem, so that the outcome is a true response
+    EASE = 10  # less of F: with so little from the start, a curved tie would take too long
+    TRIM = 11  # much less
+    COMPLY = 12  # none of F
+    POLISH = 13  # the follower's own problem, so that the outcome is a true response
 
 
 class Effort(NamedTuple):
@@ -94,7 +97,8 @@ def _tie_level(task: Task) -> float:
 def leader_score(task: Task, upper: Array, violation: Array, strictness: float = 4.0) -> Array:
     """The leader's fitness. The search is stricter than the check, which moves `xl` a little."""
     total = violation + task.upper.violation(upper, strictness)
-    return fitness(jnp.where(violation > 0, 0, upper[..., 0]), total)
+    value = upper[..., 0] + CREEP * jnp.sum(task.upper.excess(upper), axis=-1)
+    return fitness(jnp.where(violation > 0, 0, value), total)
 
 
 def unsolved(task: Task, xl: Array) -> Response:
@@ -116,6 +120,7 @@ def solve_followers(
     passes = np.arange(len(Pass))
     wanted = effort.wanted[np.minimum(passes, Pass.TILT)]
     wanted &= ((passes != Pass.COMPLY) | (task.upper.constraints > 0))[:, None]
+    wanted &= ((passes != Pass.EASE) | task.lower.exact)[:, None]
 
     def run(carry: tuple) -> tuple:
         best, last, number, active, meter = carry
@@ -128,7 +133,7 @@ def solve_followers(
         begin = Start(
             jnp.where(onward, last.xl, origin),
             jnp.where(number == Pass.WARM, start.metric, last.metric),
-            jnp.where(number == Pass.WARM, start.cold, number != Pass.TRIM),
+            jnp.where(number == Pass.WARM, start.cold, ~onward | (number > Pass.TRIM)),
         )
         last, meter = descend(task, xu, begin, _aim(task, effort, number), active, meter)
         final = active & (number != Pass.RELAX) & ((number < Pass.TILT) | (number == Pass.POLISH))
@@ -191,7 +196,8 @@ def _origin(
 def _aim(task: Task, effort: Effort, number: Array) -> Aim:
     exact = task.lower.exact
     tilt = eps() ** (0.2 if exact else 0.12)  # its square must still rise above the noise
-    weight = jnp.where(number == Pass.TILT, tilt * effort.tilt, (number == Pass.TRIM) * tilt**2)
+    weight = (number == Pass.EASE) * tilt + (number == Pass.TRIM) * tilt**2
+    weight += (number == Pass.TILT) * FIRST_TILT * effort.tilt
     tolerance = jnp.where(effort.careful & exact, 32 * eps(), task.lower.noise)
     # An indifferent follower's gradient is rounding noise, which must not undo a broken tie.
     # Values cannot mislead in that way, but each step costs more.
