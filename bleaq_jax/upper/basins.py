@@ -72,7 +72,7 @@ def update(
     )
     memory = jnp.concatenate([xu, basins.xu[:-1]]), jnp.concatenate([score, basins.score[:-1]])
     improved = gains(elite, basins.best, fine_margin(task, basins, basins.best))
-    leapt = gains(elite, basins.best, DISTINCT)
+    leapt = improved & gains(elite, basins.best, DISTINCT)
     return Basins(
         *choose(jnp.any(new), memory, (basins.xu, basins.score)),
         found=basins.found + jnp.any(new),

@@ -65,8 +65,10 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     confirmed = verdict.upheld & ~shifted
     hopeless = ~verdict.feasible & ~is_feasible(elite.score) & (verdict.best.violation > 0)
     cut = run.cut != Status.RUNNING
+    # An answer that the check finds unbounded was a descent that had only run out of steps.
+    seen = known.seen.at[1].set(known.seen[1] & ~jnp.any(responses.solved.unbounded))
     status = jnp.where(
-        confirmed | hopeless | runs_away(pair), ending(pair, known.seen), Status.RUNNING.value
+        confirmed | hopeless | runs_away(pair), ending(pair, seen), Status.RUNNING.value
     )
     setbacks = (
         jnp.where(cut, jnp.maximum(state.setbacks, MOST_SETBACKS - CLOSING_CHECKS), state.setbacks)

@@ -53,7 +53,7 @@ def effort_for(
     period = jnp.where(known.ruggedness < 3, 16 >> (2 * known.ruggedness), 1) * (1 + task.frugal)
     searched = (known.ruggedness > 0) & (generation % period == 0)
     # Where idle lanes are free, a few lanes are enough to find out what kind of follower this is.
-    scouts = thorough & ((lane < 3) | (not task.lower.frugal) | (known.ruggedness > 0))
+    scouts = thorough & ((lane < 2) | (not task.lower.frugal) | (known.ruggedness > 0))
     always = np.isin(passes, [Pass.WARM, Pass.HOP, Pass.RIVAL])
     wanted = jnp.select(
         [always, passes == Pass.TILT, np.isin(passes, [Pass.SAMPLE, Pass.ROAM])],

@@ -116,7 +116,7 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
 
     def seams() -> Batch:
         small = task.upper.dim + task.lower.dim <= FRUGAL_SEAMS_UP_TO
-        wanted = everyone if small or not task.frugal else jnp.arange(lanes) < 4
+        wanted = everyone if small or not task.frugal else jnp.arange(lanes) // 2 == 1
         return plain(*find_seams(task, population, state.experience.rivals, wanted, stream, meter))
 
     def check() -> Batch:
