@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NOTEBOOKS_TO ?= --inplace
 BENCHMARKS := speed devices evaluations scaling paper
 
 .PHONY: demo test lint bench bench-quick notebooks
@@ -24,7 +25,8 @@ bench-quick: $(VENV)/.has-dev
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py --quick; done
 
 notebooks: $(VENV)/.has-notebooks
-	$(BIN)/python -m nbconvert --to notebook --execute --inplace notebooks/*.ipynb
+	$(BIN)/python -m nbconvert --to notebook --execute $(NOTEBOOKS_TO) \
+		--ExecutePreprocessor.record_timing=False notebooks/*.ipynb
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -14,9 +14,10 @@ import jax
 import numpy as np
 import paper_figures as published
 from paper_figures import Figures
+from speed import in_fresh_process
 
 import bleaq_jax as bq
-from bleaq_jax.compilation import _supported_options
+from bleaq_jax.compilation import supported_options
 from bleaq_jax.result import tidy
 
 DEFAULT, NO_DERIVATIVES, PAPER, NESTED = "default", "no-derivatives", "paper", "nested"
@@ -59,8 +60,12 @@ Rows = dict[tuple[str, str], Row]  # by problem and method
 
 
 def solver(name: str, method: str) -> Callable[[int], bq.Result]:
-    """`solve` in a program of its own: XLA aborts on fused loops if it has to keep barriers."""
-    options = {k: v for k, v in _supported_options().items() if k != "xla_disable_hlo_passes"}
+    """Call this before JAX has computed anything in the process, as it may set XLA's flags."""
+    if method not in PUBLISHED:
+        return lambda seed: bq.solve(bq.suites.by_name(name).problem, METHODS[method][1], seed=seed)
+    os.environ["XLA_FLAGS"] = f"{FUSE_LOOPS} {os.environ.get('XLA_FLAGS', '')}"
+    # A program of its own, as XLA aborts on fused loops if it has to keep barriers.
+    options = {k: v for k, v in supported_options().items() if k != "xla_disable_hlo_passes"}
     program = jax.jit(
         lambda problem, seed: bq.solve(problem, METHODS[method][1], seed=seed),
         compiler_options=options,
@@ -91,14 +96,18 @@ def entries(name: str, method: str, result: bq.Result) -> tuple:
     )
 
 
+def run(name: str, method: str, runs: int) -> Row:
+    jax.config.update("jax_enable_x64", True)
+    results = map(solver(name, method), range(runs))
+    return Row(*map(list, zip(*(entries(name, method, r) for r in results), strict=True)))
+
+
 def measure(name: str, method: str, runs: int, folder: Path | None) -> Row:
     path = folder and folder / f"{name}-{method}-{runs}.json"
     if path and path.exists():
         return Row(**json.loads(path.read_text()))
     print(f"running {name}, {method}", file=sys.stderr, flush=True)
-    results = map(solver(name, method), range(runs))
-    row = Row(*map(list, zip(*(entries(name, method, r) for r in results), strict=True)))
-    jax.clear_caches()  # no compiled program is used again, and together they are large
+    row = in_fresh_process(run, name, method, runs)
     if path:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".part").write_text(json.dumps(row._asdict()))
@@ -212,8 +221,6 @@ def main() -> None:
     names = args.only or (["tp1"] if args.quick else list(PROBLEMS))
     methods = args.methods or list(PUBLISHED if args.quick else METHODS)
     runs = 3 if args.quick else RUNS
-    os.environ["XLA_FLAGS"] = f"{FUSE_LOOPS} {os.environ.get('XLA_FLAGS', '')}"
-    jax.config.update("jax_enable_x64", True)
 
     rows = {(n, m): measure(n, m, runs, args.rows) for n in names for m in methods}
     print(

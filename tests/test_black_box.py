@@ -52,3 +52,16 @@ def test_a_budget_of_evaluations_is_a_cap_that_includes_the_check(cap):
 def test_an_exception_reaches_the_user():
     with pytest.raises(ZeroDivisionError, match="the simulator fell over"):
         solve(broken=True)
+
+
+def test_a_batched_black_box_gets_many_points_a_call():
+    sizes = []
+
+    def batched(xu, xl, _):
+        sizes.append(len(xl))
+        return np.sum((xl - xu) ** 2, axis=1)
+
+    lower = bq.Level(bq.black_box(batched, batched=True), (LOW, HIGH))
+    found = bq.verify(bq.Problem(LEVELS[0], lower, False), [1, 0.5], [2, 0.5])
+    np.testing.assert_allclose([found.follower_gap, *found.xl], [1, 1, 0.5], atol=1e-6)
+    assert np.median(sizes) >= 16

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bleaq_jax as bq
+from bleaq_jax.compilation import supported_options
 
 
 def test_rotated_ripples_to_the_last_digits_with_a_psi_that_holds():
@@ -33,7 +34,7 @@ def test_a_hundred_variables_at_each_level_through_the_ripples():
 
 def test_float32():
     with jax.enable_x64(False):
-        result = bq.solve(bq.suites.smd(2, 5, 5).problem)
+        result = bq.solve(bq.suites.smd(4, 5, 5).problem, budget=bq.Budget(generations=100))
     assert result.success
     assert result.xu.dtype == np.float32
     assert abs(result.upper_value) < 1e-3
@@ -73,6 +74,19 @@ def test_fifty_linear_constraints_against_scipy_with_named_variables():
     assert_allclose(result.xl["flow"], answer(xu).reshape(5, 10), atol=1e-7)
     best = min(optimize.minimize(reduced, start).fun for start in [xu, *rng.normal(size=(5, 3))])
     assert result.upper_value == pytest.approx(best, abs=1e-6)
+
+
+def test_failed_runs_under_vmap_leave_the_others_alone():
+    def solve(centre, high):
+        upper = bq.Level(lambda xu, xl, _: (xu[0] - 1) ** 2 + (xl[0] - 3) ** 2, (-5, high))
+        lower = bq.Level(lambda xu, xl, centre: (xl[0] - xu[0] - centre) ** 2, (-5, 5))
+        return bq.solve(bq.Problem(upper, lower, centre))
+
+    batched = jax.jit(jax.vmap(solve), compiler_options=supported_options())
+    results = batched(jnp.array([0, jnp.nan, 0, 1]), jnp.array([5.0, 5, -6, 5]))
+    good, failures = bq.Status.CONVERGED, [bq.Status.NOT_FINITE, bq.Status.INVALID_BOUNDS]
+    assert results.status.tolist() == [good, *failures, good]
+    assert_allclose(results.xu[::3, 0], [2, 1.5], atol=1e-8)
 
 
 def operations(jaxpr):
