@@ -23,7 +23,7 @@ from bleaq_jax import checkpoint as checkpoints
 from bleaq_jax.arrays import strongly_typed
 from bleaq_jax.budget import Budget
 from bleaq_jax.callbacks import original_exceptions
-from bleaq_jax.compilation import supported_options, compiled, is_tracing
+from bleaq_jax.compilation import compiled, is_tracing, supported_options
 from bleaq_jax.identity import calls_host
 from bleaq_jax.interrupts import CtrlC
 from bleaq_jax.problem import Problem, shaped_like

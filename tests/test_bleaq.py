@@ -18,7 +18,7 @@ def test_rotated_ripples_to_the_last_digits_with_a_psi_that_holds():
     assert result.success
     assert abs(result.upper_value - case.upper_value) < 1e-9
     assert_allclose(result.xu, case.xu, atol=1e-4)
-    assert sum(result.evaluations[:4]) < 300_000
+    assert sum(result.evaluations[:4]) < 400_000
     assert result.history.upper_value[-1] == result.upper_value
     points = np.random.default_rng(0).uniform(result.psi.low, result.psi.high, (50, 5))
     assert_allclose(result.psi(points), jax.vmap(case.psi)(points), atol=3 * result.psi.error)

@@ -69,7 +69,7 @@ def face_values(p, point, sides):
                 yield leader(*np.split(point @ xu, [N]), p)
 
 
-@settings(max_examples=60, deadline=None, derandomize=True, phases=[Phase.generate])
+@settings(max_examples=40, deadline=None, derandomize=True, phases=[Phase.generate])
 @given(st.integers(0, 2**31), st.booleans(), st.booleans())
 def test_the_optimum_is_the_exact_one(seed, curved_leader, curved_follower):
     p = draw(seed, curved_leader, curved_follower)

@@ -54,7 +54,7 @@ def begin(
     )
     model = kind.start(jnp.where(cold, kind.identity(x.size), metric), rows)
     far = zero + jnp.inf
-    return Descent(point, model, plan, zero + 1, zero, far, count, count, count, far, cold, no)
+    return Descent(point, model, plan, zero + 1, zero, far, count, count, zero, far, cold, no)
 
 
 def trial(setting: Setting, descent: Descent) -> Array:
@@ -86,7 +86,7 @@ def observe(
     accepted = first | (lower & ~timid)
     # Uphill however short the step: a kink. Learning its curvature turns the next step along it.
     kinked = valid & ~lower & (descent.trials >= 2) & (bend > -predicted) & (descent.short == 0)
-    accepted, kinked = once((accepted, kinked))
+    accepted, kinked = once((accepted, kinked & ~is_smooth(setting, descent)))
 
     short, long = jnp.where(lower, length, descent.short), jnp.where(lower, descent.long, length)
     parabola = jnp.clip(finite(predicted / (2 * (predicted - rise))), 0.1, 0.5)
@@ -106,7 +106,8 @@ def observe(
         progress |= growing & real & (remaining <= noise)
     else:  # values near zero are finer than the noise
         progress |= (-rise > 0.1 * jnp.abs(old.values[0])) & (remaining <= noise)
-    idle = descent.idle + (accepted | (kinked & (not setting.exact)))
+    # With exact gradients, every variable may have a kink to learn before a step succeeds.
+    idle = descent.idle + accepted + kinked / (1 + setting.exact * step.size / 2)
     observed = descent._replace(
         point=choose(accepted, new, old),
         model=choose(first, fitted, choose(accepted | kinked, learnt, model)),

@@ -10,9 +10,8 @@ from jax import Array
 from bleaq_jax import randomness
 from bleaq_jax.box import flatten
 from bleaq_jax.evaluation import measure, new_meter
-from bleaq_jax.lower.check import check_effort, check_lanes, check_starts
-from bleaq_jax.lower.response import Response, rival_count, solve_followers, unsolved
-from bleaq_jax.lower.surrogate import Start
+from bleaq_jax.lower.check import search
+from bleaq_jax.lower.response import Response
 from bleaq_jax.problem import Problem
 from bleaq_jax.task import Task, task_of
 
@@ -26,16 +25,7 @@ def search_at(
     task, stream = task_of(Problem.tree_unflatten(None, fixed), True), randomness.stream_from(key)
     with jax.default_matmul_precision("highest"):
         frame, meter = measure(task, randomness.fork(stream, "scales"), new_meter())
-        task, lanes, box = task.in_frame(frame), check_lanes(task), task.lower.box
+        task, box = task.in_frame(frame), task.lower.box
         first = box.clip(jnp.full(task.lower.dim, 0.5)) if xl is None else box.encode(flatten(xl))
-        starts = check_starts(task, first, lanes, randomness.fork(stream, "starts"))
-        responses, _ = solve_followers(
-            task,
-            jnp.zeros((lanes, task.upper.dim)),
-            Start(starts, unsolved(task, starts).solved.metric, jnp.ones(lanes, bool)),
-            jnp.full((rival_count(task), task.lower.dim), jnp.nan, float),
-            check_effort(task, lanes, False),
-            randomness.fork(stream, "follower"),
-            meter,
-        )
+        responses, _ = search(task, jnp.zeros(task.upper.dim), first, stream, meter)
     return task, responses

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from bleaq_jax import randomness
-from bleaq_jax.arrays import choose, take
+from bleaq_jax.arrays import choose, repeat, take
+from bleaq_jax.evaluation import Meter
 from bleaq_jax.lower.response import (
     Effort,
     Pass,
@@ -14,9 +15,13 @@ from bleaq_jax.lower.response import (
     distinct,
     gap_margin,
     leader_score,
+    rival_count,
+    solve_followers,
     tie_margin,
+    unsolved,
     useful_passes,
 )
+from bleaq_jax.lower.surrogate import Start
 from bleaq_jax.operators import variation
 from bleaq_jax.operators.ranking import gains, is_feasible
 from bleaq_jax.task import Task
@@ -71,7 +76,31 @@ def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
     dim = task.lower.dim
     samples = jnp.asarray(max(8, 64 // dim) if task.lower.frugal else 32 if dim <= 12 else 4)
     yes = jnp.ones((), bool)
-    return Effort(wanted, jnp.full((len(Pass), lanes), jnp.inf, float), samples, tilt, yes, yes)
+    return Effort(
+        wanted, jnp.full((len(Pass), lanes), jnp.inf, float), samples, tilt, lane >= 0, yes, yes
+    )
+
+
+def within(task: Task, effort: Effort, meter: Meter) -> Effort:
+    """Under a small budget, random points get at most a quarter of what is left."""
+    each = jnp.maximum(jnp.sum(effort.wanted[Pass.SAMPLE]), 1) * rival_count(task)
+    affordable = jnp.maximum((meter.limit - meter.spent) // (4 * each), 1)
+    return effort._replace(samples=jnp.minimum(effort.samples, affordable))
+
+
+def search(task: Task, xu: Array, xl: Array, stream: Array, meter: Meter) -> tuple[Response, Meter]:
+    """The check's lanes as a batch of their own, knowing nothing of the follower."""
+    lanes = check_lanes(task)
+    starts = check_starts(task, xl, lanes, randomness.fork(stream, "starts"))
+    return solve_followers(
+        task,
+        repeat(xu, lanes),
+        Start(starts, unsolved(task, starts).solved.metric, jnp.ones(lanes, bool)),
+        jnp.full((rival_count(task), task.lower.dim), jnp.nan, float),
+        check_effort(task, lanes, False),
+        randomness.fork(stream, "follower"),
+        meter,
+    )
 
 
 def judge(task: Task, cost: Array, responses: Response, ties: Array | bool = False) -> Verdict:

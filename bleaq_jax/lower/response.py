@@ -45,6 +45,7 @@ class Effort(NamedTuple):
     bar: Array  # (Pass, lanes): a lane whose fitness is above this skips the pass
     samples: Array  # generations of random points in Pass.SAMPLE
     tilt: Array  # (lanes,): a multiple of the usual weight of F in Pass.TILT
+    patient: Array  # (lanes,): the others are dropped if their descent holds up the batch
     careful: Array  # descend to the last digits
     surrogates: Array  # if not, evolution does all the work
 
@@ -137,9 +138,11 @@ def solve_followers(
         )
         last, meter = descend(task, xu, begin, _aim(task, effort, number), active, meter)
         final = active & (number != Pass.RELAX) & ((number < Pass.TILT) | (number == Pass.POLISH))
+        final &= last.converged | effort.patient
         best, meter = _keep_better(task, xu, best, last, number, final, meter)
 
         failed = effort.wanted[Pass.WARM] & (~best.solved.converged | ~jnp.isfinite(best.cost))
+        failed &= effort.patient
         due = (wanted & (best.score <= effort.bar)) | ((passes == Pass.EVOLVE)[:, None] & failed)
         stuck = ~best.solved.smooth & ((best.violation == 0) | ~start.cold) & effort.surrogates
         due = jnp.where((passes == Pass.HOP)[:, None], wanted & stuck, due)
@@ -204,7 +207,11 @@ def _aim(task: Task, effort: Effort, number: Array) -> Aim:
     probing = number < Pass.TILT if exact else effort.careful | (number == Pass.POLISH)
     least_step = jnp.where(probing, 30 * tolerance, 0)
     comply = (number >= Pass.TILT) & (number < Pass.POLISH)
-    return Aim(weight, comply, number == Pass.RELAX, tolerance, least_step, effort.surrogates)
+    # Until the follower has shown several basins, a second opinion is not worth a long wait.
+    patient = effort.patient & (effort.careful | (number <= Pass.HOP) | (number >= Pass.TILT))
+    return Aim(
+        weight, comply, number == Pass.RELAX, tolerance, least_step, patient, effort.surrogates
+    )
 
 
 def _keep_better(

@@ -38,6 +38,7 @@ class Aim(NamedTuple):
     relaxed: Array  # drop the follower's constraints
     tolerance: Array
     least_step: Array
+    patient: Array  # (lanes,): those that the batch waits for, beyond twice the median descent
     moves: Array  # if not, only evaluate the start
 
 
@@ -66,7 +67,7 @@ def stationary_level(player: Player) -> float:
 def descend(
     task: Task, xu: Array, start: Start, aim: Aim, active: Array, meter: Meter
 ) -> tuple[Solved, Meter]:
-    """Descend from `start` in the `active` lanes, until the slowest one ends."""
+    """Descend from `start` in the `active` lanes, until the slowest patient one ends."""
     upper, lower = task
     kind, count = model_kind(lower), lower.constraints
     is_equality = np.concatenate([lower.is_equality, upper.is_equality])
@@ -85,17 +86,20 @@ def descend(
         return choose(running, new, descent), running & ~ended
 
     def iterate(carry: tuple) -> tuple:
-        descents, running, meter, iteration = carry
+        descents, running, meter, iteration, typical = carry
+        typical += 2 * jnp.sum(running) > jnp.sum(active)
         xl = jax.vmap(partial(local.trial, setting))(descents)
         point, meter = _observe(task, xu, xl, aim, running, meter)
-        return *advance(descents, point, running, runaway), meter, iteration + 1
+        return *advance(descents, point, running, runaway), meter, iteration + 1, typical
 
     def unfinished(carry: tuple) -> Array:
-        _, running, meter, iteration = carry
-        return jnp.any(running) & (iteration < limit) & ~meter.refused
+        _, running, meter, iteration, typical = carry
+        awaited = running & (aim.patient | (iteration < 2 * typical + 10))
+        return jnp.any(awaited) & (iteration < limit) & ~meter.refused
 
     descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start)
-    descents, running, meter, _ = lax.while_loop(unfinished, iterate, (descents, active, meter, 0))
+    first = descents, active, meter, 0, jnp.zeros((), int)
+    descents, running, meter, *_ = lax.while_loop(unfinished, iterate, first)
     solved = Solved(
         xl=descents.point.x,
         values=descents.point.values[:, : 1 + count],

@@ -115,7 +115,8 @@ def converged(
     elite, n = population.score[0], task.upper.dim
     margin = fine_margin(task, basins, elite)
     collapsed = variation.variance_ratio(population.xu, jnp.asarray(1 / 12)) < eps() ** 0.9
-    patience = min(6 + 2 * n, 20) if task.frugal or n > 32 else min(16 + 4 * n, 50)
+    patience = jnp.where(basins.found > 1, min(16 + 4 * n, 50), 12)
+    patience = jnp.minimum(patience, 6 + 2 * min(n, 7)) if task.frugal or n > 32 else patience
     settled = (basins.still >= patience) | (collapsed & (basins.still >= 4))
     if not refining:
         return settled
@@ -124,7 +125,7 @@ def converged(
     # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
     suspected = jnp.where(is_feasible(elite), basins.found, 8)
     # Where a generation is cheap, and random points cover the box, so is a second look.
-    least = 1 if task.frugal or n > 12 else 4
+    least = 1 if task.frugal or n + task.lower.dim > 16 else 3
     wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + least, 8), least)
     return settled & (
         (basins.descents >= wanted) | (basins.quiet >= 8 * wanted // layout.refiners + 4 * n)

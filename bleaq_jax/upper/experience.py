@@ -67,7 +67,7 @@ def effort_for(
     bar = jnp.where(exploring, jnp.inf, bar)
     careful, yes = known.ruggedness > 0, jnp.ones((), bool)
     samples = (2 if task.lower.frugal else 16) << jnp.clip(known.ruggedness - 3, 0, 3)
-    return Effort(wanted, bar, samples, jnp.ones(active.size), careful, yes)
+    return Effort(wanted, bar, samples, jnp.ones(active.size), lane >= 0, careful, yes)
 
 
 def learn(task: Task, known: Experience, response: Response, active: Array) -> Experience:

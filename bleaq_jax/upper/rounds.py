@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from bleaq_jax import randomness
 from bleaq_jax.arrays import choose, join, repeat, strongly_typed, take
-from bleaq_jax.lower.check import check_effort, check_starts
+from bleaq_jax.lower.check import check_effort, check_starts, within
 from bleaq_jax.lower.response import Effort, Response, solve_followers, unsolved
 from bleaq_jax.lower.surrogate import Start
 from bleaq_jax.models import psi
@@ -154,14 +154,20 @@ def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[S
     number, bar = jnp.where(surveying, 1, state.run.generation), jnp.where(surveying, -jnp.inf, bar)
     known = known._replace(ties=known.ties | (state.phase == Phase.SEAMS))
     effort = experience.effort_for(task, known, batch.active, thorough, number, bar)
-    effort = effort._replace(surrogates=jnp.asarray(parts.surrogates))
+    # One lane in a hostile corner would hold up all. Only the leading refiners may do that.
+    patient = jnp.ones(lanes, bool)
+    if parts.surrogates and parts.refinement:
+        leading = state.refiners.best <= state.population.score[-1]
+        patient = (state.phase != Phase.SEARCH) | jnp.pad(leading, (0, lanes - leading.size))
+    effort = effort._replace(patient=patient, surrogates=jnp.asarray(parts.surrogates))
     start = Start(batch.start, known.metric, known.cold | checking | thorough)
     if not parts.warm_starts:
         anywhere = task.lower.box.scatter(randomness.uniform(stream, start.xl.shape), start.xl)
         start = Start(
             choose(checking | thorough, start.xl, anywhere), known.metric, jnp.ones(lanes, bool)
         )
-    return start, choose(checking, check_effort(task, lanes, known.has_rivals), effort)
+    check = within(task, check_effort(task, lanes, known.has_rivals), batch.meter)
+    return start, choose(checking, check, effort)
 
 
 def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> State:

@@ -3,11 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax import randomness
-from bleaq_jax.arrays import choose, repeat
-from bleaq_jax.lower.check import check_effort, check_lanes, check_starts, judge
-from bleaq_jax.lower.response import distinct, rival_count, solve_followers, unsolved
-from bleaq_jax.lower.surrogate import Start
+from bleaq_jax.arrays import choose
+from bleaq_jax.lower.check import judge, search
+from bleaq_jax.lower.response import distinct
 from bleaq_jax.operators.ranking import gains, is_feasible
 from bleaq_jax.result import Status
 from bleaq_jax.task import Task
@@ -22,17 +20,8 @@ def reserve(task: Task, evaluations: Array) -> Array:
 
 def close(task: Task, state: State, stream: Array) -> State:
     """Check the elite and end the run."""
-    run, elite, lanes = state.run, state.elite, check_lanes(task)
-    xl = check_starts(task, elite.xl, lanes, randomness.fork(stream, "starts"))
-    responses, meter = solve_followers(
-        task,
-        repeat(elite.xu, lanes),
-        Start(xl, unsolved(task, xl).solved.metric, jnp.ones(lanes, bool)),
-        jnp.full((rival_count(task), task.lower.dim), jnp.nan, float),
-        check_effort(task, lanes, False),
-        randomness.fork(stream, "follower"),
-        run.meter,
-    )
+    run, elite = state.run, state.elite
+    responses, meter = search(task, elite.xu, elite.xl, stream, run.meter)
     verdict = judge(task, elite.cost, responses)
     checked, pair = crown(run, elite, verdict)
 
