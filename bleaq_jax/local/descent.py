@@ -107,7 +107,7 @@ def observe(
     else:  # values near zero are finer than the noise
         progress |= (-rise > 0.1 * jnp.abs(old.values[0])) & (remaining <= noise)
     # With exact gradients, every variable may have a kink to learn before a step succeeds.
-    idle = descent.idle + accepted + kinked / (1 + setting.exact * step.size / 2)
+    idle = descent.idle + accepted + kinked / (1 + setting.exact * step.size / PATIENCE)
     observed = descent._replace(
         point=choose(accepted, new, old),
         model=choose(first, fitted, choose(accepted | kinked, learnt, model)),

@@ -116,6 +116,8 @@ def converged(
     margin = fine_margin(task, basins, elite)
     collapsed = variation.variance_ratio(population.xu, jnp.asarray(1 / 12)) < eps() ** 0.9
     patience = jnp.where(basins.found > 1, min(16 + 4 * n, 50), 12)
+    # Gains that trickle in, as along a jump, are far apart: wait as long as they have gone on.
+    patience = jnp.maximum(patience, jnp.minimum(basins.quiet - basins.still, 100))
     patience = jnp.minimum(patience, 6 + 2 * min(n, 7)) if task.frugal or n > 32 else patience
     settled = (basins.still >= patience) | (collapsed & (basins.still >= 4))
     if not refining:
@@ -124,8 +126,9 @@ def converged(
     settled &= ~gains(elite, basins.refined, margin)
     # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
     suspected = jnp.where(is_feasible(elite), basins.found, 8)
-    # Where a generation is cheap, and random points cover the box, so is a second look.
-    least = 1 if task.frugal or n + task.lower.dim > 16 else 3
+    # Look further where that is cheap, or where constraints are likely to make several basins.
+    worthwhile = n + task.lower.dim <= 16 or task.upper.constraints + task.lower.constraints > 0
+    least = 3 if worthwhile and n <= 12 and not task.frugal else 1
     wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + least, 8), least)
     return settled & (
         (basins.descents >= wanted) | (basins.quiet >= 8 * wanted // layout.refiners + 4 * n)

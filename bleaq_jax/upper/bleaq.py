@@ -8,7 +8,7 @@ from chex import ArrayTree
 from jax import Array
 
 from bleaq_jax import randomness
-from bleaq_jax.arrays import choose, take
+from bleaq_jax.arrays import choose, join, take
 from bleaq_jax.budget import Budget, require_number
 from bleaq_jax.models.psi import FORMS
 from bleaq_jax.problem import Problem
@@ -83,7 +83,10 @@ class BLEAQ:
             run = start_run(parts.task, key, limits)
             task, lanes = parts.task.in_frame(run.frame), parts.layout.lanes
             stream = randomness.fork(run.stream, "population")
-            xu = with_guess(problem, task, explore(task, jnp.zeros(()), lanes, stream), x0)
+            # Random points all lie far from "nothing at all" and "as much as possible".
+            corners = jnp.stack(task.upper.box.region(jnp.zeros(())))
+            xu = join(explore(task, jnp.zeros(()), lanes - 2, stream), corners)
+            xu = with_guess(problem, task, xu, x0)
             xl = randomness.uniform(randomness.fork(stream, "starts"), (lanes, task.lower.dim))
             return rounds.first_state(parts._replace(task=task), run, xu, task.lower.box.clip(xl))
 
