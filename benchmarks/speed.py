@@ -21,7 +21,7 @@ import bleaq_jax as bq
 from bleaq_jax import suites
 
 PROBLEMS = (*(f"smd{i}" for i in range(1, 7)), *(f"tp{i}" for i in range(1, 11)))
-QUICK = ("smd1", "tp1")
+QUICK = ("tp3",)
 LARGEST_BATCH = 100_000  # beyond this, a batch's time is scaled up instead of measured
 CHART = Path(__file__).parent.parent / "docs" / "speed.png"
 
@@ -149,11 +149,12 @@ def draw_chart(rows: dict[str, tuple[float, ...]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--quick", action="store_true", help="two problems and few seeds")
+    add("--quick", action="store_true", help="one problem and few seeds")
     add("--only", nargs="+", choices=suites.NAMES, metavar="NAME", help="these problems instead")
     add("--chart", nargs="?", type=Path, const=CHART, help="save a chart (default: docs/speed.png)")
+    add("--baseline-seeds", type=int, default=3, metavar="COUNT", help="its runs of each problem")
     args = parser.parse_args()
-    seeds, baseline_seeds = (3, 1) if args.quick else (11, 3)
+    seeds, baseline_seeds = (3, 1) if args.quick else (11, args.baseline_seeds)
 
     print_header(seeds, baseline_seeds)
     rows = {}

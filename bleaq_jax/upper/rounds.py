@@ -147,12 +147,13 @@ def _has_seams(parts: Parts) -> bool:
 def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[Start, Effort]:
     """Where each follower solve starts, and how hard it tries."""
     task, known, lanes = parts.task, state.experience, parts.layout.lanes
-    checking, thorough = state.phase == Phase.CHECK, state.phase < Phase.SEARCH
+    checking, seams = state.phase == Phase.CHECK, state.phase == Phase.SEAMS
+    thorough = (state.phase == Phase.SOLVE) | (seams & (known.ruggedness > 0))
     # Only a lane that could change the outcome is worth more than its warm start.
     bar = jnp.where(jnp.arange(lanes) < parts.layout.refiners, jnp.inf, state.population.score[0])
     surveying = state.phase == Phase.SURVEY
     number, bar = jnp.where(surveying, 1, state.run.generation), jnp.where(surveying, -jnp.inf, bar)
-    known = known._replace(ties=known.ties | (state.phase == Phase.SEAMS))
+    known = known._replace(ties=known.ties | seams)
     effort = experience.effort_for(task, known, batch.active, thorough, number, bar)
     # One lane in a hostile corner would hold up all. Only the leading refiners may do that.
     patient = jnp.ones(lanes, bool)
@@ -160,7 +161,7 @@ def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[S
         leading = state.refiners.best <= state.population.score[-1]
         patient = (state.phase != Phase.SEARCH) | jnp.pad(leading, (0, lanes - leading.size))
     effort = effort._replace(patient=patient, surrogates=jnp.asarray(parts.surrogates))
-    start = Start(batch.start, known.metric, known.cold | checking | thorough)
+    start = Start(batch.start, known.metric, known.cold | checking | thorough | seams)
     if not parts.warm_starts:
         anywhere = task.lower.box.scatter(randomness.uniform(stream, start.xl.shape), start.xl)
         start = Start(
@@ -225,6 +226,7 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
     # A long search may be breeding a mistake, so check its elite whenever its length doubles.
     number = run.generation + 1
     interim = ~finished & (number & (number - 1) == 0) & (number >= (64 if task.frugal else 16))
+    interim &= (number > 16) | (state.experience.ruggedness > 0) & (state.basins.quiet < 4)
     interim &= run.meter.spent < run.meter.limit // 2  # the reserve is for the closing check
     phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
     phase = jnp.where(solving, following.value, phase)
