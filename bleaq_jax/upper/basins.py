@@ -127,9 +127,11 @@ def converged(
     # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
     suspected = jnp.where(is_feasible(elite), basins.found, 8)
     # Look further where that is cheap, or where constraints are likely to make several basins.
-    worthwhile = n + task.lower.dim <= 8 or task.upper.constraints + task.lower.constraints > 0
+    small = n + task.lower.dim <= 8
+    worthwhile = small or task.upper.constraints + task.lower.constraints > 0
     least = 3 if worthwhile and n <= 12 and not task.frugal else 1
-    wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + least, 8), least)
+    most = jnp.where((basins.found > 8) & (small and not task.frugal), 24, 8)
+    wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + least, most), least)
     return settled & (
         (basins.descents >= wanted) | (basins.quiet >= 8 * wanted // layout.refiners + 4 * n)
     )
