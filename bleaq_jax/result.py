@@ -114,7 +114,10 @@ class Psi:
         unit = (flatten(xu).reshape(*batch, -1) - upper.origin) / jnp.where(
             upper.width, upper.width, 1
         )
-        change = self._fit(unit) - self._fit(self._fit.centre)
+        # Far beyond its points a cubic is wild, so from there on it goes straight.
+        centre, reach = self._fit.centre, 8 * self._fit.reach
+        share = reach / jnp.maximum(jnp.max(jnp.abs(unit - centre), -1, keepdims=True), reach)
+        change = (self._fit(centre + share * (unit - centre)) - self._fit(centre)) / share
         xl = jnp.clip(flatten(self._response) + change * lower.width, lower.low, lower.high)
         return unflatten(xl, self._response)
 
