@@ -106,7 +106,9 @@ def sensitivity(
     size = jnp.max(jnp.abs(hessian[:, n:]))
     hessian += jnp.sqrt(ridge) * jnp.minimum(size + 1e-3, 1) * touched[:, n:].T @ touched
     diagonal = jnp.abs(jnp.diagonal(hessian[:, n:]))
-    damping = ridge * (diagonal + (1e-3 if lower.exact else 1) * jnp.max(diagonal)) + eps() ** 1.5
+    damping = ridge * (diagonal + (1e-3 if lower.exact else 1) * jnp.max(diagonal))
+    # Beside a minimum with no curvature the Hessian is tiny, but its ratios still give the slope.
+    damping += jnp.where(jnp.max(diagonal) > eps() ** 4, 0, eps() ** 1.5)
 
     rows = jnp.where(holds[:, None], normals, 0)
     slack = jnp.diag(jnp.where(holds, -(eps() ** 0.85), 1))  # tolerates redundant constraints
