@@ -8,10 +8,8 @@ from kinds import LINES, PLANES
 import bleaq_jax as bq
 
 lines, planes = Family(LINES), Family(PLANES)
-# Nothing tells a refiner the direction of a jump, so only evolution moves along it.
-UNMET = {"leader jumps along a slope": pytest.mark.xfail(reason="some seeds end up to 1e-2 short")}
 CASES = [
-    pytest.param(family, name, id=f"{family.dims[0]}d {name}", marks=UNMET.get(name, ()))
+    pytest.param(family, name, id=f"{family.dims[0]}d {name}")
     for family in (lines, planes)
     for name in family.members
 ]
@@ -26,6 +24,18 @@ def test_kind(family, name):
         assert result.success, result
         assert abs(result.upper_value - best) <= 1e-6 * (1 + abs(best))
         assert result.violation <= 1e-7
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize(
+    ("family", "name", "best"),
+    [(lines, "even less curvature", 2), (planes, "leader jumps along a slope", 5)],
+    ids=["flat", "jump"],
+)
+def test_kinds_that_depend_most_on_luck_with_more_seeds(family, name, best, seed):
+    result = bq.solve(family.problem(name), seed=seed)
+    assert result.success, result
+    assert result.upper_value == pytest.approx(best, abs=1e-5)
 
 
 UNITS = [

@@ -14,6 +14,8 @@ from bleaq_jax.operators.ranking import best_first
 from bleaq_jax.run import Pair
 from bleaq_jax.task import Task
 
+LONGEST_STRIDE = 200.0  # times the distance between two members
+
 
 class Brood(NamedTuple):
     """Lanes along the first axis."""
@@ -28,7 +30,8 @@ def breed(task: Task, population: Pair, count: int, stream: Array) -> Array:
 
     Crossover around the elite, as in the paper; crossover around a tournament winner; the same
     with polynomial mutation, which hops between basins; and a probe of the elite at a random
-    scale, which finds a way on when the population has collapsed at an edge.
+    scale, which finds a way on when the population has collapsed at an edge. Every eighth child
+    instead strides on from a member past the elite, to follow a jump that no gradient sees.
     """
     n, kind = task.upper.dim, (jnp.arange(count) % 4)[:, None]
     draw = randomness.uniform(stream, (11 + n, count))
@@ -43,7 +46,9 @@ def breed(task: Task, population: Pair, count: int, stream: Array) -> Array:
     probe = (
         elite + variation.mutation(genes, min(1, 2 / n)) * 10 * task.material ** draw[10, :, None]
     )
-    return task.upper.box.clip(jnp.where(kind == 3, probe, child + (kind == 2) * 2 * hop))
+    stride = elite + (elite - parents[0]) * LONGEST_STRIDE ** draw[10, :, None] / 2
+    child = jnp.where(kind == 3, probe, child + (kind == 2) * 2 * hop)
+    return task.upper.box.clip(jnp.where((jnp.arange(count) % 8 == 5)[:, None], stride, child))
 
 
 def explore(task: Task, elite: Array, count: int, stream: Array) -> Array:
