@@ -1,5 +1,7 @@
 """Jacobians in unit coordinates: exact where JAX can take them, else from nearby samples."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,11 +12,22 @@ from bleaq_jax.task import Player
 
 
 def linearise(
-    player: Player, xu: Array, xl: Array, active: Array, meter: Meter, *, both: bool = False
+    player: Player,
+    xu: Array,
+    xl: Array,
+    active: Array,
+    meter: Meter,
+    *,
+    both: bool = False,
+    needed: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array, Meter]:
-    """Values (lanes, rows) and Jacobians (lanes, rows, dim) in `xl`, or in `xu` then `xl`."""
+    """Values (lanes, rows) and Jacobians (lanes, rows, dim) in `xl`, or in `xu` then `xl`.
+
+    Given the values, `needed` tells in which lanes a Jacobian is worth its samples.
+    """
     if not player.exact:
         values, meter = evaluate(player, xu, xl, active, meter)
+        active = active & needed(values) if needed else active
         return values, *difference(player, xu, xl, values, active, meter, both=both)
     widths = [box.width for box in player.frame.boxes]
     wrt = (0, 1) if both else (1,)

@@ -9,7 +9,10 @@ from scipy import optimize, stats
 
 from bleaq_jax import randomness
 from bleaq_jax.box import box_of
+from bleaq_jax.local import descent as local
 from bleaq_jax.local import qp
+from bleaq_jax.local.dense import Dense
+from bleaq_jax.local.types import Point, Setting
 from bleaq_jax.models import psi
 from bleaq_jax.operators import ranking, variation
 
@@ -51,6 +54,29 @@ def test_psi_recovers_a_quadratic_and_knows_when_it_cannot(points):
     model = fit("quadratic", xu, xl, valid, np.zeros(3), np.zeros(2))
     assert_allclose(model(fresh)[:, 0], response(fresh)[:, 0], atol=1e-5)
     assert model.error[0] < 1e-5 < 0.05 < model.error[1]
+
+
+def test_a_wary_descent_goes_on_when_a_leap_lands_beside_a_flat_minimum():
+    box = box_of((np.zeros(1), np.ones(1)))
+    setting = Setting(box, np.zeros(0, bool), 1e-12, 1e-7, 1e-15, True)
+
+    @jax.jit
+    def step(descent, wary):
+        x = local.trial(setting, descent)
+        point = Point(x, 500 * (x - 0.5) ** 6, 3000 * (x[None] - 0.5) ** 5)
+        descent, _, changed = local.observe(setting, descent, point, 3e-11, wary)
+        descent = local.replan(setting, descent, changed)
+        return descent, local.stalled(setting, descent)
+
+    def error(wary):
+        start = jnp.array([0.5 + local.FIRST_STEP + 3e-4])
+        descent, ended = local.begin(Dense, start, jnp.eye(1), jnp.array(True), 0), False
+        while not ended:
+            descent, ended = step(descent, wary)
+        return abs(descent.point.x[0] - 0.5)
+
+    assert error(wary=False) == pytest.approx(3e-4)
+    assert error(wary=True) < 1e-9
 
 
 def test_constraint_domination():

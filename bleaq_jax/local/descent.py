@@ -20,6 +20,7 @@ FIRST_STEP = 0.25  # of the box, for a descent that knows no curvature yet
 ARMIJO = 1e-4  # the share of the predicted decrease that a step must deliver
 WOLFE = 0.1  # the share by which the slope must flatten for a step to teach curvature
 BISECTIONS = 6  # how long to look for that, before taking any decrease
+KINK_TRIALS = 2  # failed steps in one direction before a kink is suspected
 PATIENCE = 6  # steps without progress
 
 
@@ -61,13 +62,24 @@ def trial(setting: Setting, descent: Descent) -> Array:
     return setting.box.clip(descent.point.x + descent.length * descent.plan.direction)
 
 
+def needs_slope(setting: Setting, descent: Descent, values: Array) -> Array:
+    """Whether `observe` has any use for the sampled Jacobian of a trial with these values."""
+    merits = (descent.model.merit(setting, v) for v in (values, descent.point.values))
+    return (descent.moves == 0) | jnp.less(*merits) | (descent.trials >= KINK_TRIALS)
+
+
 def observe(
-    setting: Setting, descent: Descent, new: Point, least_step: Array | float
+    setting: Setting,
+    descent: Descent,
+    new: Point,
+    least_step: Array | float,
+    wary: Array | bool = False,
 ) -> tuple[Descent, Array, Array]:
     """Accept the trial point or pick another length. Also returns `accepted`, and whether the
     model has changed, in which case the caller must `replan`.
 
     The first step is at least `least_step` long: a gradient can be tiny far from a flat minimum.
+    If `wary`, so is the step after a leap, whose curvature may not hold where it landed.
     """
     old, model, plan, length = descent.point, descent.model, descent.plan, descent.length
     first, valid = descent.moves == 0, jnp.all(jnp.isfinite(new.values))
@@ -85,7 +97,8 @@ def observe(
     timid = (bend < -WOLFE * predicted) & (descent.long < 2) & (descent.trials < BISECTIONS)
     accepted = first | (lower & ~timid)
     # Uphill however short the step: a kink. Learning its curvature turns the next step along it.
-    kinked = valid & ~lower & (descent.trials >= 2) & (bend > -predicted) & (descent.short == 0)
+    kinked = valid & ~lower & (descent.trials >= KINK_TRIALS) & (descent.short == 0)
+    kinked &= bend > -predicted
     accepted, kinked = once((accepted, kinked & ~is_smooth(setting, descent)))
 
     short, long = jnp.where(lower, length, descent.short), jnp.where(lower, descent.long, length)
@@ -93,9 +106,12 @@ def observe(
     length = jnp.where(short > 0, (short + long) / 2, parabola * length)
 
     learnt = model.learn(step, change, -descent.length * plan.residual, descent.cold)
-    reach = largest(model.apply(new.jacobian[0])) + eps() ** 4
-    wanted = jnp.maximum(jnp.where(descent.cold, jnp.minimum(reach, FIRST_STEP), reach), least_step)
-    fitted = model._replace(metric=model.metric * jnp.minimum(wanted / reach, eps() ** -2))
+    learnt = choose((accepted | kinked) & ~first, learnt, model)
+    reach = largest(learnt.apply(new.jacobian[0]))
+    probing = first | (wary & accepted & (largest(step) > setting.level) & (reach > 0))
+    reach += eps() ** 4
+    wanted = jnp.where(first & descent.cold, jnp.minimum(reach, FIRST_STEP), reach)
+    stretch = jnp.where(probing, jnp.maximum(wanted, least_step) / reach, 1)
     # While infeasible, progress is judged against the penalty that remains.
     remaining = model.merit(setting, new.values) - new.values[0]
     progress = first | (-rise > jnp.maximum(noise, 1e-3 * remaining))
@@ -110,7 +126,7 @@ def observe(
     idle = descent.idle + accepted + kinked / (1 + setting.exact * step.size / PATIENCE)
     observed = descent._replace(
         point=choose(accepted, new, old),
-        model=choose(first, fitted, choose(accepted | kinked, learnt, model)),
+        model=learnt._replace(metric=learnt.metric * jnp.minimum(stretch, eps() ** -2)),
         length=length,
         short=short,
         long=long,

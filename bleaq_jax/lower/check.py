@@ -75,10 +75,8 @@ def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
     # Random points find narrow basins in few dimensions, and ever less in more.
     dim = task.lower.dim
     samples = jnp.asarray(max(8, 64 // dim) if task.lower.frugal else 32 if dim <= 12 else 4)
-    yes = jnp.ones((), bool)
-    return Effort(
-        wanted, jnp.full((len(Pass), lanes), jnp.inf, float), samples, tilt, lane >= 0, yes, yes
-    )
+    bar, yes = jnp.full((len(Pass), lanes), jnp.inf, float), jnp.ones((), bool)
+    return Effort(wanted, bar, samples, tilt, lane >= 0, careful=yes, wary=yes, surrogates=yes)
 
 
 def within(task: Task, effort: Effort, meter: Meter) -> Effort:

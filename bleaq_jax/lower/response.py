@@ -47,6 +47,7 @@ class Effort(NamedTuple):
     tilt: Array  # (lanes,): a multiple of the usual weight of F in Pass.TILT
     patient: Array  # (lanes,): the others are dropped if their descent holds up the batch
     careful: Array  # descend to the last digits
+    wary: Array  # and make sure that each descent has not ended early on a flat follower
     surrogates: Array  # if not, evolution does all the work
 
 
@@ -209,9 +210,8 @@ def _aim(task: Task, effort: Effort, number: Array) -> Aim:
     comply = (number >= Pass.TILT) & (number < Pass.POLISH)
     # Until the follower has shown several basins, a second opinion is not worth a long wait.
     patient = effort.patient & (effort.careful | (number <= Pass.HOP) | (number >= Pass.TILT))
-    return Aim(
-        weight, comply, number == Pass.RELAX, tolerance, least_step, patient, effort.surrogates
-    )
+    relaxed, wary = number == Pass.RELAX, effort.wary & exact
+    return Aim(weight, comply, relaxed, tolerance, least_step, wary, patient, effort.surrogates)
 
 
 def _keep_better(

@@ -1,5 +1,6 @@
 """Local follower solves: descents on quadratic surrogates, one for each lane of a batch."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -38,6 +39,7 @@ class Aim(NamedTuple):
     relaxed: Array  # drop the follower's constraints
     tolerance: Array
     least_step: Array
+    wary: Array  # take such a step before ending, too
     patient: Array  # (lanes,): those that the batch waits for, beyond twice the median descent
     moves: Array  # if not, only evaluate the start
 
@@ -80,7 +82,7 @@ def descend(
     def advance(
         descent: local.Descent, point: Point, running: Array, runaway: Array
     ) -> tuple[local.Descent, Array]:
-        new, _, changed = local.observe(setting, descent, point, aim.least_step)
+        new, _, changed = local.observe(setting, descent, point, aim.least_step, aim.wary)
         new = local.replan(setting, new, changed & running)
         ended = local.stalled(setting, new) | (largest(new.point.x) > runaway)
         return choose(running, new, descent), running & ~ended
@@ -89,7 +91,8 @@ def descend(
         descents, running, meter, iteration, typical = carry
         typical += 2 * jnp.sum(running) > jnp.sum(active)
         xl = jax.vmap(partial(local.trial, setting))(descents)
-        point, meter = _observe(task, xu, xl, aim, running, meter)
+        needed = partial(jax.vmap(partial(local.needs_slope, setting)), descents)
+        point, meter = _observe(task, xu, xl, aim, running, needed, meter)
         return *advance(descents, point, running, runaway), meter, iteration + 1, typical
 
     def unfinished(carry: tuple) -> Array:
@@ -113,9 +116,20 @@ def descend(
 
 
 def _observe(
-    task: Task, xu: Array, xl: Array, aim: Aim, running: Array, meter: Meter
+    task: Task,
+    xu: Array,
+    xl: Array,
+    aim: Aim,
+    running: Array,
+    needs_slope: Callable[[Array], Array],
+    meter: Meter,
 ) -> tuple[Point, Meter]:
-    values, jacobian, meter = linearise(task.lower, xu, xl, running, meter)
+    def needed(values: Array) -> Array:
+        # The follower's values alone decide only when it pursues its own problem.
+        padded = jnp.pad(values, ((0, 0), (0, task.upper.constraints)))
+        return needs_slope(padded) | aim.comply | aim.relaxed
+
+    values, jacobian, meter = linearise(task.lower, xu, xl, running, meter, needed=needed)
     if task.lower.exact and model_kind(task.lower) is Dense:
         jacobian, meter = mend(task.lower, xu, xl, values, jacobian, running, meter)
     leader, slopes, meter = linearise(task.upper, xu, xl, running & aim.comply, meter)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.arrays import choose, largest, take
+from bleaq_jax.arrays import choose, largest, repeat, take
 from bleaq_jax.lower.evolution import NICHE
 from bleaq_jax.lower.response import (
     Effort,
@@ -67,7 +67,7 @@ def effort_for(
     bar = jnp.where(exploring, jnp.inf, bar)
     careful, yes = known.ruggedness > 0, jnp.ones((), bool)
     samples = (2 if task.lower.frugal else 16) << jnp.clip(known.ruggedness - 3, 0, 3)
-    return Effort(wanted, bar, samples, jnp.ones(active.size), lane >= 0, careful, yes)
+    return Effort(wanted, bar, samples, jnp.ones(active.size), lane >= 0, careful, ~yes, yes)
 
 
 def learn(task: Task, known: Experience, response: Response, active: Array) -> Experience:
@@ -79,16 +79,20 @@ def learn(task: Task, known: Experience, response: Response, active: Array) -> E
     pair = take((solved.xl, response.displaced), jnp.argmax(moved * (1 + response.outdone)))
     slid = active & (response.source == Pass.POLISH) & ~response.outdone
     sizes = largest(solved.metric.reshape(active.size, -1))
+    curvature = solved.metric, ~solved.smooth | ~(sizes < STIFFEST) | (response.violation > 0)
+    spare = known.metric, known.cold
+    if task.frugal:  # most lanes idle for long, so they take the curvature of the best one
+        best = jnp.argmin(jnp.where(active, response.score, jnp.inf))
+        spare = choose(active[best], repeat(take(curvature, best), active.size), spare)
+    metric, cold = choose(active, curvature, spare)
     finite = jnp.isfinite(response.cost) & (jnp.isfinite(response.score) | (response.violation > 0))
     seen = jnp.stack([finite, response.violation == 0, solved.unbounded]) & active
     return Experience(
         rivals=with_rivals(known.rivals, jnp.stack(pair), jnp.any(moved)),
         ruggedness=jnp.maximum(known.ruggedness, jnp.any(moved & response.outdone)),
         ties=known.ties | jnp.any(slid & distinct(task, solved.xl, response.displaced)),
-        metric=choose(active, solved.metric, known.metric),
-        cold=jnp.where(
-            active, ~solved.smooth | ~(sizes < STIFFEST) | (response.violation > 0), known.cold
-        ),
+        metric=metric,
+        cold=cold,
         seen=known.seen | jnp.any(seen, axis=1),
     )
 
