@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bleaq_jax import randomness
-from bleaq_jax.arrays import choose, eps, largest, take
+from bleaq_jax.arrays import choose, eps, largest, repeat, take
 from bleaq_jax.lower.check import Verdict, judge
 from bleaq_jax.lower.response import Response, distinct
 from bleaq_jax.operators.ranking import gains, is_feasible
@@ -94,17 +94,13 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
         phase=jnp.where(
             converged, Phase.SURVEY.value, jnp.where(repair, Phase.SOLVE.value, otherwise)
         ),
-        population=choose(jnp.arange(parts.layout.lanes) == 0, pair_rows(pair), state.population),
+        population=choose(jnp.arange(parts.layout.lanes) == 0, repeat(pair, 1), state.population),
         archive=choose(converged | repair, state.archive.cleared(), state.archive),
         basins=choose(repair, no_basins(task.upper.dim), state.basins),
         experience=known,
         setbacks=setbacks,
         radius=jnp.where(converged, SURVEY_RADIUS, state.radius),
     )
-
-
-def pair_rows(pair: Pair) -> Pair:
-    return Pair(*(field[None] for field in pair))
 
 
 def survey_points(parts: Parts, state: State, stream: Array) -> tuple[Array, Array]:
@@ -126,6 +122,9 @@ def after_survey(parts: Parts, state: State, active: Array) -> State:
     error = jnp.where(state.archive.added > 2, largest(state.psi.error), jnp.inf)
     allowed = max(SURVEY_ERROR, eps() ** 0.45)
     done = complete & ((error <= allowed) | (surveyed >= (2 if parts.task.frugal else 3) * points))
+    # A plane needs few points. It may be exact, and will do for a frugal run's second region.
+    enough = (error <= allowed / 100) | (parts.task.frugal & (surveyed > points))
+    done |= enough & (state.archive.added > parts.task.upper.dim + 4)
     again = complete & ~done
     return state._replace(
         run=state.run._replace(done=done),
