@@ -15,6 +15,12 @@ from bleaq_jax.upper.layout import Layout
 
 REMEMBERED = 16  # basins
 DISTINCT = 1e-4  # minima whose scaled values are closer count as one, as on a plateau
+MANY = 8  # basins; more of them lengthen the search only where it is cheap
+SMALL = 8  # variables in all
+FEW = 12  # leader variables; in more, further descents seldom find a better basin
+BREEDING_UP_TO = 32  # leader variables; in more, only refiners make progress
+GENERATIONS_PER_DESCENT = 8  # on average; the search does not wait for slower refiners
+LONGEST_WAIT = 100  # generations
 
 
 class Basins(NamedTuple):
@@ -109,32 +115,48 @@ def choose_seeds(
 
 
 def converged(
-    task: Task, layout: Layout, basins: Basins, population: Pair, refining: bool
+    task: Task, layout: Layout, basins: Basins, population: Pair, rugged: Array, refining: bool
 ) -> Array:
-    """Whether the elite has stopped improving, and refiners have stopped finding new basins."""
-    elite, n = population.score[0], task.upper.dim
+    """Whether the elite has stopped improving, and refiners have stopped finding new basins.
+
+    `rugged` tells that the follower has several basins, which makes each generation dear.
+    """
+    elite = population.score[0]
     margin = fine_margin(task, basins, elite)
     collapsed = variation.variance_ratio(population.xu, jnp.asarray(1 / 12)) < eps() ** 0.9
-    patience = jnp.where(basins.found > 1, min(16 + 4 * n, 50), 12)
-    # Gains that trickle in, as along a jump, are far apart: wait as long as they have gone on.
-    patience = jnp.maximum(patience, jnp.minimum(basins.quiet - basins.still, 100))
-    patience = jnp.minimum(patience, 6 + 2 * min(n, 7)) if task.frugal or n > 32 else patience
-    settled = (basins.still >= patience) | (collapsed & (basins.still >= 4))
+    settled = (basins.still >= _patience(task, basins)) | (collapsed & (basins.still >= 4))
     if not refining:
         return settled
     settled |= ~gains(elite, basins.certified, margin) & is_feasible(elite)
     settled &= ~gains(elite, basins.refined, margin)
-    # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
-    suspected = jnp.where(is_feasible(elite), basins.found, 8)
+    wanted = _descents_wanted(task, basins, elite, rugged)
+    overdue = basins.quiet >= GENERATIONS_PER_DESCENT * wanted + 4 * task.upper.dim
+    return settled & ((basins.descents >= layout.refiners * wanted) | overdue)
+
+
+def _patience(task: Task, basins: Basins) -> Array:
+    """How many generations without a gain end the search, where no optimum is certified."""
+    n = task.upper.dim
+    patience = jnp.where(basins.found > 1, min(16 + 4 * n, 50), 12)
+    # Gains that trickle in, as along a jump, are far apart: wait as long as they have gone on.
+    patience = jnp.maximum(patience, jnp.minimum(basins.quiet - basins.still, LONGEST_WAIT))
+    # Waiting is for breeding to find something, which is too dear or too unlikely here.
+    futile = task.frugal or n > BREEDING_UP_TO
+    return jnp.minimum(patience, 6 + 2 * min(n, 7)) if futile else patience
+
+
+def _descents_wanted(task: Task, basins: Basins, elite: Array, rugged: Array) -> Array:
+    """How many descents each refiner must end without finding a better basin."""
+    n = task.upper.dim
     # Look further where that is cheap, or where constraints are likely to make several basins.
-    small = n + task.lower.dim <= 8
-    worthwhile = small or task.upper.constraints + task.lower.constraints > 0
-    least = 3 if worthwhile and n <= 12 and not task.frugal else 1
-    most = jnp.where((basins.found > 8) & (small and not task.frugal), 24, 8)
-    wanted = layout.refiners * jnp.where(suspected > 1, jnp.minimum(suspected + least, most), least)
-    return settled & (
-        (basins.descents >= wanted) | (basins.quiet >= 8 * wanted // layout.refiners + 4 * n)
-    )
+    small = n + task.lower.dim <= SMALL
+    worthwhile = (small or task.upper.constraints + task.lower.constraints > 0) and n <= FEW
+    least = 3 if worthwhile else 1
+    # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
+    suspected = jnp.where(is_feasible(elite), basins.found, MANY)
+    usual = jnp.where(suspected > 1, jnp.minimum(suspected + least, MANY), least)
+    cheap = (small | ~rugged) & (n <= FEW and not task.frugal)
+    return jnp.where(cheap & (basins.found > MANY), jnp.minimum(2 * basins.found, 3 * MANY), usual)
 
 
 def _near(xu: Array, others: Array) -> Array:

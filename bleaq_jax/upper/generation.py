@@ -125,9 +125,11 @@ def select(parts: Parts, state: State, newcomers: Pair) -> State:
     if not parts.refinement:
         return state._replace(population=population)
 
-    # The best offspring cluster around the elite, so every other generation is the explorers'.
+    # The best offspring cluster around the elite, so every other generation is the explorers',
+    # and every one where descents are too dear to spend on the elite's basin.
     explorer = jnp.arange(-1, layout.lanes) >= layout.lanes - layout.explorers
-    eligible = explorer | (state.run.generation % 2 == 1) | (state.phase != Phase.SEARCH)
+    eligible = explorer | (state.phase != Phase.SEARCH)
+    eligible |= (state.run.generation % 2 == 1) & (not task.frugal)
     refiners = state.refiners
     candidates = join(take(population, slice(1)), newcomers)
     seeds, seeded = basins.choose_seeds(

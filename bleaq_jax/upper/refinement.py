@@ -112,7 +112,10 @@ def advance(
     descent = local.replan(setting, descent, anew & refiner.running, barriers)
 
     behind = jnp.where(is_feasible(pair.score), pair.score - elite, 0)
-    hopeless = (-descent.length * descent.plan.slope < 1e-4 * behind) & (descent.moves > 2)
+    # Sampled responses blur F, and a step that promises less than that can only fail again.
+    blur = jnp.where(failed & (not task.lower.exact), 3 * task.lower.noise, 0)
+    promise = -descent.length * descent.plan.slope
+    hopeless = (promise < jnp.maximum(1e-4 * behind, blur)) & (descent.moves > 2)
     stop = local.stalled(setting, descent) | (hopeless & ~jnp.any(passing))
     stop, hopeless = once((stop, hopeless))
     progressed = accepted & (was_passing | (largest(step) > setting.level))

@@ -160,7 +160,9 @@ def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[S
     if parts.surrogates and parts.refinement:
         leading = state.refiners.best <= state.population.score[-1]
         patient = (state.phase != Phase.SEARCH) | jnp.pad(leading, (0, lanes - leading.size))
-    effort = effort._replace(patient=patient, surrogates=jnp.asarray(parts.surrogates))
+    effort = effort._replace(
+        patient=patient, wary=state.setbacks > 0, surrogates=jnp.asarray(parts.surrogates)
+    )
     start = Start(batch.start, known.metric, known.cold | checking | thorough | seams)
     if not parts.warm_starts:
         anywhere = task.lower.box.scatter(randomness.uniform(stream, start.xl.shape), start.xl)
@@ -216,9 +218,9 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
         )
     state = generation.select(parts, state, newcomers)
 
-    first = run.generation == 0
+    first, rugged = run.generation == 0, state.experience.ruggedness > 0
     finished = basins.converged(
-        task, parts.layout, state.basins, state.population, parts.refinement
+        task, parts.layout, state.basins, state.population, rugged, parts.refinement
     )
     finished |= closing.runs_away(take(state.population, 0))
     finished |= ~state.experience.seen[0] & (state.basins.still > 20)
@@ -226,7 +228,7 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
     # A long search may be breeding a mistake, so check its elite whenever its length doubles.
     number = run.generation + 1
     interim = ~finished & (number & (number - 1) == 0) & (number >= (64 if task.frugal else 16))
-    interim &= (number > 16) | (state.experience.ruggedness > 0) & (state.basins.quiet < 4)
+    interim &= (number > 16) | rugged & (state.basins.quiet < 4)
     interim &= run.meter.spent < run.meter.limit // 2  # the reserve is for the closing check
     phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
     phase = jnp.where(solving, following.value, phase)
