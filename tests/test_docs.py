@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 
@@ -13,6 +14,15 @@ PAGES = {
 }
 
 
+@pytest.fixture
+def hasty_compiler():
+    """For the examples that call `jax.jit` themselves."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.mark.usefixtures("hasty_compiler")
 @pytest.mark.parametrize("name", [name for name, blocks in PAGES.items() if blocks])
 def test_examples(name, tmp_path, monkeypatch):
     matplotlib.use("agg")

@@ -1,6 +1,7 @@
 """`solve_many` on one device, on two, and in two processes."""
 
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -114,8 +115,8 @@ def test_two_devices_give_the_runs_of_one(tmp_path):
         assert row.upper_value == pytest.approx(bq.solve(BOWL, METHOD, seed=row.seed).upper_value)
 
 
-def test_two_processes_on_loopback_each_get_every_run(tmp_path):
-    """In a network namespace of their own, where there is nothing but loopback."""
+def run_twice(job, folder):
+    """Run a shell command with `$RANK` 0 and 1, in a namespace that has nothing but loopback."""
     prepare = "ip link set lo up && hostname localhost"
     for isolate in (["unshare", "-n", "-u"], ["unshare", "-r", "-n", "-u"]):
         trial = f"{shlex.join(isolate)} sh -c '{prepare}'"
@@ -124,10 +125,25 @@ def test_two_processes_on_loopback_each_get_every_run(tmp_path):
             break
     else:
         pytest.skip(f"network namespaces are not allowed here: {probe.stderr.strip()}")
-    host = shlex.join(["timeout", "200", *JOB, "one_of_two_hosts", str(tmp_path)])
-    script = f"{prepare} || exit; {host} 0 & {host} 1; second=$?; wait $! && exit $second"
-    command = [*isolate, "sh", "-c", script]
-    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
+    both = f"RANK=0; {job} & RANK=1; {job}; second=$?; wait $! && exit $second"
+    command = [*isolate, "sh", "-c", f"{prepare} || exit; {both}"]
+    done = subprocess.run(command, cwd=folder, env=ENVIRONMENT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_two_processes_on_loopback_each_get_every_run(tmp_path):
+    run_twice(f"timeout 500 {shlex.join(JOB)} one_of_two_hosts . $RANK", tmp_path)
     for number in "01":
         assert_each_as_alone(bq.Result.load(tmp_path / number))
+
+
+def test_the_manuals_slurm_script(tmp_path):
+    page = (Path(__file__).parent.parent / "docs" / "studies.md").read_text("utf-8")
+    (script,) = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)
+    (tmp_path / "sweep.py").write_text("import conftest\n" + script)  # to compile faster
+    slurm = "SLURM_JOB_ID=1 SLURM_STEP_NODELIST=localhost SLURM_NTASKS=2 SLURM_LOCALID=0"
+    python = f"timeout 500 {shlex.quote(sys.executable)}"
+    run_twice(f"{slurm} SLURM_PROCID=$RANK {python} sweep.py", tmp_path)
+    results = bq.Result.load(tmp_path / "sweep.npz")
+    assert results.success.tolist() == [True] * 32
+    np.testing.assert_allclose(results.upper_value, 0, atol=1e-9)
