@@ -156,7 +156,9 @@ def _descents_wanted(task: Task, basins: Basins, elite: Array, rugged: Array) ->
     suspected = jnp.where(is_feasible(elite), basins.found, MANY)
     usual = jnp.where(suspected > 1, jnp.minimum(suspected + least, MANY), least)
     cheap = (small | ~rugged) & (n <= FEW and not task.frugal)
-    return jnp.where(cheap & (basins.found > MANY), jnp.minimum(2 * basins.found, 3 * MANY), usual)
+    # On a follower's kinks refiners end anywhere, so their count says little about the leader.
+    riddled = (basins.found > MANY) & ~basins.kinked
+    return jnp.where(cheap & riddled, jnp.minimum(2 * basins.found, 3 * MANY), usual)
 
 
 def _near(xu: Array, others: Array) -> Array:
