@@ -10,6 +10,7 @@ from bleaq_jax.lower.response import Response, distinct
 from bleaq_jax.operators.ranking import gains, is_feasible
 from bleaq_jax.result import Status
 from bleaq_jax.run import Pair, Run
+from bleaq_jax.task import Task
 from bleaq_jax.upper.basins import no_basins
 from bleaq_jax.upper.experience import with_rivals
 from bleaq_jax.upper.generation import pairs_of
@@ -36,6 +37,14 @@ def crown(run: Run, checked: Pair, verdict: Verdict) -> tuple[Run, Pair]:
     return run._replace(champion=choose(wins, pair, champion), gap=gap), pair
 
 
+def compare(task: Task, pair: Pair, elite: Pair) -> tuple[Array, Array, Array]:
+    """Whether the check's `pair` is better for the leader, worse, and the same feasible answer."""
+    margin = task.upper.margin(task.material, elite.score) + 10 * task.lower.noise
+    scores = pair.score, elite.score
+    same = is_feasible(jnp.maximum(*scores)) & ~distinct(task, pair.xl, elite.xl)
+    return gains(*scores, margin), gains(*scores[::-1], margin), same
+
+
 def ending(pair: Pair, seen: Array) -> Array:
     """The status of a search that has converged on the checked `pair`."""
     finite, answered, unbounded = seen
@@ -54,12 +63,9 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     task, known, elite = parts.task, state.experience, take(state.population, 0)
     verdict = judge(task, elite.cost, responses, known.ties)
     run, pair = crown(state.run, elite, verdict)
-    margin = task.upper.margin(task.material, elite.score) + 10 * task.lower.noise
-    scores = pair.score, elite.score
-    better, worse = gains(*scores, margin), gains(*scores[::-1], margin)
+    better, worse, same = compare(task, pair, elite)
     # Among infeasible pairs, a change in the amount is no reason to search again.
-    either, both = is_feasible(jnp.stack([jnp.minimum(*scores), jnp.maximum(*scores)]))
-    same = both & ~distinct(task, pair.xl, elite.xl)
+    either = is_feasible(jnp.minimum(pair.score, elite.score))
     shifted = (better | worse) & ((either & ~same) | ~verdict.upheld)
     # Any amount of leader's gain found in a tie is kept, so only a shift needs a new search.
     confirmed = verdict.upheld & ~shifted

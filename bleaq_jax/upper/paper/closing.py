@@ -5,11 +5,10 @@ from jax import Array
 
 from bleaq_jax.arrays import choose
 from bleaq_jax.lower.check import judge, search
-from bleaq_jax.lower.response import distinct
-from bleaq_jax.operators.ranking import gains, is_feasible
+from bleaq_jax.operators.ranking import is_feasible
 from bleaq_jax.result import Status
 from bleaq_jax.task import Task
-from bleaq_jax.upper.closing import crown, ending
+from bleaq_jax.upper.closing import compare, crown, ending
 from bleaq_jax.upper.paper.state import State
 
 
@@ -26,10 +25,8 @@ def close(task: Task, state: State, stream: Array) -> State:
     checked, pair = crown(run, elite, verdict)
 
     # A tie that the search broke badly leaves a verified pair, but not one that it converged on.
-    margin = task.upper.margin(task.material, elite.score) + 10 * task.lower.noise
-    shifted = gains(pair.score, elite.score, margin) | gains(elite.score, pair.score, margin)
-    both_feasible = is_feasible(jnp.maximum(pair.score, elite.score))
-    shifted &= distinct(task, pair.xl, elite.xl) | ~both_feasible
+    better, worse, same = compare(task, pair, elite)
+    shifted = (better | worse) & ~same
     unbounded = jnp.any(responses.solved.unbounded)
     hopeless = ~verdict.feasible & (~is_feasible(elite.score) | unbounded)
     answered = (verdict.best.violation == 0) & ~unbounded
