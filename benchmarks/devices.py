@@ -1,15 +1,14 @@
 """Time `solve_many` on two CPU devices against one, and print Markdown."""
 
 import argparse
-import multiprocessing
 import os
 import platform
 import time
-from concurrent.futures import ProcessPoolExecutor
 from statistics import median
 
 import jax
 import numpy as np
+from speed import in_fresh_process, table_row
 
 import bleaq_jax as bq
 
@@ -42,16 +41,13 @@ def main() -> None:
     print(f"{runs} seeds, without compiling; the median of {repeats}. SMD at {size}+{size}.\n")
     print("| Problem | One device (runs/s) | Two devices (runs/s) | Ratio | Largest change in F |")
     print("| --- | ---: | ---: | ---: | ---: |", flush=True)
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for name in problems:
-            (one, alone), (two, shared) = (
-                pool.submit(measure, name, size, devices, runs, repeats).result()
-                for devices in (1, 2)
-            )
-            change = np.max(np.abs(alone.upper_value - shared.upper_value))
-            cells = name.upper(), f"{one:.1f}", f"{two:.1f}", f"{two / one:.2f}", f"{change:.0e}"
-            print(f"| {' | '.join(cells)} |", flush=True)
+    for name in problems:
+        (one, alone), (two, shared) = (
+            in_fresh_process(measure, name, size, devices, runs, repeats) for devices in (1, 2)
+        )
+        change = np.max(np.abs(alone.upper_value - shared.upper_value))
+        cells = name.upper(), f"{one:.1f}", f"{two:.1f}", f"{two / one:.2f}", f"{change:.0e}"
+        print(table_row(*cells), flush=True)
 
 
 if __name__ == "__main__":

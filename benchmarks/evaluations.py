@@ -16,9 +16,13 @@ from bleaq_jax.run import limits_of
 from bleaq_jax.seeds import words_of
 from bleaq_jax.solve import ALL_ROUNDS, advance, begin, finish
 
-ABLATED = ("smd1", "smd3", "smd5", "tp1", "tp3", "tp6")
-PARTS = {"psi": "Ψ", "surrogates": "Surrogates", "refinement": "Refinement"}
-PARTS["warm_starts"] = "Warm starts"
+SOME = ("smd1", "smd3", "smd5", "tp1", "tp3", "tp6")
+ABLATIONS = {  # a part of the method: the problems without it, and their seeds
+    "psi": (PROBLEMS, 31),
+    "surrogates": (SOME, 7),
+    "refinement": (SOME, 7),
+    "warm_starts": (SOME, 7),
+}
 TOLERANCE = 1e-4  # of 1 + |F*|
 BUDGET = bq.Budget(evaluations=2_000_000)  # only ablated methods come near it
 
@@ -27,6 +31,7 @@ class Runs(NamedTuple):
     upper: float  # median evaluations
     lower: float
     total: float
+    generation: float  # lower-level evaluations in a generation of offspring
     solved: float  # the share with success, within the tolerance
     too_good: int  # verified, yet ten tolerances below the optimum
     settled_by: np.ndarray  # offspring: by Ψ, by the surrogate, by a global search
@@ -43,12 +48,15 @@ def measure(name: str, without: str | None, seeds: int) -> Runs:
         error = (result.upper_value - case.upper_value) / (TOLERANCE * (1 + abs(case.upper_value)))
         upper, lower = result.evaluations[:2]
         good = result.success and abs(error) <= 1
-        rows.append((upper, lower, upper + lower, good, result.verified and error < -10))
+        # The first two generations solve the population and the seams, and the last ends the run.
+        generation = np.mean(np.diff(result.history.lower_evaluations[1 : result.generations - 1]))
+        too_good = result.verified and error < -10
+        rows.append((upper, lower, upper + lower, generation, good, too_good))
         settled.append(state.settled_by)
     jax.clear_caches()
     table = np.array(rows, float)
-    counts = np.median(table[:, :3], axis=0)
-    return Runs(*counts, table[:, 3].mean(), int(table[:, 4].sum()), np.sum(settled, axis=0))
+    counts = np.median(table[:, :4], axis=0)
+    return Runs(*counts, table[:, 4].mean(), int(table[:, 5].sum()), np.sum(settled, axis=0))
 
 
 def print_header(*titles: str) -> None:
@@ -74,13 +82,18 @@ def print_counts(runs: dict[str, Runs]) -> None:
 
 
 def print_ablation(full: dict[str, Runs], ablated: dict[str, dict[str, Runs]]) -> None:
-    names = list(next(iter(ablated.values())))
-    print_header("Switched off", *map(str.upper, names), "Geometric mean", "Solved")
-    for part, runs in ablated.items():
-        ratios = [runs[name].lower / full[name].lower for name in names]
+    def column(runs: dict[str, Runs], count: str = "lower") -> list[str]:
+        ratios = {n: getattr(run, count) / getattr(full[n], count) for n, run in runs.items()}
         solved = np.mean([run.solved for run in runs.values()])
-        cells = (f"{ratio:.2f}×" for ratio in [*ratios, geometric_mean(ratios)])
-        print(table_row(PARTS[part], *cells, f"{solved:.0%}"))
+        cells = (f"{ratios[name]:.2f}×" if name in ratios else "" for name in full)
+        return [*cells, f"**{geometric_mean(ratios.values()):.2f}×**", f"{solved:.0%}"]
+
+    columns = {f"`{part}`": column(runs) for part, runs in ablated.items()}
+    columns["`psi`, for each generation"] = [*column(ablated["psi"], "generation")[:-1], ""]
+    labels = [*map(str.upper, full), "**Geometric mean**", "Solved"]
+    print_header("Switched off", *columns)
+    for cells in zip(labels, *columns.values(), strict=True):
+        print(table_row(*cells))
 
 
 def main() -> None:
@@ -88,15 +101,18 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one problem, and only Ψ ablated")
     parser.add_argument("--jobs", type=int, default=2, help="processes; counts do not depend on it")
     args = parser.parse_args()
-    names, subset, parts = (["tp1"], ["tp1"], ["psi"]) if args.quick else (PROBLEMS, ABLATED, PARTS)
-    seeds, fewer = (3, 3) if args.quick else (31, 7)
+    ablations = {"psi": (("tp1",), 3)} if args.quick else ABLATIONS
+    names, seeds = ablations["psi"]
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
         jobs = {name: pool.submit(measure, name, None, seeds) for name in names}
-        later = {p: {n: pool.submit(measure, n, p, fewer) for n in subset} for p in parts}
+        later = {
+            part: {name: pool.submit(measure, name, part, count) for name in some}
+            for part, (some, count) in ablations.items()
+        }
         full = {name: job.result() for name, job in jobs.items()}
         print(f"Medians over {seeds} seeds, the check included; float64.")
         print_counts(full)
-        print(f"\nLower-level evaluations relative to the above; {fewer} seeds.", flush=True)
+        print("\nLower-level evaluations relative to the above.", flush=True)
         print_ablation(full, {p: {n: j.result() for n, j in js.items()} for p, js in later.items()})
 
 
