@@ -101,7 +101,7 @@ def _call(function: Callable[..., Any], arguments: list[Any], label: str) -> Arr
     except (TypeError, ValueError):
         raise TypeError(f"{label} must return numbers, not {type(returned).__name__}") from None
     if any(array.dtype.kind in "bc" for array in arrays):
-        raise TypeError(f"{label} must return real numbers; write `a <= b` as `a - b`")
+        raise TypeError(f"{label} must return real numbers; write `a <= b` or `a == b` as `a - b`")
     return jnp.concatenate([array.astype(float) for array in arrays] or [jnp.zeros(0)])
 
 

@@ -1,5 +1,6 @@
 """How a user states a bilevel problem."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -104,13 +105,18 @@ def _is_number(part: Any) -> bool:
     return np.isscalar(part) or getattr(part, "shape", None) == ()
 
 
+def _looks_like_range(side: Any) -> bool:
+    return type(side) is tuple and len(side) == 2 and all(map(_is_number, side))
+
+
 def _checked(level: Level, name: str) -> Level:
     if not isinstance(level, Level):
         raise TypeError(f"{name} must be a Level, not {type(level).__name__}")
     for role in ("objective", "ineq", "eq"):
         function = getattr(level, role)
         if not callable(function) and (function is not None or role == "objective"):
-            raise TypeError(f"{name} level: {role} must be one function, not {function!r}")
+            hint = "" if role == "objective" else "; it may return a list"
+            raise TypeError(f"{name} level: {role} must be one function, not {function!r}{hint}")
     if not isinstance(level.maximize, bool | np.bool_):
         raise TypeError(f"{name} level: maximize must be True or False, not {level.maximize!r}")
     return replace(level, bounds=_checked_bounds(level.bounds, f"{name} level: bounds"))
@@ -118,7 +124,16 @@ def _checked(level: Level, name: str) -> Level:
 
 def _checked_bounds(bounds: Any, label: str) -> tuple[ArrayTree, ArrayTree]:
     if isinstance(bounds, dict | str) or not np.iterable(bounds) or len(list(bounds)) != 2:
-        raise ValueError(f"{label} must be a pair (low, high)")
+        raise ValueError(
+            f"{label} must be a pair (low, high) for all variables, such as ([0, 0], [1, 5]) or "
+            '({"a": 0, "b": 0}, {"a": 1, "b": 5}), not a pair for each'
+        )
+    if type(bounds) is list and all(_looks_like_range(side) for side in bounds):
+        warnings.warn(
+            f"{label} are read as low = {bounds[0]} and high = {bounds[1]}, not as SciPy's pair "
+            "for each variable. If that is meant, write them as ([...], [...]).",
+            stacklevel=5,  # the line that makes the Problem
+        )
     low, high = (as_variables(side, label) for side in bounds)
     if _is_number(low) and _is_number(high):
         low, high = jax.tree.map(lambda side: side.reshape(1), (low, high))

@@ -67,6 +67,14 @@ def test_every_way_to_write_bounds_gives_float_arrays(bounds):
     assert (low.tolist(), high.tolist(), low.dtype) == ([0, 0], [1, 1], float)
 
 
+def test_scipys_way_to_write_two_ranges_gets_a_warning():
+    with pytest.warns(
+        UserWarning, match=r"upper level: bounds are read as low = \(0, 10\)"
+    ) as seen:
+        with_level("upper", bounds=[(0, 10), (5, 20)])
+    assert seen[0].filename == __file__
+
+
 def test_an_objective_of_shape_one_and_a_list_of_constraints():
     level = {"objective": lambda xu, xl: xu[:1], "ineq": lambda xu, xl: [xl[0], xl - 1]}
     upper, _ = inspect_problem(with_level("upper", **level, maximize=True), True)
