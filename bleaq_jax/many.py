@@ -75,7 +75,8 @@ def solve_many(
         problem: The leader and the follower.
         method: How to search.
         seeds: A count, for the seeds from 0, or a sequence of integers or keys.
-        params: Like `problem.params`, with one more axis in front of every array.
+        params: Like `problem.params`, with one more axis in front of each array that varies. A
+            dictionary may leave out the others.
         x0: A guess at `xu`, for every run.
         budget: Of each run, in generations or evaluations.
         progress: Show a bar.
@@ -260,28 +261,36 @@ def _checked_batch(params: Any, like: Any) -> Any:
     if like is None:
         raise ValueError("params were given, but the problem has none; give it one set of them")
     structure: Any = jax.tree.structure(like)
+    if isinstance(like, dict) and isinstance(params, dict):
+        params = like | params
     try:
         leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(params)]
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"params must have the structure of the problem's own, {structure}, with the batch "
-            "along the first axis of each array"
+            "params must have the structure of the problem's own, with the batch along the first "
+            f"axis of each array that varies. Its own have shapes {jax.tree.map(np.shape, like)}"
         ) from error
     if any(leaf.dtype.kind not in "biufc" for leaf in leaves):
         raise TypeError("params may hold only numbers and arrays")
-    sizes = {leaf.shape[0] if leaf.ndim else 0 for leaf in leaves}
-    shapes, own = [leaf.shape for leaf in leaves], [np.shape(x) for x in jax.tree.leaves(like)]
-    if len(sizes) != 1 or 0 in sizes or [shape[1:] for shape in shapes] != own:
-        raise ValueError(
-            f"params must add one leading axis, of the same positive length, to each of the "
-            f"problem's own shapes {own}, but have shapes {shapes}"
-        )
-    # [1, 2, 3] for a parameter that is a float means floats.
-    pairs = zip(leaves, jax.tree.leaves(like), strict=True)
-    return structure.unflatten(
-        leaf.astype(jnp.result_type(old)) if leaf.dtype.kind in "iu" else leaf
+    pairs = list(zip(leaves, jax.tree.leaves(like), strict=True))
+    axes = {
+        leaf.shape[0] if leaf.ndim and leaf.shape[1:] == np.shape(old) else 0
         for leaf, old in pairs
-    )
+        if leaf.shape != np.shape(old)
+    }
+    if len(axes) != 1 or 0 in axes:
+        raise ValueError(
+            "params must add one leading axis, of the same positive length, to each array that "
+            f"varies. The problem's own have shapes {jax.tree.map(np.shape, like)}, and these "
+            f"{structure.unflatten(leaf.shape for leaf in leaves)}"
+        )
+
+    def batched(leaf: np.ndarray, old: Any) -> np.ndarray:
+        # [1, 2, 3] for a parameter that is a float means floats.
+        leaf = leaf.astype(jnp.result_type(old)) if leaf.dtype.kind in "iu" else leaf
+        return np.broadcast_to(leaf, (*axes, *np.shape(old)))
+
+    return structure.unflatten(batched(*pair) for pair in pairs)
 
 
 def _checked_devices(devices: Any) -> list[Any]:

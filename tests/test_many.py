@@ -41,6 +41,17 @@ def test_each_run_agrees_with_the_same_run_alone(chunk):
     assert results.history.upper_value.shape == (2, 5, results.generations.max())
 
 
+@pytest.mark.parametrize("fixed", [{}, {"shift": [1, 0]}])
+def test_params_that_do_not_vary_need_no_axis(fixed):
+    def moved(function):
+        return lambda xu, xl, p: function(xu, xl, p["target"] + p["shift"][0] - 1)
+
+    own = {"target": 9.0, "shift": np.array([1.0, 0.0])}
+    problem = bowl(own, upper=moved(BOWL.upper.objective), lower=moved(BOWL.lower.objective))
+    results = bq.solve_many(problem, METHOD, seeds=3, params={"target": [0, 1, 2]} | fixed)
+    assert_each_as_alone(results)
+
+
 def test_an_accelerators_vmapped_chunks_agree_too(monkeypatch):
     plan_for = many.plan_for
     monkeypatch.setattr(many, "plan_for", lambda *given: plan_for(*given)._replace(together=True))
