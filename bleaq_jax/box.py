@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import ArrayTree
 from jax import Array
 
@@ -70,3 +71,12 @@ def unflatten(vector: Array, like: ArrayTree) -> ArrayTree:
         parts.append(vector[..., start : start + leaf.size].reshape(vector.shape[:-1] + leaf.shape))
         start += leaf.size
     return jax.tree.unflatten(structure, parts)
+
+
+def names_of(tree: ArrayTree, root: str) -> list[str]:
+    """A name for each entry of `flatten(tree)`, such as "tax", "flow[2, 0]" or "xu[1]"."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        stem = jax.tree_util.keystr(path, simple=True, separator=".") or root
+        names += [f"{stem}{list(index) if index else ''}" for index in np.ndindex(np.shape(leaf))]
+    return names

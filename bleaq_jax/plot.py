@@ -6,13 +6,13 @@ matplotlib is needed only here: `pip install "bleaq_jax[plot]"`.
 import importlib
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from bleaq_jax import storage
-from bleaq_jax.box import unflatten
+from bleaq_jax.box import names_of, unflatten
 from bleaq_jax.callbacks import original_exceptions
 from bleaq_jax.identity import calls_host, flat
 from bleaq_jax.inspection import inspect_problem
@@ -28,6 +28,14 @@ PANEL = (5.0, 3.7)  # inches
 LEVELS = (("Leader", "F", "upper_value"), ("Follower", "f", "lower_value"))
 MOST_FITS = 6  # curves of Ψ that can be told apart
 COSTS = {"seconds": "seconds, without compiling", "lower_calls": "follower solves"}
+
+
+class _Sweep(NamedTuple):
+    """The one variable of a level that a picture varies."""
+
+    place: int  # among all of the level's numbers
+    name: str
+    values: np.ndarray
 
 
 def convergence(
@@ -86,8 +94,8 @@ def psi(
     ax: Axes = None,
     *,
     response: Callable[[Any], Any] | None = None,
-    upper: int = -1,
-    lower: int = -1,
+    upper: int | str = -1,
+    lower: int | str = -1,
     span: tuple[float, float] | None = None,
 ) -> Axes:
     """The fitted Ψ as the generations go by, along a line through the last generation's `xu`.
@@ -97,14 +105,14 @@ def psi(
         generations: What a run passed to its callback, as with `callback=generations.append`.
         ax: Where to draw.
         response: The true `xl` for one `xu`, such as a case's `psi`.
-        upper: The leader's variable that changes along the line, counted over all its arrays.
+        upper: The leader's variable that changes along the line, by name or by index.
         lower: The follower's variable to show.
         span: The ends of the line. The fit is local, so by default it stays near the elites.
     """
     if not len(generations):
         raise ValueError("there are no generations; collect them with callback=generations.append")
     last, ax = generations[-1], _new_axes(1) if ax is None else ax
-    (i, ends), (j, _) = _sweeps(problem, last, upper, lower, 2)
+    (i, xlabel, ends), (j, ylabel, _) = _sweeps(problem, last, upper, lower, 2)
     visited, margin = [flat(seen.xu)[i] for seen in generations], np.ptp(ends) / 10
     start, end = span or np.clip([min(visited) - margin, max(visited) + margin], *ends)
     x = np.linspace(start, end, 101)
@@ -121,9 +129,7 @@ def psi(
         fitted = [flat(seen.psi(point))[j] for point in points]
         ax.plot(x, fitted, color=colour, lw=1.3, label=f"generation {seen.number}")
         ax.plot(flat(seen.xu)[i], flat(seen.xl)[j], "o", color=colour, mec="white", zorder=3)
-    ax.set(
-        xlabel=f"xu[{i}]", ylabel=f"xl[{j}]", title="Fitted Ψ, with the elite of each generation"
-    )
+    ax.set(xlabel=xlabel, ylabel=ylabel, title="Fitted Ψ, with the elite of each generation")
     ax.legend(fontsize="small")
     return ax
 
@@ -133,24 +139,25 @@ def landscape(
     result: Result,
     axes: Sequence[Axes] | None = None,
     *,
-    upper: int = -1,
-    lower: int = -1,
+    upper: int | str = -1,
+    lower: int | str = -1,
     points: int | None = None,
 ) -> Sequence[Axes]:
     """Contours of both objectives over one variable of each level, with the rest at the answer.
 
-    Better is darker, and what breaks a level's inequalities is hatched.
+    Better is darker. What breaks a level's inequalities is hatched, and its equalities hold only
+    along the dashed lines.
 
     Args:
         problem: Whose functions to draw. Each level is evaluated `points`² times.
         result: One run.
         axes: For the leader and the follower.
-        upper, lower: The variables that change, counted over all of a level's arrays.
+        upper, lower: The variables that change, by name or by index.
         points: Along each side; by default 201, or 21 if there is a black box.
     """
     _require_one(result)
     axes, points = _pair(axes), points or (21 if any(calls_host(problem)) else 201)
-    (i, x), (j, y) = _sweeps(problem, result, upper, lower, points)
+    (i, xlabel, x), (j, ylabel, y) = _sweeps(problem, result, upper, lower, points)
     xu, xl = flat(result.xu), flat(result.xl)
     levels = problem.upper, problem.lower
     for k, (ax, functions) in enumerate(zip(axes, inspect_problem(problem, False), strict=True)):
@@ -160,7 +167,11 @@ def landscape(
         _contours(ax, x, y, cost, levels[k].maximize, LEVELS[k][1])
         if broken.any():
             ax.contourf(x, y, broken, [0.5, 1.5], colors=[(1, 1, 1, 0.6)], hatches=["//"])
-        ax.set(xlabel=f"xu[{i}]", ylabel=f"xl[{j}]", title=LEVELS[k][0])
+        for balance in np.moveaxis(grid[..., 1 + functions.inequalities :], -1, 0):
+            if np.any(balance < 0) and np.any(balance > 0):
+                for target in axes[: k + 1]:  # the follower's confine the leader's picture too
+                    target.contour(x, y, balance, [0], colors="C1", linestyles="--")
+        ax.set(xlabel=xlabel, ylabel=ylabel, title=LEVELS[k][0])
     # `cost`, `broken` and `functions` are now the follower's. A grid cannot meet an equality.
     allowed = np.ma.masked_where(broken, cost)
     best = np.ma.masked_where(allowed.count(0) == 0, y[allowed.argmin(0)])
@@ -168,6 +179,8 @@ def landscape(
         if not functions.equalities:
             ax.plot(x, best, ".", color="C1", ms=2.5, label="follower's best in this plane")
         ax.plot(xu[i], xl[j], "*", color="C3", mec="white", ms=14, label="answer", clip_on=False)
+    if problem.upper.eq or problem.lower.eq:
+        axes[0].plot([], [], "--", color="C1", label="an equality holds only here")
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "ncols": 2}
     axes[0].legend(fontsize="small", frameon=False, **below)
     return axes
@@ -294,19 +307,24 @@ def _contours(ax: Axes, x: np.ndarray, y: np.ndarray, cost: Any, maximize: bool,
 
 
 def _sweeps(
-    problem: Problem, answer: Any, upper: int, lower: int, points: int
-) -> list[tuple[int, np.ndarray]]:
-    """For each level, the chosen variable's index and values across its range."""
+    problem: Problem, answer: Any, upper: int | str, lower: int | str, points: int
+) -> list[_Sweep]:
+    """For each level, the chosen variable with values across its range."""
     sweeps = []
-    for name, at, index in (("upper", flat(answer.xu), upper), ("lower", flat(answer.xl), lower)):
-        if not -at.size <= index < at.size:
-            raise ValueError(f"{name} must index one of the level's {at.size} variables: {index}")
-        low, high = (flat(side)[index] for side in getattr(problem, name).bounds)
+    for level, root, chosen in (("upper", "xu", upper), ("lower", "xl", lower)):
+        at, names = flat(getattr(answer, root)), names_of(getattr(answer, root), root)
+        index = names.index(chosen) if chosen in names else chosen
+        if isinstance(index, str) or not -at.size <= index < at.size:
+            raise ValueError(
+                f"{level} must name or index one of the level's {at.size} variables, such as "
+                f"{names[0]!r} or 0, not {chosen!r}"
+            )
+        low, high = (flat(side)[index] for side in getattr(problem, level).bounds)
         low, high = (low, high) if low < high else (-np.inf, np.inf)  # a fixed variable
         reach = max(1.0, abs(at[index]))
         low = low if np.isfinite(low) else at[index] - reach
         high = high if np.isfinite(high) else at[index] + reach
-        sweeps.append((index % at.size, np.linspace(low, high, points)))
+        sweeps.append(_Sweep(index % at.size, names[index], np.linspace(low, high, points)))
     return sweeps
 
 

@@ -1,6 +1,7 @@
 """Each picture shows the numbers that it claims to."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -67,6 +68,21 @@ def test_the_landscape_traces_a_constrained_maximising_follower(axes):
     np.testing.assert_allclose(best, np.minimum(x, 0.5), atol=0.011)
     assert np.ravel(curve(axes[1], "answer")).tolist() == [result.xu[0], result.xl[0]]
     assert axes[1].collections[0].levels[[0, -1]] == pytest.approx([-9, 0])
+
+
+def test_the_landscape_names_variables_and_draws_an_equality(axes):
+    upper = bq.Level(lambda xu, xl: xu["tax"] * xl["mix"][0], (0, {"tax": 1, "cap": 2}))
+    lower = bq.Level(upper.objective, (0, {"mix": [1, 1]}), eq=lambda _, xl: xl["mix"].sum() - 1)
+    problem = bq.Problem(upper, lower)
+    answer = SimpleNamespace(
+        status=0, xu={"cap": 1.0, "tax": 0.5}, xl={"mix": np.array([0.7, 0.3])}
+    )
+    plot.landscape(problem, answer, axes, upper="tax", lower="mix[0]", points=8)
+    for ax in axes:
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("tax", "mix[0]")
+        np.testing.assert_allclose(ax.collections[-1].get_paths()[0].vertices[:, 1], 0.7)
+    with pytest.raises(ValueError, match="such as 'cap' or 0, not 'toll'"):
+        plot.landscape(problem, answer, axes, upper="toll")
 
 
 def test_a_flat_or_undefined_landscape_with_open_bounds_is_still_drawn(axes):
