@@ -45,9 +45,10 @@ def test_the_band_holds_each_runs_last_value(axes):
     assert set(outline[outline[:, 0] == x[-1], 1]) == {f(results.upper_value) for f in (min, max)}
 
 
-def test_the_last_fit_of_psi_meets_the_true_response_near_the_answer(axes):
+@pytest.mark.parametrize("seed", range(4))  # most runs end with a collapsed population
+def test_the_last_fit_of_psi_meets_the_true_response_near_the_answer(axes, seed):
     seen = []
-    bq.solve(CASE.problem, callback=seen.append)
+    bq.solve(CASE.problem, seed=seed, callback=seen.append)
     assert plot.psi(CASE.problem, seen, axes[0], response=CASE.psi) is axes[0]
     x, true = curve(axes[0], "true response")
     np.testing.assert_allclose(true, np.arctan(x))

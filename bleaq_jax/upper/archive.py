@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.arrays import join, take
+from bleaq_jax.arrays import eps, join, largest, take
 from bleaq_jax.box import Box
 from bleaq_jax.models.psi import Fit
 from bleaq_jax.run import Pair
@@ -32,6 +32,11 @@ class Archive(NamedTuple):
             jnp.where(taken, take(xl, source), self.xl),
             self.added + jnp.sum(wanted),
         )
+
+    def collapsed(self, centre: Array) -> Array:
+        """Whether so many pairs are near-copies of `centre` that a fit would show their noise."""
+        copies = self.valid & (largest(self.xu - centre) < eps() ** 0.7)
+        return 4 * jnp.sum(copies) > self.valid.size
 
     def cleared(self) -> "Archive":
         return self._replace(added=0 * self.added)

@@ -196,9 +196,8 @@ def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> Sta
         choose(surveying, state.run.champion, take(state.population, 0)),
         state.archive,
     )
-    state = state._replace(
-        psi=psi.fit(parts.layout.form, *archive[:2], archive.valid, centre.xu, centre.xl)
-    )
+    fit = psi.fit(parts.layout.form, *archive[:2], archive.valid, centre.xu, centre.xl)
+    state = state._replace(psi=choose(archive.collapsed(centre.xu) & ~surveying, state.psi, fit))
     return choose(surveying, closing.after_survey(parts, state, batch.active), state)
 
 
