@@ -124,7 +124,7 @@ def converged(
     elite = population.score[0]
     margin = fine_margin(task, basins, elite)
     collapsed = variation.variance_ratio(population.xu, jnp.asarray(1 / 12)) < eps() ** 0.9
-    settled = (basins.still >= _patience(task, basins)) | (collapsed & (basins.still >= 4))
+    settled = basins.still >= _patience(task, basins, collapsed)
     if not refining:
         return settled
     settled |= ~gains(elite, basins.certified, margin) & is_feasible(elite)
@@ -134,12 +134,12 @@ def converged(
     return settled & ((basins.descents >= layout.refiners * wanted) | overdue)
 
 
-def _patience(task: Task, basins: Basins) -> Array:
+def _patience(task: Task, basins: Basins, collapsed: Array) -> Array:
     """How many generations without a gain end the search, where no optimum is certified."""
     n = task.upper.dim
-    patience = jnp.where(basins.found > 1, min(16 + 4 * n, 50), 12)
-    # Gains that trickle in, as along a jump, are far apart: wait as long as they have gone on.
-    patience = jnp.maximum(patience, jnp.minimum(basins.quiet - basins.still, LONGEST_WAIT))
+    patience = jnp.where(collapsed, 4, jnp.where(basins.found > 1, min(16 + 4 * n, 50), 12))
+    # Gains that trickle in, as along a jump, are far apart: wait longer than they have lasted.
+    patience = jnp.maximum(patience, jnp.minimum(3 * (basins.quiet - basins.still), LONGEST_WAIT))
     # Waiting is for breeding to find something, which is too dear or too unlikely here.
     futile = task.frugal or n > BREEDING_UP_TO
     return jnp.minimum(patience, 6 + 2 * min(n, 7)) if futile else patience
