@@ -195,7 +195,7 @@ def compile_programs(method: Method, *start: Any, timed: bool = False) -> Pace:
     Before a `timed` run it is worth asking JAX, whose caches may have been cleared since.
     """
     leaves, structure = jax.tree.flatten(start)
-    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    types = tuple((leaf.shape, jnp.result_type(leaf)) for leaf in leaves)
     action: Any = _compile.__wrapped__ if timed else _compile
     return action(method, structure, types, jnp.result_type(float))
 

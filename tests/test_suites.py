@@ -98,6 +98,13 @@ def test_no_nearby_or_distant_leader_decision_beats_the_optimum(case):
     assert min(values) >= case.upper_value - 1e-12
 
 
+@pytest.fixture(scope="module")
+def no_stale_constants():
+    """JAX 0.12 reuses a NumPy constant in the precision of any cached program that holds it."""
+    jax.clear_caches()
+
+
+@pytest.mark.usefixtures("no_stale_constants")
 @over(PLAIN + TRANSFORMED)
 @pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-11), (False, 1e-3)], ids=["f64", "f32"])
 def test_jax_agrees_with_numpy_in_the_precision_that_is_set(case, x64, tolerance):
