@@ -1,6 +1,6 @@
 """Pictures of runs and problems. Each function draws on the axes it is given, and returns them.
 
-matplotlib is needed only here: `pip install "bleaq_jax[plot]"`.
+matplotlib, the extra `[plot]`, is needed only here.
 """
 
 import importlib
@@ -362,4 +362,4 @@ def _matplotlib(module: str = "") -> Any:
     try:
         return importlib.import_module(f"matplotlib.{module}".rstrip("."))
     except ImportError as error:
-        raise ImportError('plots need matplotlib: pip install "bleaq_jax[plot]"') from error
+        raise ImportError("plots need the extra [plot]: pip install matplotlib") from error
