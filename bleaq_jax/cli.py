@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import json
 import math
 import os
@@ -28,6 +29,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
     args = _parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)  # before a user's file makes its arrays
+    if argv is None:  # as a program: tracing keeps its objects, so sweeping them often is wasted
+        gc.freeze()
+        gc.set_threshold(200_000)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
