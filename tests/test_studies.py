@@ -136,7 +136,7 @@ def test_two_studies_cannot_share_a_folder(study, tmp_path):
 def test_without_matplotlib_the_plots_are_skipped_with_a_hint(study, tmp_path, monkeypatch):
     monkeypatch.setattr(running, "_write_plots", write_plots)
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
-    with pytest.warns(UserWarning, match=r"skipped.*bleaq_jax\[plot\]"):
+    with pytest.warns(UserWarning, match=r"skipped.*pip install matplotlib"):
         study()
     assert (tmp_path / "summary.tex").exists()
 
