@@ -100,3 +100,13 @@ def test_a_whole_solve_is_one_small_program_that_lowers_for_cuda():
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
     assert "lapack" not in exported.mlir_module()
+
+
+def test_without_derivatives_the_elite_stays_on_a_tie():
+    """At xu = 0.4 alone the follower is indifferent; F would gain a little from a smaller xu."""
+    upper = bq.Level(lambda xu, xl: 3 * xu[0] + 2 * xl[0], (0, 1))
+    lower = bq.Level(lambda xu, xl: (xu[0] - 0.4) * xl[0] + 1, (0, 1))
+    for seed in range(12):
+        result = bq.solve(bq.Problem(upper, lower), bq.BLEAQ(derivatives=False), seed=seed)
+        assert result.success, result
+        assert result.upper_value == pytest.approx(1.2, abs=1e-9)

@@ -11,13 +11,15 @@ from bleaq_jax import randomness
 from bleaq_jax.arrays import choose, join, repeat, take
 from bleaq_jax.evaluation import Meter
 from bleaq_jax.lower.response import Pass, Response
-from bleaq_jax.operators.ranking import best_first
+from bleaq_jax.operators.ranking import best_first, gains
 from bleaq_jax.run import Pair
 from bleaq_jax.upper import basins, refinement
 from bleaq_jax.upper.archive import closest, predict, shifted
 from bleaq_jax.upper.breeding import Brood, breed, explore, judge_psi, screen
 from bleaq_jax.upper.reduced import reduce, response_change
 from bleaq_jax.upper.state import Parts, Phase, State
+
+LEAST_GAIN = 1e-10  # of F's variation, for a new elite where ties are found from samples
 
 
 class Batch(NamedTuple):
@@ -114,11 +116,16 @@ def select(parts: Parts, state: State, newcomers: Pair) -> State:
     task, layout, old = parts.task, parts.layout, state.population
     pool = join(old, newcomers)
     # A copy of a member adds nothing, and would fake the variance stop.
-    copy = jnp.any(
+    useless = jnp.any(
         jnp.all(newcomers.xu[:, None] == old.xu, -1) & (old.score <= newcomers.score[:, None]), 1
     )
+    if not task.lower.exact:
+        # Samples blur the edge of a tie. An elite that crept out to it would fail its check.
+        margin = task.upper.margin(LEAST_GAIN, old.score[0])
+        creeps = (newcomers.score < old.score[0]) & ~gains(newcomers.score, old.score[0], margin)
+        useless |= creeps & state.experience.ties
     score = join(
-        old.score, jnp.where(copy & jnp.isfinite(newcomers.score), jnp.inf, newcomers.score)
+        old.score, jnp.where(useless & jnp.isfinite(newcomers.score), jnp.inf, newcomers.score)
     )
     # On equal terms a newcomer wins, so that the population drifts over plateaus.
     population = take(pool, 2 * layout.lanes - 1 - best_first(score[::-1], layout.lanes))
