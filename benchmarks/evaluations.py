@@ -12,8 +12,8 @@ from speed import PROBLEMS, table_row
 
 import bleaq_jax as bq
 from bleaq_jax import suites
-from bleaq_jax.run import limits_of
-from bleaq_jax.seeds import words_of
+from bleaq_jax.methods.bookkeeping import limits_of
+from bleaq_jax.runtime.seeds import words_of
 from bleaq_jax.solve import ALL_ROUNDS, advance, begin, finish
 
 SOME = ("smd1", "smd3", "smd5", "tp1", "tp3", "tp6")

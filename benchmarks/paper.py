@@ -17,8 +17,8 @@ from paper_figures import Figures
 from speed import in_fresh_process
 
 import bleaq_jax as bq
-from bleaq_jax.compilation import supported_options
 from bleaq_jax.result import tidy
+from bleaq_jax.runtime.compilation import supported_options
 
 DEFAULT, NO_DERIVATIVES, PAPER, NESTED = "default", "no-derivatives", "paper", "nested"
 METHODS = {

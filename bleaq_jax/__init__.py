@@ -2,16 +2,16 @@
 
 from bleaq_jax import plot, suites
 from bleaq_jax.budget import Budget
-from bleaq_jax.callbacks import black_box
+from bleaq_jax.functions.black_boxes import black_box
 from bleaq_jax.many import solve_many
+from bleaq_jax.methods.bleaq.method import BLEAQ
+from bleaq_jax.methods.paper.methods import Nested
 from bleaq_jax.problem import Level, Problem
-from bleaq_jax.progress import Generation
 from bleaq_jax.respond import respond
 from bleaq_jax.result import Result, Status
+from bleaq_jax.runtime.progress import Generation
 from bleaq_jax.solve import solve
 from bleaq_jax.studies.running import study
-from bleaq_jax.upper.bleaq import BLEAQ
-from bleaq_jax.upper.paper.methods import Nested
 from bleaq_jax.verify import verify
 
 __all__ = [

@@ -12,9 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from bleaq_jax.budget import Budget, require_number
-from bleaq_jax.callbacks import original_exceptions
-from bleaq_jax.compilation import is_tracing
-from bleaq_jax.devices import (
+from bleaq_jax.functions.black_boxes import original_exceptions
+from bleaq_jax.functions.identity import describe
+from bleaq_jax.methods.bleaq.method import BLEAQ
+from bleaq_jax.methods.bookkeeping import Limits, Method, limits_of
+from bleaq_jax.problem import Problem, shaped_like
+from bleaq_jax.result import History, Result, tidy
+from bleaq_jax.runtime.compilation import is_tracing
+from bleaq_jax.runtime.devices import (
     Plan,
     Slots,
     gather,
@@ -24,12 +29,8 @@ from bleaq_jax.devices import (
     scatter,
     with_params,
 )
-from bleaq_jax.identity import describe
-from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.progress import progress_bar
-from bleaq_jax.result import History, Result, tidy
-from bleaq_jax.run import Limits, Method, limits_of
-from bleaq_jax.seeds import many_words
+from bleaq_jax.runtime.progress import progress_bar
+from bleaq_jax.runtime.seeds import many_words
 from bleaq_jax.solve import (
     Host,
     Pace,
@@ -41,7 +42,6 @@ from bleaq_jax.solve import (
     require_solvable,
     state_types,
 )
-from bleaq_jax.upper.bleaq import BLEAQ
 
 MEMORY = 2**30  # bytes of each device that a chunk may take
 IN_TURN = 32  # runs per device in a chunk: enough to even out their lengths

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from bleaq_jax import storage
-from bleaq_jax.box import names_of, unflatten
-from bleaq_jax.callbacks import original_exceptions
-from bleaq_jax.identity import calls_host, flat
-from bleaq_jax.inspection import inspect_problem
+from bleaq_jax.functions.black_boxes import original_exceptions
+from bleaq_jax.functions.identity import calls_host, flat
+from bleaq_jax.functions.reading import inspect_problem
+from bleaq_jax.numerics.box import names_of, unflatten
 from bleaq_jax.problem import Problem
-from bleaq_jax.progress import Generation
 from bleaq_jax.result import Result
+from bleaq_jax.runtime.progress import Generation
 from bleaq_jax.suites import Case
 
 __all__ = ["band", "convergence", "landscape", "psi", "scaling"]

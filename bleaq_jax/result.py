@@ -12,8 +12,8 @@ from chex import ArrayTree
 from jax import Array
 
 from bleaq_jax import storage
-from bleaq_jax.box import Box, flatten, unflatten
-from bleaq_jax.models.psi import Fit
+from bleaq_jax.numerics.box import Box, flatten, unflatten
+from bleaq_jax.numerics.psi import Fit
 from bleaq_jax.problem import Problem, as_variables
 
 FORMAT = storage.Format("result", 1)

@@ -19,20 +19,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bleaq_jax import checkpoint as checkpoints
-from bleaq_jax.arrays import strongly_typed
 from bleaq_jax.budget import Budget
-from bleaq_jax.callbacks import original_exceptions
-from bleaq_jax.compilation import compiled, is_tracing, supported_options
-from bleaq_jax.identity import calls_host
-from bleaq_jax.interrupts import CtrlC
+from bleaq_jax.functions.black_boxes import original_exceptions
+from bleaq_jax.functions.identity import calls_host
+from bleaq_jax.methods.bleaq.method import BLEAQ
+from bleaq_jax.methods.bookkeeping import Limits, Method, limits_of
+from bleaq_jax.numerics.arrays import strongly_typed
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.progress import Generation, generation_of, progress_bar, show
 from bleaq_jax.result import Result, Status, tidy
-from bleaq_jax.run import Limits, Method, limits_of
-from bleaq_jax.seeds import is_key, key_of, words_of
+from bleaq_jax.runtime import checkpoint as checkpoints
+from bleaq_jax.runtime.compilation import compiled, is_tracing, supported_options
+from bleaq_jax.runtime.interrupts import CtrlC
+from bleaq_jax.runtime.progress import Generation, generation_of, progress_bar, show
+from bleaq_jax.runtime.seeds import is_key, key_of, words_of
 from bleaq_jax.storage import PathLike, as_path
-from bleaq_jax.upper.bleaq import BLEAQ
 
 ALL_ROUNDS = np.int32(2**31 - 1)
 SLICE = 0.1  # seconds that one call of `advance` should take

@@ -8,19 +8,19 @@ import numpy as np
 from chex import ArrayTree
 from jax import Array
 
-from bleaq_jax.arrays import eps, largest
-from bleaq_jax.box import box_of, flatten, unflatten
 from bleaq_jax.budget import require_number
-from bleaq_jax.callbacks import original_exceptions
-from bleaq_jax.compilation import compiled, is_tracing
-from bleaq_jax.evaluation import outputs
-from bleaq_jax.inspection import inspect_problem
-from bleaq_jax.lower.alone import search_at
-from bleaq_jax.lower.check import judge
-from bleaq_jax.lower.response import gap_margin
-from bleaq_jax.operators.ranking import is_feasible
+from bleaq_jax.follower.alone import search_at
+from bleaq_jax.follower.check import judge
+from bleaq_jax.follower.response import gap_margin
+from bleaq_jax.functions.black_boxes import original_exceptions
+from bleaq_jax.functions.evaluation import outputs
+from bleaq_jax.functions.reading import inspect_problem
+from bleaq_jax.numerics.arrays import eps, largest
+from bleaq_jax.numerics.box import box_of, flatten, unflatten
+from bleaq_jax.numerics.ranking import is_feasible
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.seeds import key_of, words_of
+from bleaq_jax.runtime.compilation import compiled, is_tracing
+from bleaq_jax.runtime.seeds import key_of, words_of
 
 
 class Verification(NamedTuple):

@@ -2,7 +2,7 @@
 
 import jax
 
-from bleaq_jax import compilation
+from bleaq_jax.runtime import compilation
 
 jax.config.update("jax_enable_x64", True)
 # Tests spend their time compiling, and this halves it. Subprocesses keep the usual options.

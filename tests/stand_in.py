@@ -11,13 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 import bleaq_jax as bq
-from bleaq_jax import randomness
-from bleaq_jax.arrays import choose
-from bleaq_jax.evaluation import evaluate, new_meter
-from bleaq_jax.models import psi
+from bleaq_jax.functions.evaluation import evaluate, new_meter
+from bleaq_jax.functions.scaling import task_of
+from bleaq_jax.methods.bookkeeping import (
+    Pair,
+    Run,
+    blank_pair,
+    limits_of,
+    record,
+    report,
+    with_guess,
+)
+from bleaq_jax.numerics import psi, randomness
+from bleaq_jax.numerics.arrays import choose
 from bleaq_jax.result import Status
-from bleaq_jax.run import Pair, Run, blank_pair, limits_of, record, report, with_guess
-from bleaq_jax.task import task_of
 
 
 class State(NamedTuple):

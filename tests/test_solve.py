@@ -13,9 +13,9 @@ import pytest
 from stand_in import Sampler, Simulator, assert_same, bowl, leader
 
 import bleaq_jax as bq
-from bleaq_jax import interrupts
 from bleaq_jax.result import tidy
-from bleaq_jax.seeds import words_of
+from bleaq_jax.runtime import interrupts
+from bleaq_jax.runtime.seeds import words_of
 
 driver = importlib.import_module("bleaq_jax.solve")
 SMD1, BOWL, METHOD = bq.suites.smd(1, 2, 2).problem, bowl(), Sampler()

@@ -14,20 +14,20 @@ import numpy as np
 
 from bleaq_jax import plot, storage, suites
 from bleaq_jax.budget import Budget, require_number
-from bleaq_jax.identity import describe, digest, flat, probe
+from bleaq_jax.functions.identity import describe, digest, flat, probe
 from bleaq_jax.many import Timed, repeatable_limits, timed_runs
+from bleaq_jax.methods.bookkeeping import Limits, Method
 from bleaq_jax.problem import Problem
-from bleaq_jax.progress import progress_bar
 from bleaq_jax.result import Result, Status
-from bleaq_jax.run import Limits, Method
+from bleaq_jax.runtime.progress import progress_bar
 from bleaq_jax.solve import require_method
 from bleaq_jax.studies import rows as runs_file
 from bleaq_jax.studies import settings as settings_file
 from bleaq_jax.studies import tables
+from bleaq_jax.studies.catalogue import METHODS, load, one_line
 from bleaq_jax.studies.rows import Row
 from bleaq_jax.suites import Case
 from bleaq_jax.suites.case import checked_integer
-from bleaq_jax.targets import METHODS, load, one_line
 
 RUNS, SETTINGS = "runs.csv", "settings.json"
 MOST_PROGRAMS = 12  # kept in memory; JAX keeps them all, and a long study would run out

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from bleaq_jax import storage
-from bleaq_jax.identity import agree
+from bleaq_jax.functions.identity import agree
 from bleaq_jax.studies.rows import Row
 
 FORMAT = storage.Format("study", 1)

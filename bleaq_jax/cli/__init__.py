@@ -1,0 +1,5 @@
+"""The `bleaq-jax` command."""
+
+from bleaq_jax.cli.commands import main
+
+__all__ = ["main"]

@@ -1,0 +1,233 @@
+"""The `bleaq-jax` command."""
+
+import argparse
+import contextlib
+import gc
+import json
+import math
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+import bleaq_jax as bq
+from bleaq_jax import plot, suites
+from bleaq_jax.budget import require_number
+from bleaq_jax.studies.catalogue import METHODS, load, one_line
+from bleaq_jax.suites import Case
+
+SUCCESS, NO_SUCCESS, MISTAKE, INTERRUPTED = 0, 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit code."""
+    args = _parser().parse_args(argv)
+    jax.config.update("jax_enable_x64", True)  # before a user's file makes its arrays
+    if argv is None:  # as a program: tracing keeps its objects, so sweeping them often is wasted
+        gc.freeze()
+        gc.set_threshold(200_000)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return args.run(args)
+    except KeyboardInterrupt:
+        hint = "; the same command goes on from here" if args.run is _study else ""
+        print(f"bleaq-jax: interrupted{hint}", file=sys.stderr, flush=True)
+        if argv is None:  # as a program: Python would wait for whatever XLA is still doing
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
+        return INTERRUPTED
+    except Exception as error:  # a user's model can raise anything
+        if args.traceback:
+            raise
+        print(f"bleaq-jax: error: {one_line(error, args.problem)}", file=sys.stderr)
+        return MISTAKE
+
+
+def keep_compiled_programs() -> None:
+    """Switch on JAX's disk cache, so that a second run does not compile again."""
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return  # the user has chosen a place
+    with contextlib.suppress(OSError, RuntimeError):  # without a writable home, only slower
+        root = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(root or Path.home() / ".cache") / "bleaq_jax"
+        folder.mkdir(parents=True, exist_ok=True)
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"bleaq-jax: warning: {message}", file=sys.stderr)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(MISTAKE, f"bleaq-jax: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="bleaq-jax", description="Solve bilevel problems, in float64.")
+    parser.set_defaults(traceback=False, problem="")
+    commands = parser.add_subparsers(required=True, metavar="command")
+    commands.add_parser("list", help="show the built-in problems").set_defaults(run=_list)
+
+    solve = commands.add_parser(
+        "solve",
+        help="solve one problem",
+        epilog="Exit code: 0 with success, 1 without, 2 after a mistake.",
+    )
+    solve.set_defaults(run=_solve)
+    add = solve.add_argument
+    add("problem", help="a name from `bleaq-jax list`, or file.py:name")
+    add("--dims", nargs=2, type=int, metavar=("N", "M"), help="SMD's size (default: 5 5)")
+    add("--transform-seed", type=int, metavar="K", help="shift and rotate SMD1-8")
+    add("--seed", type=int, default=0, help="the solver's seed (default: 0)")
+    add("--method", choices=METHODS, default="default")
+    add("--json", action="store_true", help="print the result as JSON")
+    add("--plot", type=Path, metavar="FILE", help="draw the convergence and both landscapes")
+    add("--save", type=Path, metavar="FILE", help="store the result, for Result.load")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the run there, and go on from it")
+    _add_shared(solve).add_argument("--seconds", type=float, help="the longest time to run")
+
+    study = commands.add_parser(
+        "study",
+        help="solve problems over sizes, methods and seeds, and write tables and plots",
+        epilog="Run it again to finish or extend a study. Exit code: 0 if every run ended, "
+        "1 if some raised an error, 2 after a mistake.",
+    )
+    study.set_defaults(run=_study)
+    add = study.add_argument
+    add("--problems", nargs="+", required=True, metavar="NAME", help="names, or file.py:name")
+    add("--dims", nargs="+", type=int, default=[5], metavar="N", help="SMD at N+N (default: 5)")
+    add("--seeds", type=int, default=31, metavar="COUNT", help="runs of each (default: 31)")
+    add("--methods", nargs="+", choices=METHODS, default=["default"])
+    add("--out", type=Path, required=True, metavar="DIR", help="the study's folder")
+    add("--devices", type=int, metavar="COUNT", help="CPU devices (default: one for each core)")
+    _add_shared(study)
+    return parser
+
+
+def _add_shared(command: argparse.ArgumentParser) -> Any:
+    """Add the options of both commands, and return the group of the budget's."""
+    command.add_argument("--traceback", action="store_true", help="show an error in full")
+    budget = command.add_argument_group("budget of a run")
+    limit = budget.add_argument
+    limit("--generations", type=int, metavar="COUNT", help="the most generations to run")
+    limit("--evaluations", type=int, metavar="COUNT", help="the most evaluations to spend")
+    return budget
+
+
+def _budget(args: argparse.Namespace) -> bq.Budget:
+    return bq.Budget(args.generations, args.evaluations, getattr(args, "seconds", None))
+
+
+def _list(args: argparse.Namespace) -> int:
+    print(f"{'name':10}{'variables':11}{'constraints':13}{'optimal F':>13}")
+    for name in suites.NAMES:
+        case = suites.by_name(name)
+        size = f"{case.xu.size}+{case.xl.size}"
+        levels = {"upper": case.problem.upper, "lower": case.problem.lower}
+        constrained = ", ".join(key for key, level in levels.items() if level.ineq) or "none"
+        print(f"{name:10}{size:11}{constrained:13}{case.upper_value:13.8g}")
+    print("\nSMD problems take other sizes: bleaq-jax solve smd1 --dims 20 20")
+    return SUCCESS
+
+
+def _solve(args: argparse.Namespace) -> int:
+    keep_compiled_programs()
+    if args.plot:
+        plot.require_drawable(args.plot)  # now, rather than after a long solve
+    options: dict[str, Any] = {"seed": args.seed, "progress": sys.stderr.isatty()}
+    options |= {"budget": _budget(args), "checkpoint": args.checkpoint}
+    with contextlib.redirect_stdout(sys.stderr):  # a model's own prints must not spoil the JSON
+        loaded = load(args.problem, args.dims and tuple(args.dims), args.transform_seed)
+        case, problem = (loaded, loaded.problem) if isinstance(loaded, Case) else (None, loaded)
+        print(f"Compiling and solving {args.problem} ...", file=sys.stderr, flush=True)
+        start = time.perf_counter()
+        result = jax.block_until_ready(bq.solve(problem, METHODS[args.method](), **options))
+        seconds = time.perf_counter() - start
+
+    if args.json:
+        run = {"problem": args.problem, "method": args.method, "seed": args.seed}
+        print(json.dumps(run | _record(result, case) | {"seconds": seconds}, allow_nan=False))
+    else:
+        print(result)
+        if case is not None:
+            error = abs(float(result.upper_value) - case.upper_value)
+            print(f"Known optimum: F = {case.upper_value:.10g}, error {error:.1e}")
+        print(f"Time: {seconds:.2f} s, compiling included")
+    sys.stdout.flush()
+    if args.save:
+        result.save(args.save)
+    if args.plot:
+        with contextlib.redirect_stdout(sys.stderr):
+            plot.save_overview(args.plot, problem, result, case)
+    if result.status == bq.Status.STOPPED:
+        return INTERRUPTED
+    return SUCCESS if result.success else NO_SUCCESS
+
+
+def _study(args: argparse.Namespace) -> int:
+    _split_the_cpu(args.devices, args.seeds)
+    keep_compiled_programs()
+    with contextlib.redirect_stdout(sys.stderr):
+        done = bq.study(
+            args.problems,
+            dims=args.dims,
+            seeds=args.seeds,
+            methods=args.methods,
+            budget=_budget(args),
+            out=args.out,
+        )
+    print(f"{done.summary}\nRuns, tables and settings are in {done.folder}")
+    return NO_SUCCESS if any(row.failed for row in done.rows) else SUCCESS
+
+
+def _split_the_cpu(count: int | None, runs: int) -> None:
+    """Make a device of each core. JAX allows that only before its first computation."""
+    if count is not None:
+        require_number("--devices", count)
+    elif jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.getenv(
+        "XLA_FLAGS", ""
+    ):
+        return  # the user has chosen
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        jax.config.update("jax_num_cpu_devices", count or max(1, min(cores or 1, runs)))
+    except RuntimeError:  # called from a program that is already using JAX
+        if count not in (None, jax.local_device_count()):
+            raise
+
+
+def _record(result: Any, case: Case | None) -> dict[str, Any]:
+    fields = (
+        "success verified xu xl upper_value lower_value follower_gap violation"
+        " generations evaluations"
+    )
+    return {
+        "status": bq.Status(int(result.status)).name.lower(),
+        "message": result.message,
+        **{name: _plain(getattr(result, name)) for name in fields.split()},
+        "known_upper_value": None if case is None else _plain(case.upper_value),
+    }
+
+
+def _plain(value: Any) -> Any:
+    """A pytree as JSON's types. JSON has no NaN or infinity, so those become null."""
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int) else _plain(jax.tree.leaves(value))

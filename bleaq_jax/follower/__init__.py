@@ -1,0 +1,1 @@
+"""The follower's answer to a decision, and the check of it."""

@@ -1,0 +1,250 @@
+"""The follower's response in each lane: a sequence of passes, each ending in a local solve."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bleaq_jax.follower.evolution import NICHE, Course, evolve
+from bleaq_jax.follower.smoothing import smooth
+from bleaq_jax.follower.surrogate import Aim, Solved, Start, descend, model_kind
+from bleaq_jax.functions.evaluation import Meter, evaluate
+from bleaq_jax.functions.scaling import Task
+from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
+from bleaq_jax.numerics.ranking import fitness, gains, is_feasible
+
+HOP = 1e-3  # of the box
+FIRST_TILT = 0.02  # the weight of F beside f, both scaled
+CREEP = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
+
+
+class Pass(IntEnum):
+    """Where a local solve starts, and what it minimises. The last five break ties together."""
+
+    WARM = 0  # the given start
+    HOP = 1  # just beside an answer that is not stationary: on a kink, no gradient points downhill
+    SMOOTH = 2  # the minimum of the blurred objective
+    RIVAL = 3  # the most promising response seen in another basin
+    EVOLVE = 4  # the best member of an evolution
+    SAMPLE = 5  # the best of many random points
+    ROAM = 6  # a random point
+    RELAX = 7  # f without its constraints, which may cut the feasible set into pieces
+    RETURN = 8  # from there, with them
+    TILT = 9  # f with a little of F, under the leader's constraints: slides along ties
+    EASE = 10  # less of F: with so little from the start, a curved tie would take too long
+    TRIM = 11  # much less
+    COMPLY = 12  # none of F
+    POLISH = 13  # the follower's own problem, so that the outcome is a true response
+
+
+class Effort(NamedTuple):
+    wanted: Array  # (Pass.TILT + 1, lanes): which lanes take each pass
+    bar: Array  # (Pass, lanes): a lane whose fitness is above this skips the pass
+    samples: Array  # generations of random points in Pass.SAMPLE
+    tilt: Array  # (lanes,): a multiple of the usual weight of F in Pass.TILT
+    patient: Array  # (lanes,): the others are dropped if their descent holds up the batch
+    careful: Array  # descend to the last digits
+    wary: Array  # and make sure that each descent has not ended early on a flat follower
+    surrogates: Array  # if not, evolution does all the work
+
+
+class Response(NamedTuple):
+    """Lanes along the first axis."""
+
+    solved: Solved
+    cost: Array  # f, plus what its constraints' rounding-sized excess is worth
+    violation: Array  # the follower's
+    upper: Array  # (lanes, 1 + constraints): the leader's values
+    score: Array  # the leader's fitness
+    source: Array  # the Pass that found it
+    displaced: Array  # (lanes, m): the first pass's answer
+    outdone: Array  # a later pass did better for the follower
+
+
+def rival_count(task: Task) -> int:
+    """The size of the follower's populations, and so of the list of rivals that can found one."""
+    return 8 if task.lower.frugal or task.lower.dim > 32 else 16
+
+
+def useful_passes(task: Task, has_rivals: Array | bool) -> Array:
+    """Random points never land near a minimum in many dimensions; only smoothing gets there."""
+    passes = np.arange(Pass.TILT + 1)
+    blind = (passes >= Pass.EVOLVE) & (passes <= Pass.ROAM) & (task.lower.dim > 32)
+    idle = np.isin(passes, [Pass.RELAX, Pass.RETURN]) & (task.lower.constraints == 0)
+    return jnp.where(passes == Pass.RIVAL, has_rivals, ~blind & ~idle)
+
+
+def tie_margin(task: Task, cost: Array) -> Array:
+    """Follower values that differ by less than this are equal."""
+    return task.lower.margin(_tie_level(task), cost)
+
+
+def gap_margin(task: Task, cost: Array) -> Array:
+    """A follower that can gain more than this has not been solved."""
+    return jnp.maximum(task.lower.margin(eps() ** 0.62, cost), 2 * tie_margin(task, cost))
+
+
+def distinct(task: Task, xl: Array, other: Array) -> Array:
+    """Whether two answers are further apart than equal values allow at an ordinary minimum."""
+    return largest(xl - other) > min(30 * _tie_level(task) ** 0.5, NICHE / 4)
+
+
+def _tie_level(task: Task) -> float:
+    return eps() ** (0.87 if task.lower.exact else 0.72)
+
+
+def leader_score(task: Task, upper: Array, violation: Array, strictness: float = 4.0) -> Array:
+    """The leader's fitness. The search is stricter than the check, which moves `xl` a little."""
+    total = violation + task.upper.violation(upper, strictness)
+    value = upper[..., 0] + CREEP * jnp.sum(task.upper.excess(upper), axis=-1)
+    return fitness(jnp.where(violation > 0, 0, value), total)
+
+
+def unsolved(task: Task, xl: Array) -> Response:
+    lanes, lower = xl.shape[0], task.lower
+    no, worst = jnp.zeros(lanes, bool), jnp.full(lanes, jnp.inf, float)
+    own, leader = (
+        jnp.full((lanes, 1 + p.constraints), jnp.nan, float) for p in (lower, task.upper)
+    )
+    metric = repeat(model_kind(lower).identity(lower.dim), lanes)
+    solved = Solved(xl, own, jnp.zeros((lanes, lower.constraints)), metric, no, no, no)
+    return Response(solved, worst, worst, leader, worst, jnp.zeros(lanes, int), xl, no)
+
+
+def solve_followers(
+    task: Task, xu: Array, start: Start, rivals: Array, effort: Effort, stream: Array, meter: Meter
+) -> tuple[Response, Meter]:
+    """Each lane's best response to its `xu`. `rivals` is (rival_count, m), NaN where empty."""
+    meter = meter.add([0, 0, 0, 0, 1], jnp.sum(effort.wanted[Pass.WARM]))
+    passes = np.arange(len(Pass))
+    wanted = effort.wanted[np.minimum(passes, Pass.TILT)]
+    wanted &= ((passes != Pass.COMPLY) | (task.upper.constraints > 0))[:, None]
+    wanted &= ((passes != Pass.EASE) | task.lower.exact)[:, None]
+
+    def run(carry: tuple) -> tuple:
+        best, last, number, active, meter = carry
+        fresh = randomness.fork(stream, number)
+        origin, meter = _origin(task, xu, best, rivals, effort, number, active, fresh, meter)
+        # The passes that break ties hand on their point, and their curvature until the last.
+        onward = number > Pass.TILT
+        relaxed = jnp.clip(last.xl, *task.lower.box.region(origin))  # it may have run away
+        origin = jnp.where(number == Pass.RETURN, relaxed, origin)
+        begin = Start(
+            jnp.where(onward, last.xl, origin),
+            jnp.where(number == Pass.WARM, start.metric, last.metric),
+            jnp.where(number == Pass.WARM, start.cold, ~onward | (number > Pass.TRIM)),
+        )
+        last, meter = descend(task, xu, begin, _aim(task, effort, number), active, meter)
+        final = active & (number != Pass.RELAX) & ((number < Pass.TILT) | (number == Pass.POLISH))
+        final &= last.converged | effort.patient
+        best, meter = _keep_better(task, xu, best, last, number, final, meter)
+
+        failed = effort.wanted[Pass.WARM] & (~best.solved.converged | ~jnp.isfinite(best.cost))
+        failed &= effort.patient
+        due = (wanted & (best.score <= effort.bar)) | ((passes == Pass.EVOLVE)[:, None] & failed)
+        stuck = ~best.solved.smooth & ((best.violation == 0) | ~start.cold) & effort.surrogates
+        due = jnp.where((passes == Pass.HOP)[:, None], wanted & stuck, due)
+        due &= (passes > number)[:, None] & ((passes < Pass.TILT)[:, None] | (best.violation == 0))
+        following = jnp.argmax(jnp.any(due, axis=1))
+        return best, last, following, take(due, following), meter
+
+    def unfinished(carry: tuple) -> Array:
+        return jnp.any(carry[-2]) & ~carry[-1].refused
+
+    empty = unsolved(task, start.xl)
+    first = (empty, empty.solved, jnp.zeros((), int), effort.wanted[Pass.WARM], meter)
+    best, *_, meter = lax.while_loop(unfinished, run, first)
+    return best, meter
+
+
+def _origin(
+    task: Task,
+    xu: Array,
+    best: Response,
+    rivals: Array,
+    effort: Effort,
+    number: Array,
+    active: Array,
+    stream: Array,
+    meter: Meter,
+) -> tuple[Array, Meter]:
+    """Where a pass starts."""
+    lower, xl = task.lower, best.solved.xl
+    draw = randomness.uniform(stream, xl.shape)
+    beside = lower.box.clip(xl + (number == Pass.HOP) * HOP * (2 * draw - 1))
+
+    def evolved() -> tuple[Array, Meter]:
+        generations = jnp.where(effort.surrogates, min(4 + 2 * lower.dim, 16), 40 * lower.dim)
+        tunnels = is_feasible(best.cost) & (jnp.arange(active.size) % 4 != 2)
+        course = Course(
+            samples=jnp.where(number == Pass.SAMPLE, effort.samples, 1),
+            generations=jnp.where(number == Pass.EVOLVE, generations, 0),
+            level=jnp.where((number == Pass.SAMPLE) & tunnels, best.cost, jnp.nan),
+            alone=~effort.surrogates,
+        )
+        founders = jnp.where(number == Pass.RIVAL, rivals, jnp.nan)
+        return evolve(lower, xu, founders, xl, course, active, stream, meter)
+
+    branches = (
+        lambda: (jnp.where(number == Pass.ROAM, lower.box.scatter(draw, xl), beside), meter),
+        lambda: smooth(lower, xu, xl, active, stream, meter),
+        evolved,
+    )
+    branch = (number == Pass.SMOOTH) + 2 * ((number >= Pass.RIVAL) & (number <= Pass.SAMPLE))
+    return lax.switch(branch, branches)
+
+
+def _aim(task: Task, effort: Effort, number: Array) -> Aim:
+    exact = task.lower.exact
+    tilt = eps() ** (0.2 if exact else 0.12)  # its square must still rise above the noise
+    weight = (number == Pass.EASE) * tilt + (number == Pass.TRIM) * tilt**2
+    weight += (number == Pass.TILT) * FIRST_TILT * effort.tilt
+    tolerance = jnp.where(effort.careful & exact, 32 * eps(), task.lower.noise)
+    # An indifferent follower's gradient is rounding noise, which must not undo a broken tie.
+    # Values cannot mislead in that way, but each step costs more.
+    probing = number < Pass.TILT if exact else effort.careful | (number == Pass.POLISH)
+    least_step = jnp.where(probing, 30 * tolerance, 0)
+    comply = (number >= Pass.TILT) & (number < Pass.POLISH)
+    # Until the follower has shown several basins, a second opinion is not worth a long wait.
+    patient = effort.patient & (effort.careful | (number <= Pass.HOP) | (number >= Pass.TILT))
+    relaxed, wary = number == Pass.RELAX, effort.wary & exact
+    return Aim(weight, comply, relaxed, tolerance, least_step, wary, patient, effort.surrogates)
+
+
+def _keep_better(
+    task: Task,
+    xu: Array,
+    best: Response,
+    solved: Solved,
+    number: Array,
+    active: Array,
+    meter: Meter,
+) -> tuple[Response, Meter]:
+    """Keep the better response for the follower, and between equals the better for the leader."""
+    upper, meter = evaluate(task.upper, xu, solved.xl, active, meter)
+    violation = task.lower.violation(solved.values)
+    worth = jnp.sum(jnp.abs(solved.multipliers) * task.lower.excess(solved.values), axis=-1)
+    cost = fitness(solved.values[:, 0] + jnp.where(violation > 0, 0, worth), violation)
+    # An unbounded follower has no response at all; an endless tie is the leader's doing.
+    solved = solved._replace(unbounded=solved.unbounded & (number < Pass.TILT))
+    violation = jnp.where(solved.unbounded, 1e6, violation)
+    score = leader_score(task, upper, violation)
+    first = number == Pass.WARM
+    displaced = jnp.where(number <= Pass.HOP, solved.xl, best.displaced)
+    outdone = best.outdone | gains(cost, best.cost, gap_margin(task, best.cost))
+    outdone &= number > Pass.HOP
+    source = jnp.full_like(best.source, number)
+    new = Response(solved, cost, violation, upper, score, source, displaced, outdone)
+
+    margin = tie_margin(task, best.cost)
+    tied = is_feasible(cost) & (cost <= best.cost + margin) & solved.converged
+    favoured = tied & gains(score, best.score, task.upper.margin(task.material, best.score))
+    return choose(active & (first | gains(cost, best.cost, margin) | favoured), new, best), meter
+
+
+def moved_basin(response: Response) -> Array:
+    """The lanes in which a later pass replaced the first answer with a distant one."""
+    return largest(response.solved.xl - response.displaced) > NICHE

@@ -1,0 +1,147 @@
+"""Local follower solves: descents on quadratic surrogates, one for each lane of a batch."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bleaq_jax.functions.derivatives import linearise, mend
+from bleaq_jax.functions.evaluation import Meter
+from bleaq_jax.functions.scaling import Player, Task
+from bleaq_jax.numerics import descent as local
+from bleaq_jax.numerics.arrays import choose, eps, finite, largest
+from bleaq_jax.numerics.dense import Dense
+from bleaq_jax.numerics.descent_types import Point, Setting
+from bleaq_jax.numerics.limited import Limited
+
+DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
+DENSE_CONSTRAINED_UP_TO = 128  # constraints make the exact QP worth its cost for longer
+RUNAWAY = 1e9  # start regions: a follower that goes further is unbounded
+
+
+class Start(NamedTuple):
+    """Lanes along the first axis."""
+
+    xl: Array
+    metric: Array  # the inverse Hessian to start with, unless `cold`
+    cold: Array
+
+
+class Aim(NamedTuple):
+    """What to minimise: f + tilt * F, under the follower's constraints and perhaps the leader's."""
+
+    tilt: Array  # (lanes,)
+    comply: Array
+    relaxed: Array  # drop the follower's constraints
+    tolerance: Array
+    least_step: Array
+    wary: Array  # take such a step before ending, too
+    patient: Array  # (lanes,): those that the batch waits for, beyond twice the median descent
+    moves: Array  # if not, only evaluate the start
+
+
+class Solved(NamedTuple):
+    """Lanes along the first axis."""
+
+    xl: Array
+    values: Array  # (lanes, 1 + constraints) of the follower, if there was no tilt
+    multipliers: Array  # (lanes, constraints)
+    metric: Array
+    converged: Array  # ended by itself, not at the iteration limit
+    smooth: Array  # and at a stationary point, not at a kink
+    unbounded: Array
+
+
+def model_kind(player: Player) -> type[Dense] | type[Limited]:
+    dense = player.dim <= (DENSE_CONSTRAINED_UP_TO if player.constraints else DENSE_UP_TO)
+    return Dense if dense else Limited
+
+
+def stationary_level(player: Player) -> float:
+    """A gradient this small, in scaled units, is zero within the method's accuracy."""
+    return eps() ** (0.42 if player.exact else 0.25)
+
+
+def descend(
+    task: Task, xu: Array, start: Start, aim: Aim, active: Array, meter: Meter
+) -> tuple[Solved, Meter]:
+    """Descend from `start` in the `active` lanes, until the slowest patient one ends."""
+    upper, lower = task
+    kind, count = model_kind(lower), lower.constraints
+    is_equality = np.concatenate([lower.is_equality, upper.is_equality])
+    level = stationary_level(lower)
+    setting = Setting(lower.box, is_equality, aim.tolerance, level, 16 * eps(), lower.exact)
+    limit = jnp.where(aim.moves, 150 + 25 * min(lower.dim, 30) if kind is Dense else 2000, 1)
+    runaway = RUNAWAY * (1 + largest(xu)) ** 2
+
+    @jax.vmap
+    def advance(
+        descent: local.Descent, point: Point, running: Array, runaway: Array
+    ) -> tuple[local.Descent, Array]:
+        new, _, changed = local.observe(setting, descent, point, aim.least_step, aim.wary)
+        new = local.replan(setting, new, changed & running)
+        ended = local.stalled(setting, new) | (largest(new.point.x) > runaway)
+        return choose(running, new, descent), running & ~ended
+
+    def iterate(carry: tuple) -> tuple:
+        descents, running, meter, iteration, typical = carry
+        typical += 2 * jnp.sum(running) > jnp.sum(active)
+        xl = jax.vmap(partial(local.trial, setting))(descents)
+        needed = partial(jax.vmap(partial(local.needs_slope, setting)), descents)
+        point, meter = _observe(task, xu, xl, aim, running, needed, meter)
+        return *advance(descents, point, running, runaway), meter, iteration + 1, typical
+
+    def unfinished(carry: tuple) -> Array:
+        _, running, meter, iteration, typical = carry
+        awaited = running & (aim.patient | (iteration < 2 * typical + 10))
+        return jnp.any(awaited) & (iteration < limit) & ~meter.refused
+
+    descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start)
+    first = descents, active, meter, 0, jnp.zeros((), int)
+    descents, running, meter, *_ = lax.while_loop(unfinished, iterate, first)
+    solved = Solved(
+        xl=descents.point.x,
+        values=descents.point.values[:, : 1 + count],
+        multipliers=descents.plan.multipliers[:, :count],
+        metric=descents.model.metric,
+        converged=~running,
+        smooth=local.is_smooth(setting, descents),
+        unbounded=largest(descents.point.x) > runaway,
+    )
+    return solved, meter
+
+
+def _observe(
+    task: Task,
+    xu: Array,
+    xl: Array,
+    aim: Aim,
+    running: Array,
+    needs_slope: Callable[[Array], Array],
+    meter: Meter,
+) -> tuple[Point, Meter]:
+    def needed(values: Array) -> Array:
+        # The follower's values alone decide only when it pursues its own problem.
+        padded = jnp.pad(values, ((0, 0), (0, task.upper.constraints)))
+        return needs_slope(padded) | aim.comply | aim.relaxed
+
+    values, jacobian, meter = linearise(task.lower, xu, xl, running, meter, needed=needed)
+    if task.lower.exact and model_kind(task.lower) is Dense:
+        jacobian, meter = mend(task.lower, xu, xl, values, jacobian, running, meter)
+    leader, slopes, meter = linearise(task.upper, xu, xl, running & aim.comply, meter)
+    jacobian, slopes = finite(jacobian), finite(slopes)
+    dropped = aim.relaxed & (jnp.arange(values.shape[1]) > 0)
+    values, jacobian = jnp.where(dropped, 0, values), jnp.where(dropped[:, None], 0, jacobian)
+    # A leader's constraint that no answer of the follower can change is no guide to it.
+    used = aim.comply & ((largest(slopes) > 0) | (jnp.arange(leader.shape[1]) == 0))
+    leader = jnp.where(used, leader, 0)
+
+    def combine(own: Array, other: Array, tilt: Array) -> Array:
+        return jnp.concatenate([own[:1] + tilt * other[:1], own[1:], other[1:]])
+
+    merged = (jax.vmap(combine)(*pair, aim.tilt) for pair in ((values, leader), (jacobian, slopes)))
+    return Point(xl, *merged), meter

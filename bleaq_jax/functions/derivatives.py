@@ -1,0 +1,96 @@
+"""Jacobians in unit coordinates: exact where JAX can take them, else from nearby samples."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bleaq_jax.functions.evaluation import Meter, decoded, evaluate, metered, outputs
+from bleaq_jax.functions.scaling import Player
+from bleaq_jax.numerics.arrays import eps, finite
+
+
+def linearise(
+    player: Player,
+    xu: Array,
+    xl: Array,
+    active: Array,
+    meter: Meter,
+    *,
+    both: bool = False,
+    needed: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array, Meter]:
+    """Values (lanes, rows) and Jacobians (lanes, rows, dim) in `xl`, or in `xu` then `xl`.
+
+    Given the values, `needed` tells in which lanes a Jacobian is worth its samples.
+    """
+    if not player.exact:
+        values, meter = evaluate(player, xu, xl, active, meter)
+        active = active & needed(values) if needed else active
+        return values, *difference(player, xu, xl, values, active, meter, both=both)
+    widths = [box.width for box in player.frame.boxes]
+    wrt = (0, 1) if both else (1,)
+
+    def exact(*point: Array) -> tuple[Array, Array]:
+        parts, values = jax.jacrev(lambda *z: (outputs(player, *z),) * 2, wrt, has_aux=True)(*point)
+        return values, jnp.hstack([part * widths[i] for part, i in zip(parts, wrt, strict=True)])
+
+    rows = 1 + player.constraints
+    (values, jacobian), meter = metered(player, exact, decoded(player, xu, xl), active, meter, rows)
+    return values, jacobian, meter
+
+
+def mend(
+    player: Player,
+    xu: Array,
+    xl: Array,
+    values: Array,
+    jacobian: Array,
+    active: Array,
+    meter: Meter,
+) -> tuple[Array, Meter]:
+    """Replace Jacobians that are not finite, where the values are, by differences."""
+    broken = active & jnp.all(jnp.isfinite(values), -1) & ~jnp.all(jnp.isfinite(jacobian), (1, 2))
+
+    def sampled() -> tuple[Array, Meter]:
+        slopes, after = difference(player, xu, xl, values, broken, meter)
+        return jnp.where(jnp.isfinite(jacobian), jacobian, slopes), after
+
+    return lax.cond(jnp.any(broken), sampled, lambda: (jacobian, meter))
+
+
+def difference(
+    player: Player,
+    xu: Array,
+    xl: Array,
+    values: Array,
+    active: Array,
+    meter: Meter,
+    *,
+    both: bool = False,
+) -> tuple[Array, Meter]:
+    """Forward differences, with a step that grows with the rounding of the objective."""
+    size = jnp.sqrt(eps() * (0.1 + jnp.abs(finite(values[:, :1]))))
+    steps = inward_steps(player, xu, xl, size)
+    first = 0 if both else xu.shape[-1]
+    moves = jnp.eye(steps.shape[-1])[first:] * steps[:, None]
+    steps = steps[:, first:]
+    moved = jnp.split(jnp.hstack([xu, xl])[:, None] + moves, [xu.shape[-1]], axis=-1)
+    wanted = (active & jnp.isfinite(values[:, 0]))[:, None] & (steps != 0)
+    nearby, meter = evaluate(player, moved[0], moved[1], wanted, meter)
+    return finite((nearby - values[:, None]) / steps[..., None]).swapaxes(1, 2), meter
+
+
+def inward_steps(player: Player, xu: Array, xl: Array, size: Array) -> Array:
+    """Steps (lanes, n + m) that stay inside the bounds when taken twice; 0 for fixed variables."""
+    upper, lower = player.frame.boxes
+    ceiling, origin, width = (
+        jnp.concatenate([getattr(upper, name), getattr(lower, name)])
+        for name in ("ceiling", "origin", "width")
+    )
+    point = jnp.hstack([xu, xl])
+    # A narrow box far from zero has a coarse grid of numbers.
+    grid = 1e2 * eps() * jnp.abs(origin) / width
+    step = jnp.minimum(jnp.maximum(size, grid), 0.1) * jnp.maximum(1, jnp.abs(point))
+    return jnp.where(width > 0, jnp.where(point + 2 * step <= ceiling, step, -step), 0)

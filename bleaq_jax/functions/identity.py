@@ -1,0 +1,93 @@
+"""What tells one problem or method from another, across processes and releases."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bleaq_jax import storage
+from bleaq_jax.functions.reading import inspect_problem
+from bleaq_jax.numerics.arrays import eps
+from bleaq_jax.problem import Problem
+from bleaq_jax.runtime.seeds import is_key
+
+PROBES = 4  # points at which a problem's functions are compared
+
+
+def describe(method: Any) -> str:
+    """A method as text. Defaults are left out, so a new option does not orphan older files."""
+    if not dataclasses.is_dataclass(method):
+        return type(method).__name__ if " at 0x" in repr(method) else repr(method)
+    options = [
+        f"{field.name}={describe(getattr(method, field.name))}"
+        for field in dataclasses.fields(method)
+        if getattr(method, field.name) != field.default
+    ]
+    return f"{type(method).__name__}({', '.join(options)})"
+
+
+def digest(tree: Any) -> str:
+    """A hash of the names, shapes and values of the leaves."""
+    total = hashlib.sha256()
+    for name, leaf in storage.named_leaves(tree).items():
+        leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
+        leaf = np.asarray(leaf, jnp.result_type(leaf))
+        total.update(f"{name}{leaf.shape}".encode() + leaf.tobytes())
+    return total.hexdigest()[:16]
+
+
+def probe(problem: Problem) -> list[Any]:
+    """Each level's outputs at fixed points. Unlike its code, these outlast an upgrade of JAX.
+
+    A level with a black box gives None, as its calls are dear and must all be counted.
+    """
+    points = _spread(problem.upper.bounds, 2), _spread(problem.lower.bounds, 3)
+    calls = [(xu, xl, problem.params) for xu, xl in zip(*points, strict=True)]
+    return [
+        None if hidden else [functions.outputs(*call).tolist() for call in calls]
+        for functions, hidden in zip(
+            inspect_problem(problem, False), calls_host(problem), strict=True
+        )
+    ]
+
+
+def calls_host(problem: Problem) -> list[bool]:
+    """Whether each level holds a black box, or another call back to Python."""
+    sizes = (
+        sum(x.size for x in jax.tree.leaves(level.bounds[0]))
+        for level in (problem.upper, problem.lower)
+    )
+    point = *map(np.zeros, sizes), problem.params
+    return [
+        "callback" in str(jax.make_jaxpr(functions.outputs)(*point))
+        for functions in inspect_problem(problem, False)
+    ]
+
+
+def agree(stored: list[Any], probes: list[Any]) -> bool:
+    """Whether two results of `probe` are equal, but for another machine's rounding."""
+    return all(
+        a is b if a is None or b is None else np.shape(a) == np.shape(b) and close(a, b)
+        for a, b in zip(stored, probes, strict=True)
+    )
+
+
+def close(a: Any, b: Any, floor: float = 0.0) -> bool:
+    return np.allclose(a, b, rtol=eps() ** 0.6, atol=floor, equal_nan=True)
+
+
+def _spread(bounds: tuple[Any, Any], prime: int) -> np.ndarray:
+    """Irregular points in a box, the same in every release."""
+    low, high = map(flat, bounds)
+    low = np.where(np.isfinite(low), low, np.minimum(high, 0) - 1)
+    high = np.where(np.isfinite(high), high, np.maximum(low, 0) + 1)
+    shares = np.arange(1, PROBES * low.size + 1) * np.sqrt(prime) % 1
+    return low + shares.reshape(PROBES, -1) * (high - low)
+
+
+def flat(tree: Any) -> np.ndarray:
+    """`flatten` on the host."""
+    return np.concatenate([np.asarray(leaf, float).ravel() for leaf in jax.tree.leaves(tree)])

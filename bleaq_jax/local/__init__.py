@@ -1,1 +1,0 @@
-"""Descent on a quadratic model with linearised constraints, shared by both levels."""

@@ -1,1 +1,0 @@
-"""The follower: local solves, evolution, ties, the check and implicit derivatives."""

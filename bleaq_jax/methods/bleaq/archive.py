@@ -1,0 +1,64 @@
+"""The latest solved pairs, and the predictions made from them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from bleaq_jax.methods.bookkeeping import Pair
+from bleaq_jax.numerics.arrays import eps, join, largest, take
+from bleaq_jax.numerics.box import Box
+from bleaq_jax.numerics.psi import Fit
+
+
+class Archive(NamedTuple):
+    """A ring of pairs. Only solved followers enter: a prediction is never an answer."""
+
+    xu: Array  # (points, n)
+    xl: Array  # (points, m)
+    added: Array  # so far
+
+    @property
+    def valid(self) -> Array:
+        return jnp.arange(self.xu.shape[0]) < self.added
+
+    def add(self, xu: Array, xl: Array, wanted: Array) -> "Archive":
+        size = self.xu.shape[0]
+        place = jnp.sum(jnp.tri(wanted.size, k=-1, dtype=bool) & wanted, axis=1)
+        lands = wanted & ((self.added + place) % size == jnp.arange(size)[:, None])
+        taken, source = jnp.any(lands, axis=1)[:, None], jnp.sum(lands * jnp.arange(wanted.size), 1)
+        return Archive(
+            jnp.where(taken, take(xu, source), self.xu),
+            jnp.where(taken, take(xl, source), self.xl),
+            self.added + jnp.sum(wanted),
+        )
+
+    def collapsed(self, centre: Array) -> Array:
+        """Whether so many pairs are near-copies of `centre` that a fit would show their noise."""
+        copies = self.valid & (largest(self.xu - centre) < eps() ** 0.7)
+        return 4 * jnp.sum(copies) > self.valid.size
+
+    def cleared(self) -> "Archive":
+        return self._replace(added=0 * self.added)
+
+
+def closest(archive: Archive, population: Pair, xu: Array) -> tuple[Array, Array]:
+    """The nearest solved pair to each row of `xu`."""
+    known = join((population.xu, population.xl), (archive.xu, archive.xl))
+    valid = jnp.concatenate([jnp.isfinite(population.cost), archive.valid])
+    distance = jnp.sum((xu[:, None] - known[0]) ** 2, axis=-1)
+    return take(known, jnp.argmin(jnp.where(valid, distance, jnp.inf), axis=1))
+
+
+def predict(box: Box, psi: Fit, anchor: tuple[Array, Array], xu: Array) -> Array:
+    """Ψ's change from a solved `anchor`, so that the error vanishes as `xu` nears that pair."""
+    change = jnp.subtract(*psi(jnp.stack([xu, anchor[0]])))
+    within = jnp.linalg.norm(xu - psi.centre, axis=-1, keepdims=True) < 8 * psi.reach
+    return shifted(box, anchor[1], jnp.where(within, change, 0))
+
+
+def shifted(box: Box, xl: Array, change: Array) -> Array:
+    """Move, but stop short of the bounds, where functions tend to blow up."""
+    change = jnp.where(jnp.isfinite(change), change, 0)
+    near = jnp.clip(change, 0.9 * (box.floor - xl), 0.9 * (box.ceiling - xl))
+    return box.clip(xl + jnp.where(jnp.abs(change) < 1e-3, change, near))

@@ -1,0 +1,60 @@
+"""The sizes of a BLEAQ run, which follow from the problem."""
+
+from typing import NamedTuple
+
+from bleaq_jax.follower.check import check_lanes
+from bleaq_jax.follower.surrogate import model_kind
+from bleaq_jax.functions.scaling import Task
+from bleaq_jax.numerics.dense import Dense
+from bleaq_jax.numerics.psi import coefficient_count
+
+QUADRATIC_UP_TO, DIAGONAL_UP_TO, LINEAR_UP_TO = 10, 30, 100  # leader variables; then low rank
+LOW_RANK = 32
+MEMORY_LIMIT = 4 * 2**30  # bytes for the arrays that grow faster than the dimension
+
+
+class Layout(NamedTuple):
+    """Each generation solves one batch of followers: refiners first, then offspring, explorers."""
+
+    lanes: int  # also the size of the population
+    refiners: int
+    explorers: int
+    form: str  # of Ψ
+    points: int  # to which Ψ is fitted
+    explicit: bool  # whether the follower is small enough to form its Hessian
+
+    @property
+    def offspring(self) -> int:
+        return self.lanes - self.refiners - self.explorers
+
+
+def layout_of(task: Task, model: str, population: int | None) -> Layout:
+    n, m = task.upper.dim, task.lower.dim
+    lanes = population or check_lanes(task)
+    form = model
+    if model == "auto":
+        form = (
+            "quadratic" if n <= QUADRATIC_UP_TO else "diagonal" if n <= DIAGONAL_UP_TO else "linear"
+        )
+    needed = coefficient_count(form, n)
+    points = needed + (n + 4 if task.frugal else min(needed, 32))
+    if model == "auto" and n > LINEAR_UP_TO:
+        points = LOW_RANK
+    refiners = max(2, lanes // (8 if task.frugal else 4))
+    explicit = model_kind(task.lower) is Dense or not task.lower.exact
+    layout = Layout(lanes, refiners, lanes // 4, form, max(points, lanes), explicit)
+
+    needs = {
+        f"a {form} Ψ in {n} variables; use BLEAQ(model='auto')": 4 * layout.points**2,
+        f"a population of {lanes}; lower BLEAQ(population=...)": lanes * (lanes + 64) * (n + m),
+    }
+    if not task.lower.exact:
+        needs[
+            f"curvature from samples in {n}+{m} variables; make the follower's functions "
+            "differentiable and use BLEAQ(derivatives=True)"
+        ] = 2 * refiners * m * (n + m) ** 2
+    for cause, numbers in needs.items():
+        size = numbers * task.upper.scale.dtype.itemsize
+        if size > MEMORY_LIMIT:
+            raise ValueError(f"this run would need {size / 2**30:,.0f} GB of memory for {cause}")
+    return layout

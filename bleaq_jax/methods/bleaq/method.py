@@ -1,0 +1,109 @@
+"""The default method."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from chex import ArrayTree
+from jax import Array
+
+from bleaq_jax.budget import Budget, require_number
+from bleaq_jax.functions.scaling import Frame, task_of
+from bleaq_jax.methods.bleaq import rounds
+from bleaq_jax.methods.bleaq.breeding import explore
+from bleaq_jax.methods.bleaq.layout import layout_of
+from bleaq_jax.methods.bleaq.state import Parts, State
+from bleaq_jax.methods.bookkeeping import Limits, limits_of, report, start_run, with_guess
+from bleaq_jax.methods.paper.methods import PaperBLEAQ
+from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics.arrays import choose, join, take
+from bleaq_jax.numerics.psi import FORMS
+from bleaq_jax.problem import Problem
+from bleaq_jax.result import Result
+
+
+@dataclass(frozen=True, kw_only=True)
+class BLEAQ:
+    """Bilevel evolution with quadratic approximations (Sinha, Malo and Deb, arXiv:1303.3901).
+
+    It needs no tuning: its sizes follow from the problem's dimensions.
+
+    Args:
+        derivatives: Differentiate each level's functions if JAX can. If false, never do, and
+            spend as few evaluations as possible.
+        population: The leader's members, and so the follower solves in one batch; at least 8.
+            More search more widely, check harder, and fill a GPU better.
+        model: The form of Ψ: "quadratic", "diagonal", "linear", or "auto" to go by size.
+        psi: Predict responses, to discard poor offspring unsolved and to start the other solves.
+        surrogates: Solve followers on quadratic models. If false, only by evolution.
+        refinement: Descend on F(xu, Ψ(xu)) from good members. If false, only breed.
+        warm_starts: Start each follower solve from what is known, rather than at random.
+
+    The last four are there to measure what each part is worth; none changes the check.
+    """
+
+    derivatives: bool = True
+    population: int | None = None
+    model: str = "auto"
+    psi: bool = True
+    surrogates: bool = True
+    refinement: bool = True
+    warm_starts: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("derivatives", "psi", "surrogates", "refinement", "warm_starts"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"BLEAQ: {name} must be True or False, not {getattr(self, name)!r}")
+        if self.population is not None:
+            require_number("BLEAQ: population", self.population, least=8)
+            object.__setattr__(self, "population", int(self.population))
+        if self.model not in ("auto", *FORMS):
+            raise ValueError(f"BLEAQ: model must be one of {('auto', *FORMS)}, not {self.model!r}")
+
+    @staticmethod
+    def paper() -> PaperBLEAQ:
+        """The algorithm as published, with its parameters and without derivatives.
+
+        It is here for comparison: its answers are seldom accurate enough to pass the closing check.
+        """
+        return PaperBLEAQ()
+
+    def init(
+        self,
+        problem: Problem,
+        key: Array,
+        *,
+        x0: ArrayTree | None = None,
+        budget: Budget | Limits | None = None,
+    ) -> State:
+        """The state before the first generation. `x0` is a guess at `xu`."""
+        limits = limits_of(budget)
+        parts = self._parts(problem, limits, None)
+        with jax.default_matmul_precision("highest"):
+            run = start_run(parts.task, key, limits)
+            task, lanes = parts.task.in_frame(run.frame), parts.layout.lanes
+            stream = randomness.fork(run.stream, "population")
+            # Random points all lie far from "nothing at all" and "as much as possible".
+            corners = jnp.stack(task.upper.box.region(jnp.zeros(())))
+            xu = join(explore(task, jnp.zeros(()), lanes - 2, stream), corners)
+            xu = with_guess(problem, task, xu, x0)
+            xl = randomness.uniform(randomness.fork(stream, "starts"), (lanes, task.lower.dim))
+            return rounds.first_state(parts._replace(task=task), run, xu, task.lower.box.clip(xl))
+
+    def step(self, problem: Problem, state: State) -> State:
+        """One generation, or one of the checks and fits that close a run. Stop at `state.done`."""
+        with jax.default_matmul_precision("highest"):
+            return rounds.step(self._parts(problem, state.run.limits, state.run.frame), state)
+
+    def result(self, problem: Problem, state: State) -> Result:
+        """The best verified pair so far or, if there is none, the elite."""
+        run = state.run
+        task = self._parts(problem, run.limits, run.frame).task
+        answer = choose(jnp.isfinite(run.champion.score), run.champion, take(state.population, 0))
+        return report(problem, task, run, answer, state.psi, state.radius)
+
+    def _parts(self, problem: Problem, limits: Limits, frame: Frame | None) -> Parts:
+        task = task_of(problem, self.derivatives, limits.tight)
+        task = task if frame is None else task.in_frame(frame)
+        layout = layout_of(task, self.model, self.population)
+        return Parts(task, layout, self.psi, self.surrogates, self.refinement, self.warm_starts)

@@ -1,0 +1,250 @@
+"""A BLEAQ step. Every phase sends its work through the same batch of follower solves.
+
+The follower's solver is most of the compiled program, and this way it is compiled once.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bleaq_jax.follower.check import check_effort, check_starts, within
+from bleaq_jax.follower.response import Effort, Response, solve_followers, unsolved
+from bleaq_jax.follower.surrogate import Start
+from bleaq_jax.methods.bleaq import basins, closing, experience, generation, refinement
+from bleaq_jax.methods.bleaq.archive import Archive
+from bleaq_jax.methods.bleaq.breeding import Brood, explore
+from bleaq_jax.methods.bleaq.generation import Batch
+from bleaq_jax.methods.bleaq.reduced import reduce
+from bleaq_jax.methods.bleaq.seams import find_seams
+from bleaq_jax.methods.bleaq.state import Parts, Phase, State
+from bleaq_jax.methods.bookkeeping import Run, blank_pair, record
+from bleaq_jax.numerics import psi, randomness
+from bleaq_jax.numerics.arrays import choose, join, repeat, strongly_typed, take
+from bleaq_jax.result import Status
+
+SEAMS_UP_TO = 32  # variables in all; beyond, a random line is unlikely to meet a useful seam
+FRUGAL_SEAMS_UP_TO = 4  # beyond, a run that saves evaluations tries only a few lines
+RESERVE = 6  # the closing check may cost this many times the first generation
+
+
+def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
+    """A state whose population (`xu`, with starts `xl`) is still to be solved."""
+    task, layout = parts.task, parts.layout
+    zero, population = jnp.zeros((), int), blank_pair(task, xu, xl)
+    archive = Archive(repeat(0 * xu[0], layout.points), repeat(0 * xl[0], layout.points), zero)
+    blank = psi.blank(layout.form, *archive[:2])
+    refiners = None
+    if parts.refinement:
+
+        def refiner_types() -> Any:
+            pair = take(population, slice(layout.refiners))
+            response, none = unsolved(task, pair.xl), pair.score < 0
+            reduced, _ = reduce(
+                task, layout.explicit, pair.xu, response, blank, none[0], none, run.meter
+            )
+            return jax.vmap(lambda *lane: refinement.start(task, *lane))(pair, reduced)
+
+        refiners = jax.tree.map(
+            lambda t: jnp.zeros(t.shape, t.dtype), jax.eval_shape(refiner_types)
+        )
+    state = State(
+        run=run,
+        phase=zero + Phase.SOLVE.value,
+        population=population,
+        archive=archive,
+        psi=blank,
+        trusted=jnp.zeros((), bool),
+        refiners=refiners,
+        basins=basins.no_basins(task.upper.dim),
+        experience=experience.inexperience(task, layout.lanes),
+        interim=jnp.zeros((), bool),
+        setbacks=zero,
+        reserve=run.limits.evaluations // 2,
+        radius=jnp.zeros(()),
+        surveyed=zero,
+        settled_by=jnp.zeros(3, int),
+    )
+    return strongly_typed(state)
+
+
+def step(parts: Parts, state: State) -> State:
+    """Solve one batch of followers for the current phase, and act on the answers."""
+    task, run = parts.task, state.run
+    cut = jnp.where(run.generation >= run.limits.generations, Status.BUDGET_SPENT.value, run.cut)
+    cut = jnp.where(state.phase < Phase.CHECK, cut, run.cut)
+    closing_now = (cut != Status.RUNNING) & (state.phase < Phase.CHECK)
+    phase = jnp.where(closing_now, Phase.CHECK.value, state.phase)
+    limit = run.limits.evaluations - (phase < Phase.CHECK) * state.reserve
+    run = run._replace(
+        cut=cut, rounds=run.rounds + 1, meter=run.meter._replace(limit=limit, refused=run.done)
+    )
+    state, stream = state._replace(run=run, phase=phase), randomness.fork(run.stream, run.rounds)
+
+    batch = _propose(parts, state, randomness.fork(stream, "leader"))
+    start, effort = _prepare(parts, state, batch, randomness.fork(stream, "starts"))
+    # No lane should flatter the leader with an answer that the elite's own would beat.
+    rivals = join(state.experience.rivals[:-1], state.population.xl[:1])
+    response, meter = solve_followers(
+        task, batch.brood.xu, start, rivals, effort, randomness.fork(stream, "lower"), batch.meter
+    )
+    state = state._replace(run=run._replace(meter=meter))
+    branches = (
+        lambda: _absorb(parts, state, batch, response),
+        lambda: closing.after_check(parts, state, response),
+        lambda: _out_of_budget(state),
+    )
+    state = lax.switch(jnp.where(meter.refused, 2, phase == Phase.CHECK), branches)
+    return strongly_typed(state._replace(run=record(state.run, take(state.population, 0))))
+
+
+def _propose(parts: Parts, state: State, stream: Array) -> Batch:
+    task, population, meter = parts.task, state.population, state.run.meter
+    lanes = parts.layout.lanes
+    everyone = jnp.ones(lanes, bool)
+
+    def plain(xu: Array, xl: Array, active: Array = everyone, meter: Any = meter) -> Batch:
+        return Batch(Brood(xu, xl, xl), xl, active, meter)
+
+    def solve() -> Batch:
+        # A population that has bred a mistake is too narrow to find its way alone.
+        fresh = (state.run.generation > 0) & (jnp.arange(lanes) >= lanes // 2)
+        xu = explore(task, population.xu[0], lanes, stream)
+        return plain(choose(fresh, xu, population.xu), population.xl)
+
+    def seams() -> Batch:
+        small = task.upper.dim + task.lower.dim <= FRUGAL_SEAMS_UP_TO
+        wanted = everyone if small or not task.frugal else jnp.arange(lanes) // 2 == 1
+        return plain(*find_seams(task, population, state.experience.rivals, wanted, stream, meter))
+
+    def check() -> Batch:
+        return plain(
+            repeat(population.xu[0], lanes), check_starts(task, population.xl[0], lanes, stream)
+        )
+
+    def survey() -> Batch:
+        xu, active = closing.survey_points(parts, state, stream)
+        centre = state.run.champion
+        change = jnp.subtract(*state.psi(jnp.stack([xu, repeat(centre.xu, lanes)])))
+        return plain(
+            xu, task.lower.box.clip(centre.xl + (state.trusted & parts.psi) * change), active
+        )
+
+    def search() -> Batch:
+        return generation.propose(parts, state, stream, meter)
+
+    return lax.switch(
+        state.phase, (solve, seams if _has_seams(parts) else solve, search, check, survey)
+    )
+
+
+def _has_seams(parts: Parts) -> bool:
+    return parts.task.upper.dim + parts.task.lower.dim <= SEAMS_UP_TO
+
+
+def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[Start, Effort]:
+    """Where each follower solve starts, and how hard it tries."""
+    task, known, lanes = parts.task, state.experience, parts.layout.lanes
+    checking, seams = state.phase == Phase.CHECK, state.phase == Phase.SEAMS
+    thorough = (state.phase == Phase.SOLVE) | (seams & (known.ruggedness > 0))
+    # Only a lane that could change the outcome is worth more than its warm start.
+    bar = jnp.where(jnp.arange(lanes) < parts.layout.refiners, jnp.inf, state.population.score[0])
+    surveying = state.phase == Phase.SURVEY
+    number, bar = jnp.where(surveying, 1, state.run.generation), jnp.where(surveying, -jnp.inf, bar)
+    known = known._replace(ties=known.ties | seams)
+    effort = experience.effort_for(task, known, batch.active, thorough, number, bar)
+    # One lane in a hostile corner would hold up all. Only the leading refiners may do that.
+    patient = jnp.ones(lanes, bool)
+    if parts.surrogates and parts.refinement:
+        leading = state.refiners.best <= state.population.score[-1]
+        patient = (state.phase != Phase.SEARCH) | jnp.pad(leading, (0, lanes - leading.size))
+    effort = effort._replace(
+        patient=patient, wary=state.setbacks > 0, surrogates=jnp.asarray(parts.surrogates)
+    )
+    start = Start(batch.start, known.metric, known.cold | checking | thorough | seams)
+    if not parts.warm_starts:
+        anywhere = task.lower.box.scatter(randomness.uniform(stream, start.xl.shape), start.xl)
+        start = Start(
+            choose(checking | thorough, start.xl, anywhere), known.metric, jnp.ones(lanes, bool)
+        )
+    check = within(task, check_effort(task, lanes, known.has_rivals), batch.meter)
+    return start, choose(checking, check, effort)
+
+
+def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> State:
+    """Learn from a batch that was not a check."""
+    task, phase = parts.task, state.phase
+    surveying, answered = phase == Phase.SURVEY, batch.active & (response.violation == 0)
+    state = state._replace(
+        experience=experience.learn(task, state.experience, response, batch.active),
+        archive=state.archive.add(batch.brood.xu, response.solved.xl, answered),
+        basins=state.basins._replace(
+            kinked=2 * jnp.sum(answered & ~response.solved.smooth) > jnp.sum(answered)
+        ),
+    )
+    state = lax.cond(
+        phase == Phase.SEARCH,
+        lambda: generation.refine(parts, state, batch, response),
+        lambda: state,
+    )
+    state = lax.cond(
+        surveying, lambda: state, lambda: _next_generation(parts, state, batch, response)
+    )
+    centre, archive = (
+        choose(surveying, state.run.champion, take(state.population, 0)),
+        state.archive,
+    )
+    fit = psi.fit(parts.layout.form, *archive[:2], archive.valid, centre.xu, centre.xl)
+    state = state._replace(psi=choose(archive.collapsed(centre.xu) & ~surveying, state.psi, fit))
+    return choose(surveying, closing.after_survey(parts, state, batch.active), state)
+
+
+def _next_generation(parts: Parts, state: State, batch: Batch, response: Response) -> State:
+    task, run, solving = parts.task, state.run, state.phase == Phase.SOLVE
+    newcomers = generation.pairs_of(batch.brood.xu, response)
+    newcomers = newcomers._replace(score=jnp.where(batch.active, newcomers.score, jnp.inf))
+    # A population that has been solved again keeps nothing of its old values but the champion.
+    champion = repeat(run.champion, parts.layout.lanes)
+    champion = champion._replace(
+        score=jnp.where(jnp.arange(parts.layout.lanes) == 0, champion.score, jnp.inf)
+    )
+    state = state._replace(population=choose(solving, champion, state.population))
+    if parts.refinement:
+        state = state._replace(
+            refiners=state.refiners._replace(running=state.refiners.running & ~solving)
+        )
+    state = generation.select(parts, state, newcomers)
+
+    first, rugged = run.generation == 0, state.experience.ruggedness > 0
+    finished = basins.converged(
+        task, parts.layout, state.basins, state.population, rugged, parts.refinement
+    )
+    finished |= closing.runs_away(take(state.population, 0))
+    finished |= ~state.experience.seen[0] & (state.basins.still > 20)
+    following = Phase.SEAMS if _has_seams(parts) else Phase.SEARCH
+    # A long search may be breeding a mistake, so check its elite whenever its length doubles.
+    number = run.generation + 1
+    interim = ~finished & (number & (number - 1) == 0) & (number >= (64 if task.frugal else 16))
+    interim &= (number > 16) | rugged & (state.basins.quiet < 4)
+    interim &= run.meter.spent < run.meter.limit // 2  # the reserve is for the closing check
+    phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
+    phase = jnp.where(solving, following.value, phase)
+    reserve = jnp.where(
+        first, RESERVE * jnp.minimum(run.meter.spent, state.reserve // RESERVE), state.reserve
+    )
+    return state._replace(
+        run=run._replace(generation=number), phase=phase, interim=interim, reserve=reserve
+    )
+
+
+def _out_of_budget(state: State) -> State:
+    """Drop a batch that the budget cut off. The reserve pays for a check; then the run ends."""
+    run = state.run
+    cut = jnp.where(run.cut == Status.RUNNING, Status.BUDGET_SPENT.value, run.cut)
+    done = run.done | (state.phase >= Phase.CHECK)
+    status = jnp.where(done & (run.status == Status.RUNNING), cut, run.status)
+    return state._replace(
+        run=run._replace(cut=cut, done=done, status=status),
+        radius=jnp.where(run.done, state.radius, 0),
+    )

@@ -1,0 +1,57 @@
+"""The state of a BLEAQ run, and what the phases of a step hand to each other."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from bleaq_jax.functions.scaling import Task
+from bleaq_jax.methods.bleaq.archive import Archive
+from bleaq_jax.methods.bleaq.basins import Basins
+from bleaq_jax.methods.bleaq.experience import Experience
+from bleaq_jax.methods.bleaq.layout import Layout
+from bleaq_jax.methods.bookkeeping import Pair, Run
+from bleaq_jax.numerics.psi import Fit
+
+
+class Phase(IntEnum):
+    """What the next batch of follower solves is for."""
+
+    SOLVE = 0  # the whole population: at the start, and to repair it after a failed check
+    SEAMS = 1  # points where the follower may be indifferent
+    SEARCH = 2  # a generation of offspring and refiners
+    CHECK = 3  # the elite, in every lane
+    SURVEY = 4  # points around the answer, for the final Ψ
+
+
+class Parts(NamedTuple):
+    """The static side of a run: its problem, its sizes, and which parts of the method are on."""
+
+    task: Task
+    layout: Layout
+    psi: bool
+    surrogates: bool
+    refinement: bool
+    warm_starts: bool
+
+
+class State(NamedTuple):
+    run: Run
+    phase: Array
+    population: Pair  # best first; every member's follower has been solved (the paper's tag 1)
+    archive: Archive
+    psi: Fit
+    trusted: Array  # Ψ predicted the last offspring well
+    refiners: Any  # a batch of Refiner, or None without refinement
+    basins: Basins
+    experience: Experience
+    interim: Array  # the coming check is not the last: the search goes on after it
+    setbacks: Array  # checks that did not confirm the elite
+    reserve: Array  # evaluations kept back for the closing check
+    radius: Array  # of the survey, as a share of the box
+    surveyed: Array  # points so far
+    settled_by: Array  # (3,): offspring settled by Ψ alone, by the surrogate, by a global search
+
+    @property
+    def done(self) -> Array:
+        return self.run.done

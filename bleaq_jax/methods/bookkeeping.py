@@ -1,0 +1,168 @@
+"""The bookkeeping that every method shares: counts, limits, history and the checked answer."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bleaq_jax.budget import DEFAULT_GENERATIONS, Budget
+from bleaq_jax.functions.evaluation import Meter, measure, new_meter
+from bleaq_jax.functions.scaling import Frame, Task
+from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics.arrays import largest
+from bleaq_jax.numerics.box import flatten, unflatten
+from bleaq_jax.numerics.psi import Fit
+from bleaq_jax.problem import Problem, shaped_like
+from bleaq_jax.result import Derivatives, Evaluations, History, Psi, Result, Status
+
+TIGHT_BUDGET = 500_000  # under this many evaluations, idle lanes are too dear to compute
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Limits:
+    """A budget as the compiled program sees it: only a change of regime compiles again."""
+
+    generations: Any
+    evaluations: Any
+    history: int = field(metadata={"static": True})  # rows to keep
+    tight: bool = field(metadata={"static": True})
+
+
+def limits_of(budget: Budget | Limits | None) -> Limits:
+    if isinstance(budget, Limits):
+        return budget
+    if not isinstance(budget, Budget | None):
+        raise TypeError(
+            f"budget must be a Budget, such as Budget(evaluations=10**5), not {budget!r}"
+        )
+    budget, dtype = budget or Budget(), jnp.result_type(int)
+    most = int(np.iinfo(dtype).max) // 2
+    generations = int(budget.generations or DEFAULT_GENERATIONS)
+    evaluations = min(int(budget.evaluations or most), most)
+    history = max(DEFAULT_GENERATIONS, 1 << (min(generations, 2**16) - 1).bit_length())
+    counts = np.array(min(generations, most), dtype), np.array(evaluations, dtype)
+    return Limits(*counts, history, evaluations < TIGHT_BUDGET)
+
+
+class Pair(NamedTuple):
+    """A leader's decision with a solved response, in the solver's units; or a batch of them."""
+
+    xu: Array  # (n,)
+    xl: Array  # (m,)
+    upper: Array  # (1 + constraints,)
+    lower: Array  # (1 + constraints,)
+    cost: Array  # the follower's fitness
+    score: Array  # the leader's fitness
+
+
+class Run(NamedTuple):
+    frame: Frame
+    stream: Array
+    meter: Meter
+    limits: Limits
+    rounds: Array  # calls of `step`, which include checks
+    generation: Array
+    history: Array  # (limits.history, 2): scaled F and f of the elite
+    spending: Array  # (limits.history, 2): upper and lower evaluations so far
+    cut: Array  # the status with which to end early, or RUNNING
+    status: Array
+    done: Array
+    champion: Pair  # the best verified pair; its score is infinite until there is one
+    gap: Array  # what the check measured, for the champion if there is one
+
+
+class Method(Protocol):
+    """What `solve` needs. A state is a named tuple with a field `run`."""
+
+    def init(self, problem: Problem, key: Array, *, x0: Any = None, budget: Any = None) -> Any: ...
+    def step(self, problem: Problem, state: Any) -> Any: ...
+    def result(self, problem: Problem, state: Any) -> Result: ...
+
+
+def blank_pair(task: Task, xu: Array, xl: Array) -> Pair:
+    batch = xu.shape[:-1]
+    upper, lower = (jnp.full((*batch, 1 + p.constraints), jnp.nan, float) for p in task)
+    worst = jnp.full(batch, jnp.inf, float)
+    return Pair(xu, xl, upper, lower, worst, worst)
+
+
+def start_run(task: Task, key: Array, limits: Limits) -> Run:
+    """Measure the problem's scales and open the books."""
+    stream = randomness.stream_from(key)
+    valid = task.upper.box.valid & task.lower.box.valid
+    meter = new_meter(jnp.where(valid, limits.evaluations, 0))
+    frame, meter = measure(task, randomness.fork(stream, "scales"), meter)
+    zero, rows = jnp.zeros((), int), (limits.history, 2)
+    return Run(
+        frame=frame,
+        stream=stream,
+        meter=meter,
+        limits=limits,
+        rounds=zero,
+        generation=zero,
+        history=jnp.full(rows, jnp.nan, float),
+        spending=jnp.zeros(rows, int),
+        cut=zero + Status.RUNNING.value,
+        status=jnp.where(valid, zero + Status.RUNNING.value, Status.INVALID_BOUNDS.value),
+        done=~valid,
+        champion=blank_pair(task, jnp.zeros(task.upper.dim), jnp.zeros(task.lower.dim)),
+        gap=jnp.full((), jnp.nan, float),
+    )
+
+
+def with_guess(problem: Problem, task: Task, xu: Array, x0: Any) -> Array:
+    """Make the user's `x0` the first of the members `xu`."""
+    if x0 is None:
+        return xu
+    guess = task.upper.box.encode(flatten(shaped_like(problem.upper, x0, "x0")))
+    return xu.at[0].set(jnp.where(jnp.isfinite(guess), guess, xu[0]))
+
+
+def record(run: Run, elite: Pair) -> Run:
+    """Write the elite into the row of the current generation."""
+    row = jnp.clip(run.generation - 1, 0, run.limits.history - 1)
+    values = jnp.stack([elite.upper[0], elite.lower[0]])
+    return run._replace(
+        history=jax.lax.dynamic_update_index_in_dim(run.history, values, row, 0),
+        spending=jax.lax.dynamic_update_index_in_dim(run.spending, run.meter.counts[:2], row, 0),
+    )
+
+
+def report(problem: Problem, task: Task, run: Run, answer: Pair, fit: Fit, radius: Array) -> Result:
+    """The result in the user's units. `fit` was tested within `radius` of the answer, unless 0."""
+    (upper, lower), levels = task, (problem.upper, problem.lower)
+    signs = np.array([-1 if level.maximize else 1 for level in levels], np.int8)
+    units = signs * jnp.stack([upper.scale[0], lower.scale[0]])
+
+    def leader(unit: Array) -> Any:
+        return unflatten(upper.box.decode(unit), problem.upper.bounds[0])
+
+    xl = unflatten(lower.box.decode(answer.xl), problem.lower.bounds[0])
+    error = jnp.where(radius > 0, largest(fit.error * lower.box.width), jnp.inf)
+    broken = [
+        upper.excess(answer.upper) * upper.scale[1:],
+        lower.excess(answer.lower) * lower.scale[1:],
+    ]
+    verified = jnp.isfinite(run.champion.score)
+    return Result(
+        xu=leader(answer.xu),
+        xl=xl,
+        upper_value=answer.upper[0] * units[0],
+        lower_value=answer.lower[0] * units[1],
+        verified=verified,
+        success=verified & (run.status == Status.CONVERGED.value),
+        status=run.status,
+        follower_gap=run.gap * lower.scale[0],
+        violation=largest(jnp.concatenate(broken)),
+        generations=run.generation,
+        history=History(*(run.history * units).T, *run.spending.T),
+        evaluations=Evaluations(*run.meter.counts),
+        derivatives=Derivatives(jnp.asarray(upper.exact), jnp.asarray(lower.exact)),
+        psi=Psi(
+            leader(answer.xu - radius), leader(answer.xu + radius), error, fit, run.frame.boxes, xl
+        ),
+    )

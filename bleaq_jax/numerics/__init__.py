@@ -1,0 +1,1 @@
+"""Descent, quadratic programs, least squares, operators and random numbers: nothing bilevel."""

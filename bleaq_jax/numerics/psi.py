@@ -1,0 +1,95 @@
+"""Ψ, the follower's response, fitted to solved pairs by least squares.
+
+The fit is solved in its dual form: one linear system the size of the sample serves all follower
+variables, and nothing grows with the number of monomials. With fewer points than coefficients it
+returns the smallest coefficients that fit, favouring linear over square over mixed terms, so the
+model steps down to low rank by itself.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from bleaq_jax.numerics.arrays import eps, finite
+
+# The prior weight of linear, square, cubic and mixed terms. Without pure cubes, an error of 1e-4
+# over 1% of the box is out of reach for responses as ordinary as arctan.
+FORMS = {
+    "quadratic": (1.0, 0.1, 0.01, 0.01),
+    "diagonal": (1.0, 0.1, 0.01, 0.0),
+    "linear": (1.0, 0.0, 0.0, 0.0),
+}
+# Points. LAPACK starts threads even for small systems, which on a busy machine took 7 ms a call.
+ELIMINATE_UP_TO = 160
+
+
+class Fit(NamedTuple):
+    centre: Array  # (n,)
+    reach: Array  # the typical distance of the sample from the centre
+    inputs: Array  # (points, n), centred and scaled
+    coefficients: Array  # (points, m)
+    priors: Array  # (4,), a row of FORMS
+    error: Array  # (m,): the largest error on a point that was left out of the fit
+
+    def __call__(self, xu: Array) -> Array:
+        """The response at `xu` (..., n), less the response at the centre, up to the error."""
+        scaled = (xu - self.centre) / self.reach
+        return _kernel(scaled, self.inputs, self.priors) @ self.coefficients
+
+
+def coefficient_count(form: str, n: int) -> int:
+    return {"quadratic": (n + 1) * (n + 2) // 2 + n, "diagonal": 3 * n + 1, "linear": n + 1}[form]
+
+
+def blank(form: str, xu: Array, xl: Array) -> Fit:
+    """A constant model of unknown error, shaped like a fit to `xu` and `xl`."""
+    unknown = jnp.full(xl.shape[1], jnp.inf, float)
+    return Fit(0 * xu[0], jnp.ones(()), 0 * xu, 0 * xl, jnp.array(FORMS[form]), unknown)
+
+
+def fit(form: str, xu: Array, xl: Array, valid: Array, centre: Array, response: Array) -> Fit:
+    """Fit the `valid` rows of `xu` (points, n) and `xl` (points, m), near `centre` most closely."""
+    distance = jnp.linalg.norm(xu - centre, axis=1)
+    apart = valid & (distance > 0)
+    # A geometric mean, as samples that converge on the elite span many orders of magnitude.
+    reach = jnp.exp(
+        jnp.sum(jnp.where(apart, jnp.log(distance), 0)) / jnp.maximum(jnp.sum(apart), 1)
+    )
+    weight = jnp.where(valid, 1 / (1 + (distance / (2 * reach)) ** 3), 0)
+    weight = jnp.where(weight > eps() ** 0.5, weight, 0)
+    inputs = jnp.where(weight[:, None] > 0, (xu - centre) / reach, 0)
+    priors, identity = jnp.array(FORMS[form]), jnp.eye(valid.size)
+    gram = weight[:, None] * _kernel(inputs, inputs, priors) * weight
+    root = _inverse_factor(gram + eps() ** 0.6 * identity)
+    dual = root.T @ (root @ (weight[:, None] * jnp.where(valid[:, None], xl - response, 0)))
+    # Each point's error when it is left out follows from the inverse, without fitting again.
+    left_out = jnp.abs(dual) / (weight * jnp.sum(root**2, axis=0))[:, None]
+    error = jnp.max(jnp.where(weight[:, None] > 0, left_out, 0), axis=0)
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    return Fit(centre, reach, inputs, finite(weight[:, None] * dual), priors, error)
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor."""
+    index, identity = jnp.arange(matrix.shape[0]), jnp.eye(matrix.shape[0])
+    if index.size > ELIMINATE_UP_TO:
+        return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+
+    def eliminate(k: Array, table: Array) -> Array:
+        # Left of column k the table holds the inverse so far, and from there on what remains.
+        row, here = lax.dynamic_index_in_dim(table, k, keepdims=False), index == k
+        shares = jnp.where(index > k, row / lax.dynamic_index_in_dim(row, k), 0)
+        cleared = jnp.where(here & (index > k)[:, None], 0, table)
+        return cleared - shares[:, None] * jnp.where(here, 1, row)
+
+    table = lax.fori_loop(0, index.size, eliminate, matrix)
+    return (jnp.tril(table, -1) + identity) * lax.rsqrt(jnp.diagonal(table))[:, None]
+
+
+def _kernel(a: Array, b: Array, priors: Array) -> Array:
+    """The inner products of the weighted monomials of `a` (..., n) and `b` (points, n)."""
+    inner = a @ b.T
+    higher = priors[1] * (a**2 @ (b**2).T) + priors[2] * (a**3 @ (b**3).T)
+    return 1 + priors[0] * inner + higher + priors[3] * inner**2

@@ -1,1 +1,0 @@
-"""The evolutionary operators that both levels share."""

@@ -1,0 +1,1 @@
+"""The host: programs and their cache, driving, devices, checkpoints and Ctrl-C."""

@@ -1,1 +1,0 @@
-"""The leader: BLEAQ and its relatives."""

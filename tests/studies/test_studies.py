@@ -1,0 +1,182 @@
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+from stand_in import Sampler, Simulator, bowl, follower
+
+import bleaq_jax as bq
+from bleaq_jax.studies import rows, running, tables
+from bleaq_jax.studies.rows import Row
+
+BOWL, METHOD, SIMULATOR = bowl(), Sampler(), Simulator()
+write_plots = running._write_plots
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    monkeypatch.setattr(running, "_write_plots", lambda *_: None)  # slow, and tested once
+    SIMULATOR.calls, SIMULATOR.hook = [], None
+    usual = {"problems": {"bowl": BOWL}, "methods": {"sampler": METHOD}, "seeds": 3}
+    return lambda **options: bq.study(**usual | {"out": tmp_path, "progress": False} | options)
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def test_a_study_writes_a_row_for_each_run_with_tables_settings_and_plots(tmp_path):
+    done = bq.study(["SMD1"], dims=[2], seeds=[4, 7], out=tmp_path, progress=False)
+    table, alone = (
+        pd.read_csv(tmp_path / "runs.csv"),
+        bq.solve(bq.suites.smd(1, 2, 2).problem, seed=7),
+    )
+    assert table.iloc[1, :7].tolist() == ["smd1", 2, 2, "default", 7, "converged", True]
+    assert table.evaluations[1] == sum(alone.evaluations[:4])
+    assert done.rows[1].error == abs(alone.upper_value)
+    assert rows.read(tmp_path / "runs.csv") == done.rows
+    settings = json.loads((tmp_path / "settings.json").read_text())
+    assert settings["methods"] == {"default": "BLEAQ()"}
+    assert settings["environments"][0]["jax"] == jax.__version__
+    files = contents(tmp_path)
+    assert files["summary.md"].decode() == done.summary
+    assert rb"smd1 & 2+2 & default & 2 & 100\%" in files["summary.tex"]
+    assert files["scaling-seconds.png"] != files["scaling-evaluations.png"]
+
+
+def test_after_a_kill_at_any_byte_whole_rows_are_kept_and_the_rest_are_run(study, tmp_path):
+    whole, data = study().rows, (tmp_path / "runs.csv").read_bytes()
+    ends = [i + 1 for i, byte in enumerate(data) if byte == ord("\n")]
+    for size in (0, 9, *ends, *(end - 1 for end in ends), ends[1] + 20):
+        (tmp_path / "runs.csv").write_bytes(data[:size])
+        again = study().rows
+        assert [(r.seed, r.upper_value) for r in again] == [(r.seed, r.upper_value) for r in whole]
+        assert (
+            (tmp_path / "runs.csv").read_bytes().startswith(data[: data.rfind(b"\n", 0, size) + 1])
+        )
+        assert len(pd.read_csv(tmp_path / "runs.csv")) == 3
+
+
+def test_a_row_is_on_disk_before_the_next_run_and_is_not_run_again(study, tmp_path):
+    def interrupt(_):
+        if len(rows.read(tmp_path / "runs.csv")) == 2:
+            raise KeyboardInterrupt
+
+    SIMULATOR.hook = interrupt
+    with pytest.raises(KeyboardInterrupt):
+        study(problems={"box": SIMULATOR.problem})
+    SIMULATOR.calls, SIMULATOR.hook = [], None
+    done = study(problems={"box": SIMULATOR.problem})
+    assert [row.seed for row in done.rows] == [0, 1, 2]
+    assert len(SIMULATOR.calls) == done.rows[2].upper_evaluations
+
+
+def test_more_seeds_sizes_and_problems_extend_a_study(study):
+    first = study(problems=["smd1"], dims=2, seeds=1).rows
+    second = study(problems={"smd1": "smd1", "bowl": BOWL}, dims=[2, 3], seeds=2).rows
+    assert second[0].seconds == first[0].seconds
+    cells = [("smd1", 2), ("smd1", 3), ("bowl", 2)]
+    assert [(r.problem, r.n, r.seed) for r in second] == [(*c, s) for c in cells for s in (0, 1)]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"budget": bq.Budget(evaluations=99)}, "evaluations is None there and 99 here"),
+        ({"methods": {"sampler": Sampler(3)}}, r"'sampler' is Sampler\(\) there"),
+        ({"problems": {"bowl": bowl(0.6)}}, r"problem bowl 2\+1"),
+        ({"problems": {"bowl": bowl(lower=lambda *x: 2 * follower(*x))}}, r"problem bowl 2\+1"),
+    ],
+)
+def test_conflicting_settings_are_refused_by_name(study, tmp_path, change, message):
+    study()
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        study(**change)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "spoil", "message"),
+    [
+        ("settings.json", lambda text: text[:50], "truncated"),
+        ("settings.json", lambda text: text.replace('"version": 1', '"version": 9'), "newer"),
+        ("runs.csv", lambda text: text.replace("sampler,1,", ""), "damaged at line 3"),
+        ("runs.csv", lambda _: "name,age\n", "columns of a study"),
+    ],
+)
+def test_a_bad_file_is_refused_and_left_alone(study, tmp_path, name, spoil, message):
+    study()
+    (tmp_path / name).write_text(spoil((tmp_path / name).read_text()))
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        study()
+    assert contents(tmp_path) == before
+
+
+def test_failing_problems_do_not_end_a_study_and_are_tried_again(study):
+    SIMULATOR.hook = lambda _: 1 / (len(SIMULATOR.calls) - 1)
+    problems = {"file": "missing.py:problem", "typo": bowl(upper=lambda xu: 0)}
+    done = study(problems=problems | {"box": SIMULATOR.problem}, seeds=2)
+    assert [row.failed for row in done.rows] == [True] * 5 + [False]
+    for cause in ("no file missing.py", "must take the arguments", "ZeroDivisionError"):
+        assert cause in done.summary
+    mended = study(problems={"file": BOWL, "typo": BOWL, "box": SIMULATOR.problem}, seeds=2)
+    assert [row.success for row in mended.rows] == [True] * 6
+
+
+def test_two_studies_cannot_share_a_folder(study, tmp_path):
+    with running._locked(tmp_path), pytest.raises(ValueError, match="another study is running"):
+        study()
+
+
+def test_without_matplotlib_the_plots_are_skipped_with_a_hint(study, tmp_path, monkeypatch):
+    monkeypatch.setattr(running, "_write_plots", write_plots)
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.warns(UserWarning, match=r"skipped.*pip install matplotlib"):
+        study()
+    assert (tmp_path / "summary.tex").exists()
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ({"problems": []}, "problems is empty"),
+        ({"problems": [BOWL]}, "a Problem has no name"),
+        ({"problems": [3]}, "a name, a Case or a Problem"),
+        ({"methods": ["best"]}, "unknown method 'best'"),
+        ({"methods": [bq.BLEAQ]}, "not the class"),
+        ({"dims": [2.5]}, "dims must be an integer"),
+        ({"seeds": [0.5]}, "seeds must be an integer"),
+    ],
+)
+def test_a_mistake_is_refused_before_anything_is_written(study, tmp_path, wrong, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        study(**wrong)
+    assert not contents(tmp_path)
+
+
+def test_the_summary_gives_quartiles_and_counts_errors_as_failures():
+    runs = [
+        Row("a_b|c", 5, 5, "default", k, "converged", k > 1, optimum=0, error=k * 1e-9)
+        for k in range(1, 6)
+    ]
+    runs = [row._replace(evaluations=1000 * row.seed, seconds=row.seed / 4) for row in runs]
+    runs.append(Row("a_b|c", 5, 5, "default", 6, message="boom"))
+    spreads = ["3.0e-09 (2.0e-09, 4.0e-09)", "3,000 (2,000, 4,000)", "0.750 (0.500, 1.00)"]
+    assert tables.summarise(runs)[1] == ["a_b|c", "5+5", "default", "6", "67%", *spreads]
+    assert r"| a_b\|c " in tables.markdown(runs)
+    assert r"a\_b\textbar{}c & 5+5 & default & 6 & 67\% & $3.0 \cdot 10^{-9}$" in tables.latex(runs)
+
+
+def test_the_stored_study_still_extends(study, tmp_path):
+    shutil.copytree(
+        Path(__file__).parents[1] / "fixtures" / "study-1", tmp_path, dirs_exist_ok=True
+    )
+    stored = rows.read(tmp_path / "runs.csv")
+    done = study(problems="smd1", dims=2, methods=bq.BLEAQ())
+    assert done.rows[:2] == stored
+    assert [(row.seed, row.success) for row in done.rows] == [(0, True), (1, True), (2, True)]
