@@ -13,8 +13,9 @@ from speed import PROBLEMS, table_row
 import bleaq_jax as bq
 from bleaq_jax import suites
 from bleaq_jax.methods.bookkeeping import limits_of
+from bleaq_jax.runtime.engines import ALL_ROUNDS, Compiled
 from bleaq_jax.runtime.seeds import words_of
-from bleaq_jax.solve import ALL_ROUNDS, advance, begin, finish
+from bleaq_jax.solve import model_for
 
 SOME = ("smd1", "smd3", "smd5", "tp1", "tp3", "tp6")
 ABLATIONS = {  # a part of the method: the problems without it, and their seeds
@@ -42,9 +43,10 @@ def measure(name: str, without: str | None, seeds: int) -> Runs:
     case, rows, settled = suites.by_name(name), [], []
     method = bq.BLEAQ(derivatives=False, **({without: False} if without else {}))
     for seed in range(seeds):  # `solve` in three calls, to see the last state
-        state = begin(method, case.problem, words_of(seed), None, limits_of(BUDGET))
-        state = advance(method, case.problem, state, ALL_ROUNDS)
-        result = jax.device_get(finish(method, case.problem, state))
+        model, start = model_for(case.problem, method), (words_of(seed), None, limits_of(BUDGET))
+        engine = Compiled(method, model, *start)
+        state = engine.advance(model, engine.begin(model, *start), ALL_ROUNDS)
+        result = jax.device_get(engine.finish(model, state))
         error = (result.upper_value - case.upper_value) / (TOLERANCE * (1 + abs(case.upper_value)))
         upper, lower = result.evaluations[:2]
         good = result.success and abs(error) <= 1

@@ -18,7 +18,7 @@ from speed import in_fresh_process
 
 import bleaq_jax as bq
 from bleaq_jax.result import tidy
-from bleaq_jax.runtime.compilation import supported_options
+from bleaq_jax.runtime.environment import compiler_options
 
 DEFAULT, NO_DERIVATIVES, PAPER, NESTED = "default", "no-derivatives", "paper", "nested"
 METHODS = {
@@ -65,7 +65,7 @@ def solver(name: str, method: str) -> Callable[[int], bq.Result]:
         return lambda seed: bq.solve(bq.suites.by_name(name).problem, METHODS[method][1], seed=seed)
     os.environ["XLA_FLAGS"] = f"{FUSE_LOOPS} {os.environ.get('XLA_FLAGS', '')}"
     # A program of its own, as XLA aborts on fused loops if it has to keep barriers.
-    options = {k: v for k, v in supported_options().items() if k != "xla_disable_hlo_passes"}
+    options = compiler_options(barriers=False)
     program = jax.jit(
         lambda problem, seed: bq.solve(problem, METHODS[method][1], seed=seed),
         compiler_options=options,

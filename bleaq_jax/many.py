@@ -14,11 +14,13 @@ import numpy as np
 from bleaq_jax.budget import Budget, require_number
 from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.identity import describe
+from bleaq_jax.functions.model import Model
+from bleaq_jax.internals import is_tracing
 from bleaq_jax.methods.bleaq.method import BLEAQ
 from bleaq_jax.methods.bookkeeping import Limits, Method, limits_of
+from bleaq_jax.numerics.box import flatten
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.result import History, Result, tidy
-from bleaq_jax.runtime.compilation import is_tracing
+from bleaq_jax.result import History, Result, shaped, tidy
 from bleaq_jax.runtime.devices import (
     Plan,
     Slots,
@@ -29,19 +31,12 @@ from bleaq_jax.runtime.devices import (
     scatter,
     with_params,
 )
+from bleaq_jax.runtime.driving import Host, drive
+from bleaq_jax.runtime.engines import Compiled, Engine, state_types
+from bleaq_jax.runtime.programs import Program, on_host
 from bleaq_jax.runtime.progress import progress_bar
 from bleaq_jax.runtime.seeds import many_words
-from bleaq_jax.solve import (
-    Host,
-    Pace,
-    begin,
-    compile_programs,
-    drive,
-    finish,
-    on_host,
-    require_solvable,
-    state_types,
-)
+from bleaq_jax.solve import model_for
 
 MEMORY = 2**30  # bytes of each device that a chunk may take
 IN_TURN = 32  # runs per device in a chunk: enough to even out their lengths
@@ -87,24 +82,28 @@ def solve_many(
         A `Result` of NumPy arrays with an axis for seeds, and one before it for `params`.
         Histories are padded to the longest run.
     """
-    require_solvable(problem, method)
+    model = model_for(problem, method)
     if is_tracing():
         raise ValueError("solve_many cannot be used under jit or vmap; use solve there")
     if chunk is not None:
         require_number("chunk", chunk)
     devices = _checked_devices(jax.devices() if devices is None else devices)
     words, limits = many_words(seeds), repeatable_limits(budget)
-    x0 = None if x0 is None else shaped_like(problem.upper, x0, "x0")
+    x0 = None if x0 is None else flatten(shaped_like(problem.upper, x0, "x0"))
     shape: tuple[int, ...] = (len(words),)
     if params is not None:
         params = _checked_batch(params, problem.params)
         shape = (len(jax.tree.leaves(params)[0]), *shape)
-    problem = on_host(with_params(problem, _take(params, 0)))
-    runs = _Runs(problem, words, params, x0, limits, math.prod(shape))
+        # The first set stands for all, as their types may differ from the problem's own.
+        model = model_for(replace(problem, params=_take(params, 0)), method)
+        params = on_host(tuple(jax.tree.leaves(params)))
+    runs = _Runs(on_host(model), words, params, x0, limits, math.prod(shape))
 
     alone = chunk is None and jax.process_count() == 1 and devices == jax.devices()[:1]
     alone = alone and jax.default_backend() == "cpu"
-    source = _one_by_one(method, runs) if alone else _in_chunks(method, runs, devices, chunk)
+    source = (
+        _one_by_one(problem, method, runs) if alone else _in_chunks(method, runs, devices, chunk)
+    )
     parts = []
     with original_exceptions(), progress_bar(progress, "Compiling", "runs", runs.total) as bar:
         for part in source:
@@ -113,10 +112,11 @@ def solve_many(
                 bar.set_description_str("Solving", refresh=False)
                 bar.update(len(part.status))
     rows = max(part.history.upper_value.shape[1] for part in parts)
-    return jax.tree.map(
+    results = jax.tree.map(
         lambda *leaves: np.concatenate(leaves).reshape(shape + leaves[0].shape[1:]),
         *(_with_history(part, rows) for part in parts),
     )
+    return shaped(results, problem)
 
 
 def timed_runs(
@@ -126,26 +126,27 @@ def timed_runs(
 
     What a single run raises is its outcome. What would fail every run is raised.
     """
-    problem, words, devices = on_host(problem), many_words(seeds), jax.local_devices()
+    model, words = on_host(model_for(problem, method)), many_words(seeds)
+    devices = jax.local_devices()
     if len(devices) == 1:
-        pace = compile_programs(method, problem, words[0], None, limits, timed=True)
+        engine = Compiled(method, model, words[0], None, limits)
         for seed, row in zip(seeds, words, strict=True):
             start = time.perf_counter()
             try:
-                outcome: Any = tidy(_run_alone(method, pace, problem, row, None, limits))
+                outcome: Any = tidy(_run_alone(engine, problem, model, row, None, limits))
             except Exception as error:
                 outcome = error
             yield Timed(seed, outcome, time.perf_counter() - start)
         return
 
-    plan = plan_for(method, problem, devices)._replace(together=False)
-    list(_wave(plan, problem, [], limits))  # compiles, and runs nothing
+    plan = plan_for(method, model, devices)._replace(together=False)
+    list(_wave(plan, model, [], limits))  # compiles, and runs nothing
     waves = [seeds[i : i + len(devices)] for i in range(0, len(seeds), len(devices))]
     while waves:
         left = list(waves.pop(0))
         try:
             with original_exceptions():
-                for run in _wave(plan, problem, tuple(left), limits):
+                for run in _wave(plan, model, tuple(left), limits):
                     left.remove(run.seed)
                     yield run
         except Exception as error:
@@ -164,7 +165,7 @@ def repeatable_limits(budget: Budget | None) -> Limits:
 class _Runs(NamedTuple):
     """Every seed with the first `params`, then every seed with the next, and so on."""
 
-    problem: Problem
+    model: Model
     words: np.ndarray
     params: Any
     x0: Any
@@ -176,55 +177,60 @@ class _Runs(NamedTuple):
         return Slots(self.words[seed], _take(self.params, batch), numbers < self.total)
 
 
-def _one_by_one(method: Method, runs: _Runs) -> Iterator[Result]:
+def _one_by_one(problem: Problem, method: Method, runs: _Runs) -> Iterator[Result]:
     """On one CPU device there is nothing to share out, and `solve`'s programs serve as they are."""
-    pace = compile_programs(method, runs.problem, runs.words[0], runs.x0, runs.limits)
+    engine = Compiled(method, runs.model, runs.words[0], runs.x0, runs.limits)
     for number in range(runs.total):
         slot = runs.slots(number)
-        problem = with_params(runs.problem, slot.params)
-        result = _run_alone(method, pace, problem, slot.words, runs.x0, runs.limits)
+        model = with_params(runs.model, slot.params)
+        result = _run_alone(engine, problem, model, slot.words, runs.x0, runs.limits)
         yield jax.tree.map(lambda leaf: np.array(leaf)[None], result)
 
 
-def _run_alone(method: Method, pace: Pace, problem: Problem, *start: Any) -> Result:
+def _run_alone(engine: Engine, problem: Problem, model: Model, *start: Any) -> Result:
     with original_exceptions():
-        state = begin(method, problem, *start)
-        state, interrupted = drive(method, problem, state, Host(time.perf_counter(), pace))
+        state, interrupted = drive(Host(engine, problem, model), engine.begin(model, *start))
     if interrupted:
         raise KeyboardInterrupt
-    return finish(method, problem, state)
+    return engine.finish(model, state)
+
+
+def _run_chunk(plan: Plan, model: Model, *arguments: Any) -> Result:
+    devices = list(plan.mesh.devices)
+    return Program(run_chunk, plan, model, *arguments, devices=devices)(model, *arguments)
 
 
 def _in_chunks(
     method: Method, runs: _Runs, devices: Sequence[Any], chunk: int | None
 ) -> Iterator[Result]:
-    plan = plan_for(method, runs.problem, devices)
+    plan = plan_for(method, runs.model, devices)
     width = int(chunk or _width(plan, runs))
     if plan.together:  # an empty slot is not free there; powers of two keep the shapes few
         width = min(width, 1 << (math.ceil(runs.total / len(devices)) - 1).bit_length())
-    require_agreement(plan, (runs, width, np.frombuffer(describe(method).encode(), np.uint8)))
+    names = describe(method) + "".join(side.formula.tape.digest for side in runs.model.sides)
+    require_agreement(plan, (runs, width, np.frombuffer(names.encode(), np.uint8)))
     # Deal the runs out like cards, so that a part-filled chunk keeps every device busy.
     dealt = np.arange(width * len(devices)).reshape(width, -1).T.ravel()
     for first in range(0, runs.total, dealt.size):
         slots = scatter(plan, runs.slots(first + dealt))
-        results = gather(run_chunk(plan, runs.problem, slots, runs.x0, runs.limits))
+        results = gather(_run_chunk(plan, runs.model, slots, runs.x0, runs.limits))
         yield _take(results, np.argsort(dealt)[: runs.total - first])
 
 
 def _width(plan: Plan, runs: _Runs) -> int:
     """How many runs fit on a device at once."""
-    state = state_types(plan.method, runs.problem, runs.words[0], runs.x0, runs.limits)
+    state = state_types(plan.method, runs.model, runs.words[0], runs.x0, runs.limits)
     each = _bytes(state) * (WORKSPACE if plan.together else 1) + _bytes(_take(runs.params, 0))
     return max(1, min(TOGETHER if plan.together else IN_TURN, MEMORY // each))
 
 
-def _wave(plan: Plan, problem: Problem, seeds: Sequence[int], limits: Limits) -> Iterator[Timed]:
+def _wave(plan: Plan, model: Model, seeds: Sequence[int], limits: Limits) -> Iterator[Timed]:
     """At most one run on each device, timed by when that device's results are ready."""
     size = plan.mesh.size
     words = many_words([*seeds, *[0] * (size - len(seeds))])
     slots = scatter(plan, Slots(words, None, np.arange(size) < len(seeds)))
     start = time.perf_counter()
-    results = run_chunk(plan, problem, slots, None, limits)
+    results = _run_chunk(plan, model, slots, None, limits)
 
     def collect(slot: int) -> Timed:
         device = plan.mesh.devices[slot]

@@ -5,6 +5,7 @@ matplotlib, the extra `[plot]`, is needed only here.
 
 import importlib
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,8 +14,8 @@ import numpy as np
 
 from bleaq_jax import storage
 from bleaq_jax.functions.black_boxes import original_exceptions
-from bleaq_jax.functions.identity import calls_host, flat
-from bleaq_jax.functions.reading import inspect_problem
+from bleaq_jax.functions.identity import flat
+from bleaq_jax.functions.reading import read
 from bleaq_jax.numerics.box import names_of, unflatten
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result
@@ -156,12 +157,14 @@ def landscape(
         points: Along each side; by default 201, or 21 if there is a black box.
     """
     _require_one(result)
-    axes, points = _pair(axes), points or (21 if any(calls_host(problem)) else 201)
+    model = read(problem, derivatives=False)
+    axes, points = _pair(axes), points or (21 if model.calls_python else 201)
     (i, xlabel, x), (j, ylabel, y) = _sweeps(problem, result, upper, lower, points)
     xu, xl = flat(result.xu), flat(result.xl)
     levels = problem.upper, problem.lower
-    for k, (ax, functions) in enumerate(zip(axes, inspect_problem(problem, False), strict=True)):
-        grid = _grid(functions.outputs, _line(xu, i, x), _line(xl, j, y), problem.params)
+    for k, ax in enumerate(axes):
+        functions = model.sides[k].formula.outline
+        grid = _grid(partial(model.outputs, k), _line(xu, i, x), _line(xl, j, y))
         cost = np.ma.masked_invalid(grid[..., 0])
         broken = np.any(grid[..., 1 : 1 + functions.inequalities] > 0, axis=-1)
         _contours(ax, x, y, cost, levels[k].maximize, LEVELS[k][1])
@@ -284,11 +287,11 @@ def _label_histories(
     return axes
 
 
-def _grid(outputs: Callable[..., Any], xu: np.ndarray, xl: np.ndarray, params: Any) -> np.ndarray:
+def _grid(outputs: Callable[..., Any], xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
     """A level's outputs, of shape (len(xl), len(xu), outputs). A row at a time spares memory."""
-    row = jax.jit(jax.vmap(outputs, (0, None, None)))
+    row = jax.jit(jax.vmap(outputs, (0, None)))
     with original_exceptions():
-        return np.array([np.asarray(row(xu, point, params)) for point in xl])
+        return np.array([np.asarray(row(xu, point)) for point in xl])
 
 
 def _contours(ax: Axes, x: np.ndarray, y: np.ndarray, cost: Any, maximize: bool, name: str) -> None:

@@ -12,14 +12,15 @@ from bleaq_jax.follower.alone import search_at
 from bleaq_jax.follower.check import judge
 from bleaq_jax.follower.implicit import Face
 from bleaq_jax.follower.sensitivity import active_set
-from bleaq_jax.functions.black_boxes import original_exceptions
-from bleaq_jax.functions.evaluation import outputs
-from bleaq_jax.functions.reading import inspect_problem
+from bleaq_jax.functions.derivatives import linearise
+from bleaq_jax.functions.evaluation import new_meter
+from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.reading import read
 from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import eps, largest
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.runtime.compilation import compiled, is_tracing
+from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.seeds import key_of, words_of
 
 DIRECT_UP_TO = 64  # follower variables; beyond, conjugate gradients replace the Hessian
@@ -44,21 +45,19 @@ def respond(problem: Problem, xu: Any, *, seed: Any = 0) -> ArrayTree:
     NaN where the theorem does not apply: at a kink, or along a flat set of answers.
     `xu` is taken as given, inside the leader's bounds or not.
     """
-    inspect_problem(problem, True)
-    with original_exceptions():
-        xl, _ = _answer(problem, shaped_like(problem.upper, xu, "xu"), words_of(seed))
-        xl = xl if is_tracing() else jax.block_until_ready(xl)
+    model = read(problem)
+    xl, _ = _answer(model, flatten(shaped_like(problem.upper, xu, "xu")), words_of(seed))
     return unflatten(xl, problem.lower.bounds[0])
 
 
 @jax.custom_jvp
-def _answer(problem: Problem, xu: ArrayTree, words: Array) -> tuple[Array, Anchor]:
-    return _search(None, problem, xu, words)
+def _answer(model: Model, xu: Array, words: Array) -> tuple[Array, Anchor]:
+    return programs.run(_search, None, model, xu, words)
 
 
 @_answer.defjvp
 def _answer_jvp(primals: tuple, tangents: tuple) -> tuple:
-    if not inspect_problem(primals[0], True)[1].differentiable:
+    if not primals[0].lower.formula.outline.differentiable:
         raise TypeError(
             "respond cannot be differentiated: JAX cannot take second derivatives of the lower "
             "level's functions. Write them with jax.numpy, without black_box or while_loop."
@@ -68,19 +67,18 @@ def _answer_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (xl, anchor), (change, jax.tree.map(jnp.zeros_like, anchor))
 
 
-@compiled
-def _search(_: None, problem: Problem, xu: ArrayTree, words: Array) -> tuple[Array, Anchor]:
-    task, responses = search_at(problem, xu, None, key_of(words))
+def _search(_: None, model: Model, xu: Array, words: Array) -> tuple[Array, Anchor]:
+    task, responses = search_at(model, xu, None, key_of(words))
     lower, best = task.lower, judge(task, jnp.min(responses.cost), responses).best
     solved, xl = best.solved, lower.box.decode(best.solved.xl)
     found = (best.violation == 0) & solved.converged & ~jnp.any(responses.solved.unbounded)
-    found &= jnp.all(jnp.isfinite(flatten(xu)))
+    found &= jnp.all(jnp.isfinite(xu))
 
-    def lagrangian(xl: Array) -> Array:
-        values = outputs(lower, flatten(xu), xl)
-        return values[0] + solved.multipliers @ values[1:]
-
-    pressure = jax.grad(lagrangian)(xl) * lower.box.width if lower.exact else 0 * xl
+    pressure = 0 * xl
+    if lower.exact:
+        point = jnp.zeros((1, xu.size)), solved.xl[None], jnp.ones(1, bool)
+        slopes = linearise(lower, *point, new_meter())[1][0]
+        pressure = slopes[0] + solved.multipliers @ slopes[1:]
     held, pinned = active_set(lower, solved, pressure)
     typical = lower.box.width * (jnp.sqrt(solved.metric) if solved.metric.ndim == 1 else 1)
     return jnp.where(found, xl, jnp.nan), Anchor(
@@ -95,9 +93,9 @@ def _search(_: None, problem: Problem, xu: ArrayTree, words: Array) -> tuple[Arr
 @jax.default_matmul_precision("highest")
 def _change(primals: tuple, tangents: tuple, xl: Array, anchor: Anchor) -> Array:
     """The move of `xl` that keeps its active constraints active and its gradient balanced."""
-    (problem, xu), (moved, dxu) = primals, tangents
-    functions = inspect_problem(problem, True)[1]
-    point, scaling = (flatten(xu), xl, problem.params), anchor.scaling
+    (model, xu), (moved, dxu) = primals, tangents
+    functions = model.lower.formula
+    point, scaling = (xu, xl, model.data(1)), anchor.scaling
 
     def values(*point: Any) -> Array:
         return jnp.where(anchor.weights > 0, anchor.weights * functions.outputs(*point), 0)
@@ -112,10 +110,10 @@ def _change(primals: tuple, tangents: tuple, xl: Array, anchor: Anchor) -> Array
         _, bend = jax.jvp(lambda xl: gradient(point[0], xl, point[2]), (xl,), (scaling * along,))
         return face.project(scaling * bend) + move - along + (scaling == 0) * move
 
-    low, high = map(flatten, moved.lower.bounds)
+    low, high = moved.lower.bounds
     forced = jnp.where(anchor.side < 0, low, 0) + jnp.where(anchor.side > 0, high, 0)
-    forced -= face.lift(jax.jvp(values, point, (flatten(dxu), forced, moved.params))[1][1:])
-    _, imbalance = jax.jvp(gradient, point, (flatten(dxu), forced, moved.params))
+    forced -= face.lift(jax.jvp(values, point, (dxu, forced, moved.data(1)))[1][1:])
+    _, imbalance = jax.jvp(gradient, point, (dxu, forced, moved.data(1)))
     solve = _solver(curvature, xl.size)
     # A singular system can still solve this right-hand side, but not a random one.
     probe = randomness.uniform(jnp.uint32(0), xl.shape)

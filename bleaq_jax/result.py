@@ -245,6 +245,15 @@ def tidy(result: Result) -> Result:
     return Result(**fields)
 
 
+def shaped(result: Result, problem: Problem) -> Result:
+    """Give the flat variables of a result the form of the problem's bounds."""
+
+    def like(level: Any) -> Any:
+        return lambda flat: unflatten(flat, level.bounds[0])
+
+    return _with_variables(result, like(problem.upper), like(problem.lower))
+
+
 def _with_variables(result: Result, upper: Any, lower: Any) -> Result:
     """Apply a function to each part that is shaped like the leader's or the follower's bounds."""
     psi = result.psi

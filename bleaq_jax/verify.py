@@ -12,14 +12,15 @@ from bleaq_jax.budget import require_number
 from bleaq_jax.follower.alone import search_at
 from bleaq_jax.follower.check import judge
 from bleaq_jax.follower.response import gap_margin
-from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.evaluation import outputs
-from bleaq_jax.functions.reading import inspect_problem
+from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.reading import read
+from bleaq_jax.internals import is_tracing
 from bleaq_jax.numerics.arrays import eps, largest
 from bleaq_jax.numerics.box import box_of, flatten, unflatten
 from bleaq_jax.numerics.ranking import is_feasible
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.runtime.compilation import compiled, is_tracing
+from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.seeds import key_of, words_of
 
 
@@ -51,30 +52,30 @@ def verify(
             with a function that varies by less than that, but never below the precision in use.
         seed: For the global search of the follower's problem.
     """
-    inspect_problem(problem, True)
+    model = read(problem)
     require_number("tolerance", tolerance, whole=False)
     pair = shaped_like(problem.upper, xu, "xu"), shaped_like(problem.lower, xl, "xl")
-    with original_exceptions():
-        found = _verify(None, problem, *pair, float(tolerance), words_of(seed))
-        if is_tracing():
-            return found
-        ok, violation, gap = (np.asarray(value).item() for value in found[:3])
-        return Verification(ok, violation, gap, found.xl)
+    found = programs.run(
+        _verify, None, model, *map(flatten, pair), float(tolerance), words_of(seed)
+    )
+    found = found._replace(xl=unflatten(found.xl, problem.lower.bounds[0]))
+    if is_tracing():
+        return found
+    ok, violation, gap = (np.asarray(value).item() for value in found[:3])
+    return Verification(ok, violation, gap, found.xl)
 
 
-@compiled
 def _verify(
-    _: None, problem: Problem, xu: ArrayTree, xl: ArrayTree, tolerance: Array, words: Array
+    _: None, model: Model, xu: Array, xl: Array, tolerance: Array, words: Array
 ) -> Verification:
-    boxes, given = (box_of(problem.upper.bounds), box_of(problem.lower.bounds)), (xu, xl)
+    boxes, given = (box_of(model.upper.bounds), box_of(model.lower.bounds)), (xu, xl)
     inside, broken, allowed = [], [], []
-    for box, x in zip(boxes, map(flatten, given), strict=True):
+    for box, x in zip(boxes, given, strict=True):
         inside.append(jnp.where(jnp.isfinite(x), jnp.clip(x, box.low, box.high), box.origin))
         broken.append(jnp.abs(x - inside[-1]))
         size = jnp.where(box.width > 0, jnp.minimum(box.width, 1), 1)
         allowed.append(tolerance * size + 4 * eps() * jnp.abs(inside[-1]))
-    at, start = map(unflatten, inside, given)
-    task, responses = search_at(problem, at, start, key_of(words))
+    task, responses = search_at(model, inside[0], inside[1], key_of(words))
     values = [outputs(player, *inside) for player in task]
     for player, value in zip(task, values, strict=True):
         scale = player.scale[1:]
@@ -93,5 +94,5 @@ def _verify(
         ok=stays & defined & met[0] & met[2],
         violation=largest(jnp.concatenate(broken)),
         follower_gap=gap * scale,
-        xl=unflatten(jnp.where(better, boxes[1].decode(best.solved.xl), flatten(xl)), xl),
+        xl=jnp.where(better, boxes[1].decode(best.solved.xl), xl),
     )

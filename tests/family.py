@@ -88,6 +88,7 @@ class Family:
         table = [list(distinct).index(getattr(member, role)) for member in self.members.values()]
         switch = smooth_switch(list(distinct.values()))
 
+        @jax.jit  # so that Python runs it once, and not at every solve
         def function(xu, xl, params):
             point = jnp.concatenate([xu / params["stretch"][0], xl / params["stretch"][1]])
             value = switch(jnp.array(table)[params["index"]], point)

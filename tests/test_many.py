@@ -14,6 +14,7 @@ from stand_in import Sampler, Simulator, assert_same, bowl
 
 import bleaq_jax as bq
 from bleaq_jax import many
+from bleaq_jax.functions.reading import read
 from bleaq_jax.studies import rows
 
 BOWL, METHOD = bowl(), Sampler()
@@ -60,8 +61,8 @@ def test_an_accelerators_vmapped_chunks_agree_too(monkeypatch):
 
 def test_a_chunk_shrinks_to_fit_the_memory(monkeypatch):
     words, limits = np.zeros((1, 2), np.uint32), many.limits_of(None)
-    runs = many._Runs(many.on_host(BOWL), words, np.zeros((1, 10**6)), None, limits, 1)
-    plan = many.plan_for(METHOD, BOWL, jax.devices())
+    runs = many._Runs(read(BOWL), words, np.zeros((1, 10**6)), None, limits, 1)
+    plan = many.plan_for(METHOD, runs.model, jax.devices())
     for memory, width in ((10**6, 1), (30 * 10**6, 3), (10**12, many.IN_TURN)):
         monkeypatch.setattr(many, "MEMORY", memory)
         assert many._width(plan, runs) == width

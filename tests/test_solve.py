@@ -14,25 +14,12 @@ from stand_in import Sampler, Simulator, assert_same, bowl, leader
 
 import bleaq_jax as bq
 from bleaq_jax.result import tidy
-from bleaq_jax.runtime import interrupts
+from bleaq_jax.runtime import driving as driver
+from bleaq_jax.runtime import engines, interrupts
 from bleaq_jax.runtime.seeds import words_of
 
-driver = importlib.import_module("bleaq_jax.solve")
 SMD1, BOWL, METHOD = bq.suites.smd(1, 2, 2).problem, bowl(), Sampler()
 SIMULATOR = Simulator()
-
-
-@pytest.fixture
-def compilations():
-    names = []
-
-    def listen(event, _, fun_name="", **__):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture
@@ -171,17 +158,19 @@ def test_seconds_end_a_run_with_a_check_and_a_checkpoint_goes_on(monkeypatch, tm
 def test_slices_follow_the_pace_which_only_a_black_box_forgets(
     monkeypatch, simulator, problem, first
 ):
-    slices, advance, clock = [], driver.advance, SimpleNamespace(now=0.0)
+    slices, call, clock = [], engines.Program.__call__, SimpleNamespace(now=0.0)
 
-    def slow_advance(method, problem, state, rounds):
-        after = advance(method, problem, state, rounds)
-        slices.append(int(rounds) - int(state.run.rounds))
-        clock.now += (int(after.run.rounds) - int(state.run.rounds)) * driver.SLICE / 4.5
+    def slow(program, model, *arguments):
+        after = call(program, model, *arguments)
+        if program.function is engines.advance:
+            before, rounds = int(arguments[0].run.rounds), int(arguments[1])
+            slices.append(rounds - before)
+            clock.now += (int(after.run.rounds) - before) * driver.SLICE / 4.5
         return after
 
     bq.solve(problem, METHOD)
     monkeypatch.setattr(driver, "time", SimpleNamespace(perf_counter=lambda: clock.now))
-    monkeypatch.setattr(driver, "advance", slow_advance)
+    monkeypatch.setattr(engines.Program, "__call__", slow)
     bq.solve(problem, METHOD, progress=True)
     slices.clear()
     bq.solve(problem, METHOD)
@@ -248,7 +237,7 @@ def test_a_black_box_notices_ctrl_c_while_the_main_thread_cannot(simulator, monk
 
 
 def test_ctrl_c_passes_through_a_young_solve(simulator, monkeypatch):
-    monkeypatch.setattr(driver, "WORTH_KEEPING", 600)
+    monkeypatch.setattr(importlib.import_module("bleaq_jax.solve"), "WORTH_KEEPING", 600)
     simulator.hook = lambda _: len(simulator.calls) == 1 and signal.raise_signal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         bq.solve(simulator.problem, METHOD)

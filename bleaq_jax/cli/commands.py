@@ -19,6 +19,7 @@ import numpy as np
 import bleaq_jax as bq
 from bleaq_jax import plot, suites
 from bleaq_jax.budget import require_number
+from bleaq_jax.runtime import cache
 from bleaq_jax.studies.catalogue import METHODS, load, one_line
 from bleaq_jax.suites import Case
 
@@ -28,6 +29,7 @@ SUCCESS, NO_SUCCESS, MISTAKE, INTERRUPTED = 0, 1, 2, 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit code."""
     args = _parser().parse_args(argv)
+    _choose_the_cache()
     jax.config.update("jax_enable_x64", True)  # before a user's file makes its arrays
     if argv is None:  # as a program: tracing keeps its objects, so sweeping them often is wasted
         gc.freeze()
@@ -50,16 +52,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return MISTAKE
 
 
-def keep_compiled_programs() -> None:
-    """Switch on JAX's disk cache, so that a second run does not compile again."""
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return  # the user has chosen a place
-    with contextlib.suppress(OSError, RuntimeError):  # without a writable home, only slower
-        root = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(root or Path.home() / ".cache") / "bleaq_jax"
-        folder.mkdir(parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+def _choose_the_cache() -> None:
+    """JAX's own variable names the folder too, unless ours does."""
+    if chosen := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        os.environ.setdefault(cache.VARIABLE, chosen)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -110,6 +106,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--out", type=Path, required=True, metavar="DIR", help="the study's folder")
     add("--devices", type=int, metavar="COUNT", help="CPU devices (default: one for each core)")
     _add_shared(study)
+
+    kept = commands.add_parser("cache", help="show or clear the compiled programs on disk")
+    kept.set_defaults(run=_cache)
+    kept.add_argument("action", nargs="?", choices=("show", "clear"), default="show")
+    kept.add_argument("--clear", action="store_true", help="the same as the action")
     return parser
 
 
@@ -139,8 +140,21 @@ def _list(args: argparse.Namespace) -> int:
     return SUCCESS
 
 
+def _cache(args: argparse.Namespace) -> int:
+    if (folder := cache.folder()) is None:
+        print(f"The cache is off, as {cache.VARIABLE} is empty.")
+        return SUCCESS
+    if args.clear or args.action == "clear":
+        cache.clear()
+    sizes = [status.st_size for status in cache.entries().values()]
+    used, most = sum(sizes) / 2**20, cache.MOST_BYTES / 2**20
+    print(f"{folder}: {len(sizes)} programs, {used:.1f} MB of at most {most:.0f} MB")
+    if folder.exists() and not cache.is_private(folder.stat()):
+        print("It is not used, as it belongs to someone else or others can write to it.")
+    return SUCCESS
+
+
 def _solve(args: argparse.Namespace) -> int:
-    keep_compiled_programs()
     if args.plot:
         plot.require_drawable(args.plot)  # now, rather than after a long solve
     options: dict[str, Any] = {"seed": args.seed, "progress": sys.stderr.isatty()}
@@ -175,7 +189,6 @@ def _solve(args: argparse.Namespace) -> int:
 
 def _study(args: argparse.Namespace) -> int:
     _split_the_cpu(args.devices, args.seeds)
-    keep_compiled_programs()
     with contextlib.redirect_stdout(sys.stderr):
         done = bq.study(
             args.problems,

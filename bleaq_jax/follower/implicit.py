@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from bleaq_jax.follower.sensitivity import active_set
 from bleaq_jax.follower.surrogate import Solved
-from bleaq_jax.functions.evaluation import Meter, decoded, metered, outputs
+from bleaq_jax.functions.evaluation import Meter, decoded, metered
+from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player
 from bleaq_jax.numerics.arrays import eps, finite, largest
 
@@ -88,20 +89,12 @@ Product = Callable[[Array, Array, Array, Meter], tuple[Array, Array, Meter]]
 def hessian_product(player: Player, xu: Array, solved: Solved) -> Product:
     """The Lagrangian's Hessian times (dxu, dxl) in each lane, split into its xu and xl parts."""
     widths = [box.width for box in player.frame.boxes]
-
-    def one(xu: Array, xl: Array, multipliers: Array, dxu: Array, dxl: Array) -> tuple[Array, ...]:
-        def lagrangian(xu: Array, xl: Array) -> Array:
-            values = outputs(player, xu, xl)
-            return values[0] + multipliers @ values[1:]
-
-        tangents = dxu * widths[0], dxl * widths[1]
-        _, parts = jax.jvp(jax.grad(lagrangian, (0, 1)), (xu, xl), tangents)
-        return tuple(part * width for part, width in zip(parts, widths, strict=True))
+    weights = jnp.hstack([jnp.ones_like(solved.values[:, :1]), solved.multipliers]) / player.scale
 
     def product(dxu: Array, dxl: Array, active: Array, meter: Meter) -> tuple[Array, Array, Meter]:
-        arguments = (*decoded(player, xu, solved.xl), solved.multipliers, dxu, dxl)
-        (upper, lower), meter = metered(player, one, arguments, active, meter, 1)
-        return finite(upper), finite(lower), meter
+        arguments = (*decoded(player, xu, solved.xl), weights, dxu * widths[0], dxl * widths[1])
+        (upper, lower), meter = metered(player, Operation.PRODUCT, arguments, active, meter)
+        return finite(upper * widths[0]), finite(lower * widths[1]), meter
 
     return product
 

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from bleaq_jax.follower.surrogate import Solved, stationary_level
 from bleaq_jax.functions.derivatives import inward_steps
-from bleaq_jax.functions.evaluation import Meter, decoded, evaluate, metered, outputs
+from bleaq_jax.functions.evaluation import Meter, decoded, evaluate, metered
+from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.numerics.arrays import eps, finite, largest
 from bleaq_jax.numerics.descent_types import Fences
@@ -29,20 +29,13 @@ def curvature(
     weights = jnp.hstack([jnp.ones_like(solved.values[:, :1]), solved.multipliers])
     if not player.exact:
         return _sampled_curvature(player, xu, solved, weights, active, meter)
-    widths = jnp.concatenate([box.width for box in player.frame.boxes])
-
-    def exact(xu: Array, xl: Array, weights: Array) -> tuple[Array, Array]:
-        def gradient(xl: Array) -> tuple[Array, Array]:
-            parts = jax.jacrev(lambda *z: outputs(player, *z), (0, 1))(xu, xl)
-            jacobian = jnp.hstack(parts) * widths
-            return weights @ jacobian, jacobian
-
-        hessian, jacobian = jax.jacfwd(gradient, has_aux=True)(xl)
-        return jacobian, (hessian * player.box.width).T
-
-    arguments, cost = (*decoded(player, xu, solved.xl), weights), weights.shape[1] + player.dim
-    (jacobian, hessian), meter = metered(player, exact, arguments, active, meter, cost)
-    return jacobian, hessian, meter
+    arguments, widths = (
+        (*decoded(player, xu, solved.xl), weights / player.scale),
+        player.frame.widths,
+    )
+    (jacobian, hessian), meter = metered(player, Operation.CURVATURE, arguments, active, meter)
+    jacobian = jacobian / player.scale[:, None] * widths
+    return jacobian, hessian * widths * player.frame.boxes[1].width[:, None], meter
 
 
 def _sampled_curvature(

@@ -1,7 +1,9 @@
 """Functions that JAX cannot trace: NumPy code and simulators."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import wraps
 from typing import Any
 
@@ -10,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.runtime import interrupts
-
-BATCHED = "broadcast_all"  # how `pure_callback` marks a function that takes whole batches
+from bleaq_jax import internals
 
 # XLA flattens an exception into text and prints it; this keeps the real one for the caller.
 _watchers: list[list[BaseException]] = []
+# Those of each thread that is driving a run. One may raise, to abandon the step under way.
+_guards: dict[int, tuple[Callable[[], None], ...]] = {}
 
 
 def black_box(
@@ -32,38 +34,71 @@ def black_box(
     """
     if not callable(function):
         raise TypeError(f"black_box needs a function, not {function!r}")
-    shape = (shape,) if isinstance(shape, int) else tuple(shape)
-    name = getattr(function, "__name__", "function")
+    box = _Box(function, (shape,) if isinstance(shape, int) else tuple(shape), batched)
 
-    @wraps(function)
+    @wraps(function, updated=())
     def traceable(*arguments: Any) -> Array:
-        dtype = jnp.result_type(float)
-        point_rank = jnp.ndim(jax.tree.leaves(arguments)[0])
-
-        def call(*values: Any) -> np.ndarray:
-            values = jax.tree.map(np.array, values)
-            first = jax.tree.leaves(values)[0]
-            batch = first.shape[: first.ndim - point_rank]
-            if batched:
-                size = int(np.prod(batch))
-                values = jax.tree.map(lambda v: v.reshape(size, *v.shape[len(batch) :]), values)
-            try:
-                interrupts.poll()
-                returned = function(*values)
-                if returned is None or np.size(returned) != np.prod(batch + shape):
-                    found = "None" if returned is None else f"shape {np.shape(returned)}"
-                    raise ValueError(f"black box {name} returned {found}, not {batch + shape}")
-                return np.asarray(returned, dtype).reshape(batch + shape)
-            except BaseException as error:
-                for caught in _watchers:
-                    caught.append(error)
-                raise
-
-        result = jax.ShapeDtypeStruct(shape, dtype)
-        method = BATCHED if batched else "sequential"
-        return jax.pure_callback(call, result, *arguments, vmap_method=method)
+        leaves, structure = jax.tree.flatten(arguments)
+        result = jax.ShapeDtypeStruct(box.shape, jnp.result_type(float))
+        call = _Call(box, structure, jnp.ndim(leaves[0]), result.dtype)
+        method = "broadcast_all" if batched else "sequential"
+        return internals.call_python(call, result, list(map(jnp.asarray, leaves)), method)
 
     return traceable
+
+
+@dataclass(frozen=True, eq=False)
+class _Box:
+    function: Callable[..., Any]
+    shape: tuple[int, ...]
+    batched: bool
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Equal from one trace to the next, so that a compiled program is found again."""
+
+    box: _Box
+    structure: Any
+    point_rank: int  # of the first argument, without a batch
+    dtype: Any
+
+    def __call__(self, *leaves: Any) -> np.ndarray:
+        values, shape = [np.array(leaf) for leaf in leaves], self.box.shape
+        batch = values[0].shape[: values[0].ndim - self.point_rank]
+        if self.box.batched:
+            values = [v.reshape(int(np.prod(batch)), *v.shape[len(batch) :]) for v in values]
+        try:
+            if len(running := list(_guards.values())) == 1:  # else, whose call is this?
+                for guard in running[0]:
+                    guard()
+            returned = self.box.function(*jax.tree.unflatten(self.structure, values))
+            if returned is None or np.size(returned) != np.prod(batch + shape):
+                found = "None" if returned is None else f"shape {np.shape(returned)}"
+                name = getattr(self.box.function, "__name__", "function")
+                raise ValueError(f"black box {name} returned {found}, not {batch + shape}")
+            return np.asarray(returned, self.dtype).reshape(batch + shape)
+        except BaseException as error:
+            for caught in _watchers:
+                caught.append(error)
+            raise
+
+
+@contextmanager
+def guarded(*guards: Callable[[], None]) -> Iterator[None]:
+    """Have `guards` called between the evaluations that this thread causes."""
+    thread, before = threading.get_ident(), guards_here()
+    _guards[thread] = guards
+    try:
+        yield
+    finally:
+        _guards.pop(thread)
+        if before:
+            _guards[thread] = before
+
+
+def guards_here() -> tuple[Callable[[], None], ...]:
+    return _guards.get(threading.get_ident(), ())
 
 
 @contextmanager

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.functions.evaluation import Meter, decoded, evaluate, metered, outputs
+from bleaq_jax.functions.evaluation import Meter, decoded, evaluate, metered
+from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player
 from bleaq_jax.numerics.arrays import eps, finite
 
@@ -29,16 +29,10 @@ def linearise(
         values, meter = evaluate(player, xu, xl, active, meter)
         active = active & needed(values) if needed else active
         return values, *difference(player, xu, xl, values, active, meter, both=both)
-    widths = [box.width for box in player.frame.boxes]
-    wrt = (0, 1) if both else (1,)
-
-    def exact(*point: Array) -> tuple[Array, Array]:
-        parts, values = jax.jacrev(lambda *z: (outputs(player, *z),) * 2, wrt, has_aux=True)(*point)
-        return values, jnp.hstack([part * widths[i] for part, i in zip(parts, wrt, strict=True)])
-
-    rows = 1 + player.constraints
-    (values, jacobian), meter = metered(player, exact, decoded(player, xu, xl), active, meter, rows)
-    return values, jacobian, meter
+    operation = Operation.ALL_SLOPES if both else Operation.SLOPES
+    (values, jacobian), meter = metered(player, operation, decoded(player, xu, xl), active, meter)
+    widths = player.frame.widths if both else player.frame.boxes[1].width
+    return values / player.scale, jacobian / player.scale[:, None] * widths, meter
 
 
 def mend(

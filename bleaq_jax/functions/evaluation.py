@@ -1,13 +1,12 @@
 """Every call of a user's function goes through here, to be counted and held to the budget."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bleaq_jax.functions.operations import Operation, Request, unpack
 from bleaq_jax.functions.scaling import LOWER, Frame, Player, Task
 from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import eps, finite
@@ -34,34 +33,31 @@ def new_meter(limit: Any = None) -> Meter:
 
 
 def metered(
-    player: Player,
-    function: Callable[..., Any],
-    arguments: tuple[Any, ...],
-    active: Array,
-    meter: Meter,
-    derivatives: int = 0,
-) -> tuple[Any, Meter]:
-    """Map `function`, which computes one point and some derivatives, over the first axis.
+    player: Player, operation: Operation, arguments: tuple[Any, ...], active: Array, meter: Meter
+) -> tuple[list[Array], Meter]:
+    """An operation at a batch of points, in the user's units.
 
     What is not computed is NaN: everything if no lane is active or the budget refuses, and the
     idle lanes of a frugal player.
     """
+    outline, derivatives = player.outline, player.outline.derivatives(operation)
     points = jnp.sum(active) if player.frugal else jnp.any(active) * active.size
     fits = ~meter.refused & (points * (1 + derivatives) <= meter.limit - meter.spent)
     cost = np.zeros(5)
     cost[[player.level, 2 + player.level]] = 1, derivatives
     meter = meter.add(cost, fits * points)._replace(refused=~fits)
 
-    def maybe(wanted: Array, compute: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
-        compute = jax.jit(compute)  # shares one trace between `eval_shape` and `cond`
-        types = jax.eval_shape(compute, *inputs)
-        blank = jax.tree.map(lambda t: jnp.full(t.shape, jnp.nan, t.dtype), types)
-        return lax.cond(wanted, compute, lambda *_: blank, *inputs)
-
-    if player.frugal:
-        lanes = (active & fits, arguments)
-        return lax.map(lambda lane: maybe(lane[0], function, lane[1]), lanes), meter
-    return maybe(fits & (points > 0), jax.vmap(function), arguments), meter
+    request = Request(player.level, operation, active.size, player.frugal)
+    flags = [active[:, None].astype(float)] if player.frugal else []
+    # The `cond` also keeps XLA from fusing the model's arithmetic with the solver's, so rounding is
+    # the same whether they are compiled together or apart.
+    packed = lax.cond(
+        fits & (points > 0),
+        lambda packed: player.formula.answer(request, packed, player.data),
+        lambda _: jnp.full(request.types(outline)[1].shape, jnp.nan, float),
+        jnp.hstack([*arguments, *flags]),
+    )
+    return unpack(outline, operation, packed), meter
 
 
 def decoded(player: Player, xu: Array, xl: Array) -> tuple[Array, Array]:
@@ -69,8 +65,9 @@ def decoded(player: Player, xu: Array, xl: Array) -> tuple[Array, Array]:
 
 
 def outputs(player: Player, xu: Array, xl: Array) -> Array:
-    """The scaled values at one point, given in the user's coordinates."""
-    return player.functions.outputs(xu, xl, player.params) / player.scale
+    """The scaled values at one point in the user's coordinates, outside any run and its counts."""
+    point, yes = (xu[None], xl[None]), jnp.ones(1, bool)
+    return metered(player, Operation.VALUES, point, yes, new_meter())[0][0][0] / player.scale
 
 
 def evaluate(
@@ -83,8 +80,8 @@ def evaluate(
         for x in decoded(player, xu, xl)
     )
     active = jnp.broadcast_to(active, batch).ravel()
-    values, meter = metered(player, lambda *point: outputs(player, *point), points, active, meter)
-    return values.reshape(*batch, -1), meter
+    (values,), meter = metered(player, Operation.VALUES, points, active, meter)
+    return (values / player.scale).reshape(*batch, -1), meter
 
 
 def measure(task: Task, stream: Array, meter: Meter) -> tuple[Frame, Meter]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from bleaq_jax import storage
-from bleaq_jax.functions.reading import inspect_problem
-from bleaq_jax.numerics.arrays import eps
-from bleaq_jax.problem import Problem
-from bleaq_jax.runtime.seeds import is_key
+from bleaq_jax.functions.model import Model
+from bleaq_jax.numerics.arrays import eps, is_key
 
 PROBES = 4  # points at which a problem's functions are compared
 
@@ -39,31 +38,24 @@ def digest(tree: Any) -> str:
     return total.hexdigest()[:16]
 
 
-def probe(problem: Problem) -> list[Any]:
-    """Each level's outputs at fixed points. Unlike its code, these outlast an upgrade of JAX.
+def fingerprint(model: Model) -> str:
+    """A hash of both tapes with their numbers. It shows every edit outside a black box, but another
+    release of JAX may trace the same code to another tape."""
+    sides = [(side.formula.tape.digest, digest(side.constants)) for side in model.sides]
+    return hashlib.sha256(repr(sides).encode()).hexdigest()[:16]
+
+
+def probe(model: Model, count: int = PROBES) -> list[Any]:
+    """Each level's outputs at fixed points. Unlike its tape, these outlast an upgrade of JAX.
 
     A level with a black box gives None, as its calls are dear and must all be counted.
     """
-    points = _spread(problem.upper.bounds, 2), _spread(problem.lower.bounds, 3)
-    calls = [(xu, xl, problem.params) for xu, xl in zip(*points, strict=True)]
+    points = _spread(model.upper.bounds, 2, count), _spread(model.lower.bounds, 3, count)
     return [
-        None if hidden else [functions.outputs(*call).tolist() for call in calls]
-        for functions, hidden in zip(
-            inspect_problem(problem, False), calls_host(problem), strict=True
-        )
-    ]
-
-
-def calls_host(problem: Problem) -> list[bool]:
-    """Whether each level holds a black box, or another call back to Python."""
-    sizes = (
-        sum(x.size for x in jax.tree.leaves(level.bounds[0]))
-        for level in (problem.upper, problem.lower)
-    )
-    point = *map(np.zeros, sizes), problem.params
-    return [
-        "callback" in str(jax.make_jaxpr(functions.outputs)(*point))
-        for functions in inspect_problem(problem, False)
+        None
+        if side.formula.tape.callbacks
+        else np.asarray(jax.vmap(partial(model.outputs, level))(*points))
+        for level, side in enumerate(model.sides)
     ]
 
 
@@ -75,17 +67,17 @@ def agree(stored: list[Any], probes: list[Any]) -> bool:
     )
 
 
-def close(a: Any, b: Any, floor: float = 0.0) -> bool:
-    return np.allclose(a, b, rtol=eps() ** 0.6, atol=floor, equal_nan=True)
+def close(a: Any, b: Any, near_zero: bool = False) -> bool:
+    return np.allclose(a, b, rtol=eps() ** 0.6, atol=near_zero * eps() ** 0.75, equal_nan=True)
 
 
-def _spread(bounds: tuple[Any, Any], prime: int) -> np.ndarray:
+def _spread(bounds: tuple[Any, Any], prime: int, count: int) -> np.ndarray:
     """Irregular points in a box, the same in every release."""
     low, high = map(flat, bounds)
     low = np.where(np.isfinite(low), low, np.minimum(high, 0) - 1)
     high = np.where(np.isfinite(high), high, np.maximum(low, 0) + 1)
-    shares = np.arange(1, PROBES * low.size + 1) * np.sqrt(prime) % 1
-    return low + shares.reshape(PROBES, -1) * (high - low)
+    shares = np.arange(1, count * low.size + 1) * np.sqrt(prime) % 1
+    return low + shares.reshape(count, -1) * (high - low)
 
 
 def flat(tree: Any) -> np.ndarray:

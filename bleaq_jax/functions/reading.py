@@ -1,17 +1,22 @@
-"""What tracing tells about the user's functions, before anything compiles."""
+"""From a `Problem` to a `Model`, by tracing the user's functions as they are now.
+
+This happens at every call, so that a changed global, array or attribute is always seen.
+"""
 
 import inspect
+import threading
 from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions.black_boxes import BATCHED
-from bleaq_jax.numerics.box import unflatten
+from bleaq_jax.functions import tapes
+from bleaq_jax.functions.model import Formula, Model, Side
+from bleaq_jax.functions.operations import Outline
+from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Problem
 
 UNTRACEABLE = (
@@ -20,43 +25,70 @@ UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+REMEMBERED = 32  # formulas, so that their derivatives are traced once
+
+_formulas: dict[tuple[Formula, str, bool], Formula] = {}
+_lock = threading.Lock()
 
 
-class Functions(NamedTuple):
-    """All of a level's functions as one."""
-
-    outputs: Callable[[Array, Array, Any], Array]  # flat xu, xl, params -> objective, ineq, eq
-    inequalities: int
-    equalities: int
-    differentiable: bool
-    batched: bool  # holds a black box that wants whole batches
-
-
-def inspect_problem(problem: Problem, derivatives: bool) -> tuple[Functions, Functions]:
-    """The leader's and the follower's functions, with objectives turned into minimisations."""
+def read(problem: Problem | Model, derivatives: bool = True) -> Model:
+    """The model of a problem. Without `derivatives`, nothing is ever differentiated."""
+    if isinstance(problem, Model):
+        return problem
     if not isinstance(problem, Problem):
         hint = "; pass its .problem" if hasattr(problem, "problem") else ""
-        raise TypeError(f"expected a Problem, not {type(problem).__name__}{hint}")
-    leaves, structure = jax.tree.flatten(problem)
-    types = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
-    return _inspect(structure, types, derivatives)
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}{hint}")
+    # A GPU would otherwise multiply float32 matrices in reduced precision.
+    with jax.default_matmul_precision("highest"):
+        upper, lower = (_side(problem, name, derivatives) for name in ("upper", "lower"))
+    return Model(upper, lower, leaves_of(problem.params))
 
 
-@lru_cache(maxsize=64)
-def _inspect(structure: Any, types: tuple, derivatives: bool) -> tuple[Functions, Functions]:
-    problem = jax.tree.unflatten(structure, types)
-    return _functions(problem, "upper", derivatives), _functions(problem, "lower", derivatives)
+def leaves_of(params: Any) -> tuple[Any, ...]:
+    """Without weak types, for which JAX would compile separately."""
+
+    def plain(leaf: Any) -> Any:
+        if not isinstance(leaf, Array):
+            return np.array(leaf, jnp.result_type(leaf))
+        weak = getattr(leaf, "weak_type", False)
+        traced = isinstance(leaf, jax.core.Tracer)
+        return (leaf.astype(leaf.dtype) if traced else np.asarray(leaf)) if weak else leaf
+
+    return tuple(map(plain, jax.tree.leaves(params)))
 
 
-def _functions(problem: Problem, name: str, derivatives: bool) -> Functions:
+def _side(problem: Problem, name: str, derivatives: bool) -> Side:
+    level = getattr(problem, name)
+    closed, outline = _trace(problem, name)
+    tape, constants = tapes.record(closed)
+    formula = Formula(tape, outline._replace(batched=tape.batched))
+    key = formula, name, derivatives
+    known = None if tape.custom and derivatives else _formulas.get(key)
+    if known is None:
+        data = leaves_of(problem.params), constants
+        # The follower's response is differentiated through its optimality conditions.
+        known = (
+            _with_derivatives(formula, 2 if name == "lower" else 1, data)
+            if derivatives
+            else formula
+        )
+    with _lock:
+        _formulas.pop(key, None)
+        _formulas[key] = known
+        if len(_formulas) > REMEMBERED:
+            del _formulas[next(iter(_formulas))]
+    low, high = map(flatten, level.bounds)
+    return Side(known, (low, high), np.bool_(level.maximize), constants)
+
+
+def _trace(problem: Problem, name: str) -> tuple[Any, Outline]:
     level = getattr(problem, name)
     likes = problem.upper.bounds[0], problem.lower.bounds[0]
     sizes = {"objective": 0, "ineq": 0, "eq": 0}
 
-    @jax.jit  # so that Python runs the user's code once, however many call sites there are
     def outputs(xu: Array, xl: Array, params: Any) -> Array:
         arguments = [unflatten(xu, likes[0]), unflatten(xl, likes[1])]
-        arguments += [] if params is None else [params]
+        arguments += [] if problem.params is None else [jax.tree.unflatten(structure, params)]
         parts = {
             role: _call(getattr(level, role), arguments, f"{name} level: {role}")
             for role in sizes
@@ -70,15 +102,11 @@ def _functions(problem: Problem, name: str, derivatives: bool) -> Functions:
             parts["objective"] = -parts["objective"]
         return jnp.concatenate(list(parts.values()))
 
-    xu, xl = (
-        jax.ShapeDtypeStruct((sum(x.size for x in jax.tree.leaves(like)),), jnp.result_type(float))
-        for like in likes
-    )
-    program = str(outputs.trace(xu, xl, problem.params).jaxpr)
-    # The follower's response is differentiated through its optimality conditions: second order.
-    order = 2 if name == "lower" else 1
-    differentiable = derivatives and _differentiable(outputs, order, xu, xl, problem.params)
-    return Functions(outputs, sizes["ineq"], sizes["eq"], differentiable, BATCHED in program)
+    n, m = (sum(np.size(leaf) for leaf in jax.tree.leaves(like)) for like in likes)
+    point = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in (n, m))
+    structure = jax.tree.structure(problem.params)
+    closed = jax.make_jaxpr(outputs)(*point, _types(leaves_of(problem.params)))
+    return closed, Outline(n, m, sizes["ineq"], sizes["eq"], False, False)
 
 
 def _call(function: Callable[..., Any], arguments: list[Any], label: str) -> Array:
@@ -121,14 +149,26 @@ def _check_arity(function: Callable[..., Any], arguments: list[Any], label: str)
         ) from None
 
 
-def _differentiable(outputs: Callable[..., Array], order: int, *arguments: Any) -> bool:
-    gradient = jax.grad(lambda *point: outputs(*point).sum(), (0, 1))
+def _with_derivatives(formula: Formula, order: int, data: Any) -> Formula:
+    """The formula, marked as differentiable if JAX can take `order` derivatives of it."""
+    outline, dtype = formula.outline, jnp.result_type(float)
 
-    def curvature(xu: Array, xl: Array, params: Any) -> Any:
-        return jax.jvp(lambda *point: gradient(*point, params), (xu, xl), (xu, xl))
+    def gradient(xu: Array, xl: Array, weights: Array, data: Any) -> Any:
+        return jax.vjp(lambda *point: formula.outputs(*point, data), xu, xl)[1](weights)
 
+    def curvature(xu: Array, xl: Array, *rest: Any) -> Any:
+        return jax.jvp(lambda *point: gradient(*point, *rest), (xu, xl), (xu, xl))
+
+    types = (jax.ShapeDtypeStruct((size,), dtype) for size in (*outline[:2], outline.rows))
     try:
-        jax.eval_shape(gradient if order == 1 else curvature, *arguments)
+        closed = jax.make_jaxpr(gradient if order == 1 else curvature)(*types, _types(data))
     except Exception:  # a callback, a `while_loop` or a custom rule may raise anything
-        return False
-    return True
+        return formula
+    rules = tapes.digest_of(closed) if formula.tape.custom else ""
+    marked = Formula(formula.tape, outline._replace(differentiable=True), rules)
+    marked.outputs = formula.outputs  # keeps what JAX has just traced
+    return marked
+
+
+def _types(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)

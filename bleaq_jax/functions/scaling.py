@@ -6,9 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions.reading import Functions, inspect_problem
+from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.operations import Outline
+from bleaq_jax.functions.reading import read
 from bleaq_jax.numerics.arrays import eps
 from bleaq_jax.numerics.box import Box, box_of
+from bleaq_jax.numerics.ranking import excess
 from bleaq_jax.problem import Problem
 
 UPPER, LOWER = 0, 1
@@ -21,14 +24,19 @@ class Frame(NamedTuple):
     boxes: tuple[Box, Box]
     scales: tuple[Array, Array]  # (1 + constraints,): the typical variation of each function
 
+    @property
+    def widths(self) -> Array:
+        return jnp.concatenate([box.width for box in self.boxes])
+
 
 class Player(NamedTuple):
     """One level. Its values, of shape (..., 1 + constraints), are the scaled function outputs."""
 
     level: int  # UPPER or LOWER
-    functions: Functions
+    formula: Any
+    data: Any  # what the formula computes with
     frame: Frame
-    params: Any
+    exact: bool  # its functions are differentiated
     frugal: bool  # evaluate busy lanes one by one, rather than whole batches
     noise: float  # the relative error of a follower's response
 
@@ -45,12 +53,12 @@ class Player(NamedTuple):
         return self.box.low.size
 
     @property
-    def exact(self) -> bool:
-        return self.functions.differentiable
+    def outline(self) -> Outline:
+        return self.formula.outline
 
     @property
     def is_equality(self) -> np.ndarray:
-        return np.repeat([False, True], [self.functions.inequalities, self.functions.equalities])
+        return np.repeat([False, True], [self.outline.inequalities, self.outline.equalities])
 
     @property
     def constraints(self) -> int:
@@ -107,19 +115,18 @@ class Task(NamedTuple):
         return Task(self.upper._replace(frame=frame), self.lower._replace(frame=frame))
 
 
-def task_of(problem: Problem, derivatives: bool, frugal: bool = False) -> Task:
+def task_of(problem: Problem | Model, derivatives: bool, frugal: bool = False) -> Task:
     """The task with unit scales; `in_frame` gives it the measured ones."""
-    functions = inspect_problem(problem, derivatives)
-    upper_scale, lower_scale = (jnp.ones(1 + f.inequalities + f.equalities) for f in functions)
-    boxes = box_of(problem.upper.bounds), box_of(problem.lower.bounds)
-    frame = Frame(boxes, (upper_scale, lower_scale))
-    noise = eps() ** (0.72 if functions[LOWER].differentiable else 0.5)
-    players = (
-        Player(level, f, frame, problem.params, (frugal or not f.differentiable) > f.batched, noise)
-        for level, f in enumerate(functions)
-    )
-    return Task(*players)
+    model = read(problem, derivatives)
+    upper, lower = (side.formula.outline for side in model.sides)
+    boxes = box_of(model.upper.bounds), box_of(model.lower.bounds)
+    frame = Frame(boxes, (jnp.ones(upper.rows), jnp.ones(lower.rows)))
+    noise = eps() ** (0.72 if derivatives and lower.differentiable else 0.5)
 
+    def player(level: int, outline: Outline) -> Player:
+        exact = derivatives and outline.differentiable
+        one_by_one = (frugal or not exact) and not outline.batched
+        formula = model.sides[level].formula
+        return Player(level, formula, model.data(level), frame, exact, one_by_one, noise)
 
-def excess(constraints: Array, is_equality: np.ndarray) -> Array:
-    return jnp.maximum(constraints, jnp.where(is_equality, -constraints, 0))
+    return Task(player(UPPER, upper), player(LOWER, lower))

@@ -75,6 +75,17 @@ class Run(NamedTuple):
     gap: Array  # what the check measured, for the champion if there is one
 
 
+class Knowledge(NamedTuple):
+    """What a search knows, in the user's units. Checkpoints store it, so its fields stay."""
+
+    xu: np.ndarray  # (members, n), best first
+    xl: np.ndarray  # (members, m)
+    generations: Any
+    history: np.ndarray  # (generations, 2): the elite's F and f, as minimised
+    spending: np.ndarray  # (generations, 2)
+    counts: np.ndarray  # (5,)
+
+
 class Method(Protocol):
     """What `solve` needs. A state is a named tuple with a field `run`."""
 
@@ -132,10 +143,37 @@ def record(run: Run, elite: Pair) -> Run:
     )
 
 
+def knowledge_of(run: Run, xu: Any, xl: Any) -> Knowledge:
+    """From a run on the host, and its members in unit coordinates."""
+    xu, xl = (
+        np.clip(box.origin + box.width * unit, box.low, box.high)
+        for box, unit in zip(run.frame.boxes, (xu, xl), strict=True)
+    )
+    rows, scales = slice(int(run.generation)), [scale[0] for scale in run.frame.scales]
+    books = np.asarray(run.history)[rows] * scales, np.asarray(run.spending)[rows]
+    return Knowledge(xu, xl, run.generation, *books, np.asarray(run.meter.counts))
+
+
+def reopened(run: Run, members: Pair, known: Knowledge) -> tuple[Run, Pair]:
+    """A fresh run on the host and its unsolved members, going on from what is `known`."""
+    places = []
+    for box, fresh, x in zip(run.frame.boxes, members[:2], known[:2], strict=True):
+        unit = (x[: len(fresh)] - box.origin) / np.where(box.width > 0, box.width, 1)
+        places.append(np.vstack([np.clip(unit, box.floor, box.ceiling), fresh[len(unit) :]]))
+    history, spending = np.array(run.history), np.array(run.spending)
+    rows = min(len(history), len(known.history))
+    history[:rows] = known.history[:rows] / [scale[0] for scale in run.frame.scales]
+    spending[:rows] = known.spending[:rows]
+    books: Any = {"history": history, "spending": spending}
+    meter = run.meter._replace(counts=run.meter.counts + known.counts)
+    run = run._replace(meter=meter, rounds=known.generations, generation=known.generations, **books)
+    return run, members._replace(xu=places[0], xl=places[1])  # type: ignore[arg-type]
+
+
 def report(problem: Problem, task: Task, run: Run, answer: Pair, fit: Fit, radius: Array) -> Result:
     """The result in the user's units. `fit` was tested within `radius` of the answer, unless 0."""
     (upper, lower), levels = task, (problem.upper, problem.lower)
-    signs = np.array([-1 if level.maximize else 1 for level in levels], np.int8)
+    signs = jnp.stack([jnp.where(level.maximize, -1.0, 1.0) for level in levels])
     units = signs * jnp.stack([upper.scale[0], lower.scale[0]])
 
     def leader(unit: Array) -> Any:

@@ -59,6 +59,10 @@ def strongly_typed(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: jax.lax.convert_element_type(a, jnp.result_type(a)), tree)
 
 
+def is_key(value: Any) -> bool:
+    return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def largest(x: Array) -> Array:
     """The maximum norm along the last axis."""
     return jnp.max(jnp.abs(x), axis=-1, initial=0)

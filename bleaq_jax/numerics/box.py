@@ -1,6 +1,6 @@
 """Unit coordinates, in which the solver does all its work."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ class Box(NamedTuple):
 
 
 def box_of(bounds: tuple[ArrayTree, ArrayTree]) -> Box:
-    low, high = map(flatten, bounds)
+    low, high = (jnp.asarray(flatten(side)) for side in bounds)
     open_low, open_high = low == -jnp.inf, high == jnp.inf
     near_low, near_high = jnp.where(open_low, 0, low), jnp.where(open_high, 0, high)
     below = jnp.minimum(near_high, 0) - jnp.maximum(START_REACH, jnp.abs(near_high))
@@ -59,13 +59,18 @@ def box_of(bounds: tuple[ArrayTree, ArrayTree]) -> Box:
     return Box(low, high, origin, width, floor, jnp.where(open_high, high, width > 0))
 
 
-def flatten(tree: ArrayTree) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+def flatten(tree: ArrayTree) -> Any:
+    """All leaves as one vector of floats. It stays on the host unless something is traced."""
+    leaves = jax.tree.leaves(tree)
+    xp = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
+    return xp.concatenate([xp.asarray(leaf, jnp.result_type(float)).ravel() for leaf in leaves])
 
 
 def unflatten(vector: Array, like: ArrayTree) -> ArrayTree:
     """Undo `flatten`, keeping any leading axes."""
     leaves, structure = jax.tree.flatten(like)
+    if len(leaves) == 1 and leaves[0].ndim == 1:
+        return jax.tree.unflatten(structure, [vector])
     parts, start = [], 0
     for leaf in leaves:
         parts.append(vector[..., start : start + leaf.size].reshape(vector.shape[:-1] + leaf.shape))

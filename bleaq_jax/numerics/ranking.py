@@ -1,6 +1,7 @@
 """Constraint domination as one number, so that comparing members is one operation."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from bleaq_jax.numerics.arrays import eps
@@ -12,6 +13,11 @@ def fitness(value: Array, violation: Array) -> Array:
     penalised = wall * (1 + jnp.minimum(violation, 1e9))
     score = jnp.where(violation > 0, penalised, jnp.minimum(value, wall / 2))
     return jnp.where(jnp.isfinite(value) & jnp.isfinite(violation), score, jnp.inf)
+
+
+def excess(constraints: Array, is_equality: np.ndarray) -> Array:
+    """By how much each constraint is broken."""
+    return jnp.maximum(constraints, jnp.where(is_equality, -constraints, 0))
 
 
 def is_feasible(score: Array) -> Array:

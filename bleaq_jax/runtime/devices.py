@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bleaq_jax.functions.identity import calls_host, digest
+from bleaq_jax import internals
+from bleaq_jax.functions.identity import digest
+from bleaq_jax.functions.model import Model
 from bleaq_jax.methods.bookkeeping import Limits, Method
-from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result
-from bleaq_jax.runtime.compilation import compiled
-from bleaq_jax.solve import whole_run
+from bleaq_jax.runtime.engines import whole_run
 
 RUNS = PartitionSpec("runs")
 
@@ -36,20 +35,19 @@ class Slots(NamedTuple):
     used: Any  # a chunk has a fixed size, so the last one has empty slots
 
 
-def plan_for(method: Method, problem: Problem, devices: Sequence[Any]) -> Plan:
+def plan_for(method: Method, model: Model, devices: Sequence[Any]) -> Plan:
     # Under `vmap` every branch is computed for every run. Only an accelerator gains more than
     # that costs, and a black box would be called at points that no count shows.
-    together = devices[0].platform != "cpu" and not any(calls_host(problem))
+    together = devices[0].platform != "cpu" and not model.calls_python
     return Plan(method, Mesh(np.array(devices), tuple(RUNS)), together)
 
 
-@compiled
-def run_chunk(plan: Plan, problem: Problem, slots: Slots, x0: Any, limits: Limits) -> Result:
+def run_chunk(plan: Plan, model: Model, slots: Slots, x0: Any, limits: Limits) -> Result:
     """Run every used slot. The devices never wait for each other."""
 
-    def share(problem: Problem, slots: Slots, x0: Any, limits: Limits) -> Result:
+    def share(model: Model, slots: Slots, x0: Any, limits: Limits) -> Result:
         def run(slot: Slots) -> Result:
-            return whole_run(plan.method, with_params(problem, slot.params), slot.words, x0, limits)
+            return whole_run(plan.method, with_params(model, slot.params), slot.words, x0, limits)
 
         def run_if_used(slot: Slots) -> Result:
             types = jax.eval_shape(run, slot)
@@ -61,14 +59,12 @@ def run_chunk(plan: Plan, problem: Problem, slots: Slots, x0: Any, limits: Limit
     whole = PartitionSpec()
     specs = whole, RUNS, whole, whole
     sharded = jax.shard_map(share, mesh=plan.mesh, in_specs=specs, out_specs=RUNS, check_vma=False)
-    return sharded(problem, slots, x0, limits)
+    return sharded(model, slots, x0, limits)
 
 
-def with_params(problem: Problem, params: Any) -> Problem:
-    """The problem with other `params`, unless they are None."""
-    if params is None:
-        return problem
-    return Problem.tree_unflatten(None, (problem.upper, problem.lower, params))
+def with_params(model: Model, params: Any) -> Model:
+    """The model with other `params`, unless they are None."""
+    return model if params is None else model._replace(params=params)
 
 
 def scatter(plan: Plan, tree: Any) -> Any:
@@ -85,7 +81,7 @@ def gather(tree: Any) -> Any:
     def whole(leaf: Array) -> np.ndarray:
         if leaf.is_fully_addressable:
             return np.asarray(leaf)
-        return multihost_utils.process_allgather(leaf, tiled=True)
+        return internals.gather_from_all_hosts(leaf)
 
     return jax.tree.map(whole, jax.block_until_ready(tree))
 

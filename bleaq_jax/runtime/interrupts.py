@@ -22,7 +22,8 @@ class CtrlC:
 
     def __init__(self, polled: bool) -> None:
         self.pressed = False
-        self._polled = polled  # by a black box
+        self._polled, self._raised = polled, False
+        self._tap: _Tap | None = None
         self._timer: threading.Timer | None = None
         self._listening = False
 
@@ -35,7 +36,7 @@ class CtrlC:
             signal.signal(signal.SIGINT, self._handle)
             _CALLBACK_LOG.addFilter(_is_no_interrupt)
             if self._polled:
-                _taps.append(_Tap())
+                self._tap = _Tap()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -44,14 +45,25 @@ class CtrlC:
             self._timer.cancel()
             self._timer.join()
         if listened:
-            if self._polled:
-                _taps.pop().close()
+            if self._tap is not None:
+                self._tap.close()
             _CALLBACK_LOG.removeFilter(_is_no_interrupt)
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def poll(self) -> None:
+        """Raise `KeyboardInterrupt`, in any thread, if the run has outlasted its grace period."""
+        if self._tap is not None and self._tap.overdue():
+            raise KeyboardInterrupt
+
+    def require_unbroken(self) -> None:
+        """A step cannot be trusted if an interrupt was raised inside it and got lost in C."""
+        if self._raised:
+            raise KeyboardInterrupt
 
     def _handle(self, *_: Any) -> None:
         again, self.pressed = self.pressed, True
         if self._listening and again:
+            self._raised = True
             raise KeyboardInterrupt
         if self._listening:
             self._timer = threading.Timer(GRACE, _press)
@@ -60,7 +72,7 @@ class CtrlC:
 
 class _Tap:
     """Signals as they arrive. Python runs handlers only in the main thread, which may be waiting
-    inside XLA for a whole step while other threads call the black box."""
+    inside XLA for a whole step while other threads call the model."""
 
     def __init__(self) -> None:
         self.ends = socket.socketpair()
@@ -86,18 +98,11 @@ class _Tap:
             end.close()
 
 
-def poll() -> None:
-    """Raise `KeyboardInterrupt`, in any thread, if a run has outlasted its grace period."""
-    if any(tap.overdue() for tap in _taps):
-        raise KeyboardInterrupt
-
-
-_taps: list[_Tap] = []
 _CALLBACK_LOG = logging.getLogger("jax._src.callback")  # prints whatever a black box raises
 
 
 def _is_no_interrupt(record: logging.LogRecord) -> bool:
-    return not (record.exc_info and record.exc_info[0] is KeyboardInterrupt)
+    return not (record.exc_info and not isinstance(record.exc_info[1], Exception))
 
 
 def _press() -> None:

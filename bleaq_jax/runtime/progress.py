@@ -1,7 +1,8 @@
 """What a run shows of itself while it goes on."""
 
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -9,6 +10,9 @@ import jax
 import numpy as np
 
 from bleaq_jax.result import Evaluations, Psi, Result
+
+NOTICE = "bleaq_jax: compiling the solver for problems of this shape, once ..."
+_erasers: list[Callable[[], Any]] = []
 
 
 class Generation(NamedTuple):
@@ -52,6 +56,26 @@ def progress_bar(
         from tqdm.auto import tqdm
     with tqdm(desc=label, total=total, initial=done, unit=f" {unit}") as bar:
         yield bar
+
+
+def begin_notice() -> None:
+    """Tell someone at a terminal or a notebook why nothing is happening. Logs are spared it."""
+    if _erasers:
+        return
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        display = sys.modules["IPython"].display.display
+        handle = display({"text/plain": NOTICE}, raw=True, display_id=True)
+        _erasers.append(lambda: handle.update({"text/plain": ""}, raw=True))
+    elif sys.stderr is not None and sys.stderr.isatty():
+        print(f"\r{NOTICE}", end="", file=sys.stderr, flush=True)
+        blank = f"\r{' ' * len(NOTICE)}\r"
+        _erasers.append(lambda: print(blank, end="", file=sys.stderr, flush=True))
+
+
+def end_notice() -> None:
+    while _erasers:
+        _erasers.pop()()
 
 
 def show(bar: Any, result: Result) -> None:

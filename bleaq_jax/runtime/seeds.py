@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from bleaq_jax.numerics.arrays import is_key
+
 THREEFRY = "threefry2x32"
 GENERATORS = {2: THREEFRY, 4: "rbg"}  # by the number of 32-bit words in a key
 
@@ -28,10 +30,6 @@ def words_of(seed: Any) -> Any:
             return seed if traced else np.asarray(seed)
     hint = "; solve_many takes several" if np.iterable(seed) and not isinstance(seed, str) else ""
     raise TypeError(f"seed must be one integer or one JAX key, not {seed!r}{hint}")
-
-
-def is_key(value: Any) -> bool:
-    return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def key_of(words: Array) -> Array:

@@ -14,11 +14,13 @@ import numpy as np
 
 from bleaq_jax import plot, storage, suites
 from bleaq_jax.budget import Budget, require_number
-from bleaq_jax.functions.identity import describe, digest, flat, probe
+from bleaq_jax.functions.identity import describe, digest, fingerprint, flat, probe
+from bleaq_jax.functions.reading import read
 from bleaq_jax.many import Timed, repeatable_limits, timed_runs
 from bleaq_jax.methods.bookkeeping import Limits, Method
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result, Status
+from bleaq_jax.runtime import environment
 from bleaq_jax.runtime.progress import progress_bar
 from bleaq_jax.solve import require_method
 from bleaq_jax.studies import rows as runs_file
@@ -30,7 +32,6 @@ from bleaq_jax.suites import Case
 from bleaq_jax.suites.case import checked_integer
 
 RUNS, SETTINGS = "runs.csv", "settings.json"
-MOST_PROGRAMS = 12  # kept in memory; JAX keeps them all, and a long study would run out
 
 
 class Study(NamedTuple):
@@ -101,15 +102,12 @@ def study(
     wanted = {(*subject[:3], name, seed) for subject, name in cells for seed in seeds}
     with _locked(folder):
         rows = _reopen(folder, settings, wanted)
-        kept, programs = {row[:5] for row in rows} & wanted, 0
+        kept = {row[:5] for row in rows} & wanted
         with progress_bar(progress, "Study", "runs", len(wanted), len(kept)) as bar:
             for subject, name in cells:
                 missing = [seed for seed in seeds if (*subject[:3], name, seed) not in kept]
                 if not missing:
                     continue
-                if programs and programs % MOST_PROGRAMS == 0:
-                    jax.clear_caches()
-                programs += 1
                 label = f"{settings_file.label_of(*subject[:3])}, {name}"
                 if bar is not None:
                     bar.set_description_str(f"Compiling {label}")
@@ -230,7 +228,12 @@ def _subject(name: str, source: Any, n: int | None) -> _Subject:
         found = load(source, (n, n) if n else None) if isinstance(source, str) else source
         problem = found.problem if isinstance(found, Case) else found
         size = flat(problem.upper.bounds[0]).size, flat(problem.lower.bounds[0]).size
-        identity = {"data": digest(problem), "probes": probe(problem)}
+        model = read(problem, derivatives=False)
+        identity = {
+            "data": digest(problem),
+            "probes": [None if values is None else values.tolist() for values in probe(model)],
+            "fingerprint": [environment.maker(), fingerprint(model)],
+        }
     except Exception as error:  # a user's model can raise anything
         return _Subject(name, *size, error)
     optimum = float(found.upper_value) if isinstance(found, Case) else math.nan

@@ -82,7 +82,10 @@ def environment() -> dict[str, Any]:
 
 
 def _same_problem(there: Settings, here: Settings) -> bool:
-    return there["data"] == here["data"] and agree(there["probes"], here["probes"])
+    # Fingerprints can be compared only if the same code made them.
+    (maker, mark), (other_maker, other) = there.get("fingerprint", ("", "")), here["fingerprint"]
+    edited = maker == other_maker and mark != other
+    return not edited and there["data"] == here["data"] and agree(there["probes"], here["probes"])
 
 
 def _version(package: str) -> str:

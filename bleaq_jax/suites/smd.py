@@ -89,7 +89,7 @@ def _problem(xp: Namespace, number: int, n: int, m: int, transform: Transform | 
     )
 
 
-@cache  # JAX recognises a compiled problem by the identity of its functions
+@cache
 def _bind(xp: Namespace, number: int, transformed: bool, formula: Formula) -> Callable[..., Any]:
     link = DEFINITIONS[number].link
 

@@ -48,7 +48,7 @@ def example1() -> Case:
     return _case("example1")
 
 
-@cache  # JAX recognises a compiled problem by the identity of its functions
+@cache
 def _case(name: str) -> Case:
     upper, lower, published, psi = _DEFINITIONS[name]
     return Case(

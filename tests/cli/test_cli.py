@@ -51,9 +51,8 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def run(capsys, monkeypatch):
-    """Run a command in this process, without switching on the disk cache for other tests."""
-    monkeypatch.setattr(cli, "keep_compiled_programs", lambda: None)
+def run(capsys):
+    """Run a command in this process."""
     jax.devices()  # fixes their number, which `study` would change for other tests too
 
     def run(command):
@@ -111,7 +110,7 @@ def test_a_study_prints_its_summary_and_outlives_a_broken_problem(run, folder):
 
 
 def test_a_users_file_is_solved_in_float64_and_its_program_is_kept(folder):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "BLEAQ_"))}
     environment |= {"XDG_CACHE_HOME": str(folder), "PYTHONPATH": os.pathsep.join(sys.path)}
     command = [sys.executable, "-m", "bleaq_jax", "solve", "market.py:problem", "--json"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)

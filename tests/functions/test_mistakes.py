@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import bleaq_jax as bq
-from bleaq_jax.functions.reading import inspect_problem
+from bleaq_jax.functions.reading import read
 
 GOOD = bq.Level(lambda xu, xl: jnp.sum((xu - xl) ** 2), ([0, 0], [1, 1]))
 
@@ -77,5 +77,5 @@ def test_scipys_way_to_write_two_ranges_gets_a_warning():
 
 def test_an_objective_of_shape_one_and_a_list_of_constraints():
     level = {"objective": lambda xu, xl: xu[:1], "ineq": lambda xu, xl: [xl[0], xl - 1]}
-    upper, _ = inspect_problem(with_level("upper", **level, maximize=True), True)
-    assert upper.outputs(jnp.array([2.0, 0]), jnp.array([3.0, 4]), None).tolist() == [-2, 3, 2, 3]
+    model = read(with_level("upper", **level, maximize=True))
+    assert model.outputs(0, jnp.array([2.0, 0]), jnp.array([3.0, 4])).tolist() == [-2, 3, 2, 3]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bleaq_jax as bq
-from bleaq_jax.runtime.compilation import supported_options
+from bleaq_jax.runtime.environment import compiler_options
 
 
 def test_rotated_ripples_to_the_last_digits_with_a_psi_that_holds():
@@ -82,7 +82,7 @@ def test_failed_runs_under_vmap_leave_the_others_alone():
         lower = bq.Level(lambda xu, xl, centre: (xl[0] - xu[0] - centre) ** 2, (-5, 5))
         return bq.solve(bq.Problem(upper, lower, centre))
 
-    batched = jax.jit(jax.vmap(solve), compiler_options=supported_options())
+    batched = jax.jit(jax.vmap(solve), compiler_options=compiler_options())
     results = batched(jnp.array([0, jnp.nan, 0, 1]), jnp.array([5.0, 5, -6, 5]))
     good, failures = bq.Status.CONVERGED, [bq.Status.NOT_FINITE, bq.Status.INVALID_BOUNDS]
     assert results.status.tolist() == [good, *failures, good]

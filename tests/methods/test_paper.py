@@ -12,11 +12,15 @@ from bleaq_jax.methods.bookkeeping import blank_pair
 from bleaq_jax.methods.paper import follower, leader, quadratic, steady_state
 from bleaq_jax.methods.paper.state import Member
 from bleaq_jax.numerics import randomness
-from bleaq_jax.runtime.compilation import compiled
+from bleaq_jax.runtime.environment import compiler_options
 
 PAPER = bq.BLEAQ.paper()
 AMPLE = 499_999  # evaluations; a budget from 500,000 up would compile again
 KEY = np.array([0, 1], np.uint32)
+
+
+def compiled(function):
+    return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
 
 
 def upper(xu, xl, p):

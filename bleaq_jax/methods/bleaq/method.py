@@ -13,7 +13,16 @@ from bleaq_jax.methods.bleaq import rounds
 from bleaq_jax.methods.bleaq.breeding import explore
 from bleaq_jax.methods.bleaq.layout import layout_of
 from bleaq_jax.methods.bleaq.state import Parts, State
-from bleaq_jax.methods.bookkeeping import Limits, limits_of, report, start_run, with_guess
+from bleaq_jax.methods.bookkeeping import (
+    Knowledge,
+    Limits,
+    knowledge_of,
+    limits_of,
+    reopened,
+    report,
+    start_run,
+    with_guess,
+)
 from bleaq_jax.methods.paper.methods import PaperBLEAQ
 from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import choose, join, take
@@ -101,6 +110,16 @@ class BLEAQ:
         task = self._parts(problem, run.limits, run.frame).task
         answer = choose(jnp.isfinite(run.champion.score), run.champion, take(state.population, 0))
         return report(problem, task, run, answer, state.psi, state.radius)
+
+    def knowledge(self, state: State) -> Knowledge:
+        return knowledge_of(state.run, *state.population[:2])
+
+    def resume(self, state: State, known: Knowledge) -> State:
+        """Go on from a fresh `state` with a known population, whose followers are solved again."""
+        run, population = reopened(state.run, state.population, known)
+        first = known.spending[0].sum() / known.counts[:2].sum() * known.counts[:4].sum()
+        reserve = min(int(state.reserve), int(rounds.RESERVE * first))
+        return state._replace(run=run, population=population, reserve=reserve)  # type: ignore[arg-type]
 
     def _parts(self, problem: Problem, limits: Limits, frame: Frame | None) -> Parts:
         task = task_of(problem, self.derivatives, limits.tight)

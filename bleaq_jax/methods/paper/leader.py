@@ -46,10 +46,13 @@ def generation(task: Task, approximate: bool, state: State, stream: Array) -> St
     population = jax.tree.map(lambda old, new: old.at[places].set(new), population, survivors)
     best = take(solved, jnp.argmin(solved.score))
     elite = choose((best.score < state.elite.score) | (state.founded == 0), best, state.elite)
-    run = run._replace(meter=meter, generation=jnp.where(founding, 1, run.generation + 1))
+    # A resumed run founds its population again, which adds nothing to its history.
+    again = founding & (run.generation > 1)
+    run = run._replace(meter=meter, generation=jnp.maximum(run.generation + ~founding, 1))
+    run = choose(again, run, record(run, elite))
     converged = ~founding & steady_state.has_converged(population.pair.xu, state.initial_spread)
     founded = turn + OFFSPRING
-    return State(record(run, elite), population, elite, founded, state.initial_spread, converged)
+    return State(run, population, elite, founded, state.initial_spread, converged)
 
 
 def _offspring(task: Task, around_elite: bool, state: State, luck: Luck) -> tuple[Array, Array]:

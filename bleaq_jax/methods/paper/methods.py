@@ -5,15 +5,19 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bleaq_jax.budget import Budget
 from bleaq_jax.functions.scaling import Task, task_of
 from bleaq_jax.methods.bookkeeping import (
+    Knowledge,
     Limits,
     Run,
     blank_pair,
+    knowledge_of,
     limits_of,
+    reopened,
     report,
     start_run,
     with_guess,
@@ -32,6 +36,7 @@ LARGEST_MODEL = 100  # follower variables: a full quadratic in these takes 5,251
 @dataclass(frozen=True)
 class _SteadyState:
     approximates: ClassVar[bool]
+    derivatives: ClassVar[bool] = False
 
     def init(
         self,
@@ -90,6 +95,16 @@ class _SteadyState:
         with jax.default_matmul_precision("highest"):
             fit = psi.fit("quadratic", members.xu, members.xl, tagged, answer.xu, answer.xl)
         return report(problem, _task(problem, run), run, answer, fit, jnp.zeros(()))
+
+    def knowledge(self, state: State) -> Knowledge:
+        members, order = state.population.pair, np.argsort(state.population.pair.score)
+        xu, xl = (np.vstack([state.elite[i], members[i][order]]) for i in (0, 1))
+        return knowledge_of(state.run, xu, xl)
+
+    def resume(self, state: State, known: Knowledge) -> State:
+        """Go on from a fresh `state` with a known population, whose followers are solved again."""
+        run, members = reopened(state.run, state.population.pair, known)
+        return state._replace(run=run, population=state.population._replace(pair=members))
 
     def _search(self, task: Task, state: State, stream: Array) -> State:
         """A generation that the budget cuts off is paid for, but dropped."""

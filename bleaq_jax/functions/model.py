@@ -1,0 +1,107 @@
+"""A problem as every layer above sees it: flat bounds, formulas without numbers, and data."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from bleaq_jax.functions import tapes
+from bleaq_jax.functions.operations import Outline, Request, perform
+
+FFI_TARGET = "bleaq_jax_request"
+
+
+@jax.tree_util.register_static
+class Formula:
+    """All of a level's functions as one, with the objective to be minimised."""
+
+    def __init__(self, tape: tapes.Tape, outline: Outline, rules: str = "") -> None:
+        self.tape, self.outline = tape, outline
+        self.digest = f"{tape.digest} {rules} {outline}"  # means the same in every process
+        self._key = self.digest, tuple(map(_Identity, tape.callbacks))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formula) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    @cached_property
+    def outputs(self) -> Any:
+        """From a flat `xu`, a flat `xl` and `Model.data` to the objective, ineq and eq."""
+        tape = self.tape
+
+        @jax.jit  # so that Python replays the tape once, however many call sites there are
+        def outputs(xu: Array, xl: Array, data: Any) -> Array:
+            params, constants = data
+            return tapes.replay(tape.body, tapes.slots_of(tape, constants), [xu, xl, *params])[0]
+
+        return outputs
+
+    def answer(self, request: Request, packed: Array, data: Any) -> Array:
+        return perform(lambda *z: self.outputs(*z, data), self.outline, request, packed)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Remote:
+    """In place of a `Formula` that is compiled apart. Its constants are a ticket that names it."""
+
+    outline: Outline
+
+    def answer(self, request: Request, packed: Array, data: Any) -> Array:
+        call = jax.ffi.ffi_call(FFI_TARGET, request.types(self.outline)[1])
+        return call(data[1], packed, code=np.int64(request.code))  # type: ignore[return-value]
+
+
+class Side(NamedTuple):
+    """One level."""
+
+    formula: Any  # a Formula, or what stands in for one
+    bounds: tuple[Any, Any]  # flat
+    maximize: Any
+    constants: Any
+
+
+class Model(NamedTuple):
+    upper: Side
+    lower: Side
+    params: tuple[Any, ...]  # the leaves of the problem's
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.upper, self.lower
+
+    @property
+    def calls_python(self) -> bool:
+        return any(side.formula.tape.callbacks for side in self.sides)
+
+    def data(self, level: int) -> Any:
+        return self.params, self.sides[level].constants
+
+    def outputs(self, level: int, xu: Any, xl: Any) -> Array:
+        return self.sides[level].formula.outputs(xu, xl, self.data(level))
+
+    def remote(self, ticket: int = 0) -> "Model":
+        """What is left of a model without its formulas: the same for all of one shape."""
+        upper, lower = (
+            side._replace(formula=Remote(side.formula.outline), constants=np.int32(ticket))
+            for side in self.sides
+        )
+        return Model(upper, lower, ())
+
+
+class _Identity:
+    """Equal for equal callbacks, without asking an array whether it is true."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: Any) -> bool:
+        try:
+            return self.value is other.value or (self.value == other.value) is True
+        except (ValueError, TypeError):
+            return False

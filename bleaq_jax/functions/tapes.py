@@ -1,0 +1,274 @@
+"""A traced function as a tape of operations, with its numbers lifted out as data.
+
+Two functions that differ only in their numbers and arrays have the same tape, and so share every
+compiled program. No number is part of a program, so none can go stale in one.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from enum import Enum
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from bleaq_jax import internals
+
+INLINED = ("jit", "pjit", "closed_call", "core_call")
+CHECKPOINTS = ("checkpoint", "remat", "remat2")
+BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")} | dict.fromkeys(
+    CHECKPOINTS, ("jaxpr",)
+)
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
+JAX_SOURCE = str(Path(jax.__file__).parent)
+
+
+class Step(NamedTuple):
+    """One operation. An input is the number of a slot, or a `Literal` that shapes the program."""
+
+    primitive: Any
+    params: dict[str, Any]
+    inputs: tuple[Any, ...]
+    outputs: tuple[int, ...]
+    bodies: tuple["Body", ...]  # of a loop or of the branches of a `cond`
+
+
+class Body(NamedTuple):
+    inputs: tuple[int, ...]
+    steps: tuple[Step, ...]
+    outputs: tuple[Any, ...]
+
+
+class Constants(NamedTuple):
+    """What was lifted out of a tape."""
+
+    numbers: Any  # (count,)
+    arrays: tuple[Any, ...]
+
+
+class Tape(NamedTuple):
+    body: Body
+    numbers: tuple[int, ...]  # the slots that `Constants` fill
+    arrays: tuple[int, ...]
+    types: tuple[Any, ...]  # of every slot
+    digest: str  # of everything but the constants, the callbacks and custom derivatives
+    callbacks: tuple[Any, ...]  # Python objects that it calls while it runs
+    custom: bool  # it has derivative rules that are not JAX's own
+    batched: bool  # it has a black box that wants whole batches
+
+
+def record(closed: ClosedJaxpr) -> tuple[Tape, Constants]:
+    recorder = _Recorder()
+    body = recorder.body(closed)
+    tape = Tape(
+        body,
+        tuple(recorder.numbers),
+        tuple(recorder.arrays),
+        tuple(recorder.types),
+        recorder.printer.digest(),
+        tuple(recorder.printer.callbacks),
+        recorder.printer.custom,
+        recorder.printer.batched,
+    )
+    numbers = np.array(list(recorder.numbers.values()), recorder.float)
+    return tape, Constants(numbers, tuple(recorder.arrays.values()))
+
+
+def digest_of(closed: ClosedJaxpr) -> str:
+    """A hash of a jaxpr with all its numbers."""
+    printer = _Printer()
+    printer.value(closed)
+    return printer.digest()
+
+
+def slots_of(tape: Tape, constants: Constants) -> dict[int, Any]:
+    numbers = [constants.numbers[i] for i in range(len(tape.numbers))]
+    return dict(zip(tape.numbers + tape.arrays, [*numbers, *constants.arrays], strict=True))
+
+
+def replay(body: Body, slots: dict[int, Any], arguments: Sequence[Any]) -> list[Any]:
+    """Compute a body's outputs. `slots` holds the constants."""
+    slots = slots | dict(zip(body.inputs, arguments, strict=True))
+    for step in body.steps:
+        slots.update(zip(step.outputs, apply(step, slots), strict=True))
+    return fetch(body.outputs, slots)
+
+
+def fetch(inputs: Sequence[Any], slots: dict[int, Any]) -> list[Any]:
+    return [slots[i] if isinstance(i, int) else i.val for i in inputs]
+
+
+def apply(step: Step, slots: dict[int, Any]) -> list[Any]:
+    """The outputs of one step."""
+    values, params = fetch(step.inputs, slots), step.params
+    if not step.bodies:
+        return internals.bind(step.primitive, values, params)
+    bodies = [lambda *given, body=body: replay(body, slots, given) for body in step.bodies]
+    if step.primitive.name == "cond":
+        return lax.switch(values[0], bodies, *values[1:])
+    if step.primitive.name == "while":
+        tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: bodies[0](*values[:tested], *carry)[0],
+            lambda carry: bodies[1](*values[tested:fixed], *carry),
+            values[fixed:],
+        )
+    if step.primitive.name == "scan":
+        fixed, carried = params["num_consts"], params["num_carry"]
+
+        def once(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            outputs = bodies[0](*values[:fixed], *carry, *row)
+            return outputs[:carried], outputs[carried:]
+
+        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        first, rows = values[fixed : fixed + carried], values[fixed + carried :]
+        last, stacked = lax.scan(once, first, rows, **options)
+        return last + stacked
+    # `prevent_cse` adds a barrier, on which XLA aborts inside a small loop; see `arrays.once`.
+    return jax.checkpoint(bodies[0], prevent_cse=False, policy=params["policy"])(*values)
+
+
+@lru_cache(maxsize=1024)
+def _name(dtype: Any, shape: tuple[int, ...]) -> str:
+    return f"{dtype}{shape}"  # NumPy is slow to print a type
+
+
+class _Recorder:
+    def __init__(self) -> None:
+        self.printer = _Printer()
+        self.float = jnp.result_type(float)
+        self.types: list[Any] = []
+        self.numbers: dict[int, Any] = {}
+        self.arrays: dict[int, Any] = {}
+
+    def slot(self, kind: Any) -> int:
+        self.types.append(kind)
+        self.printer.text.append(_name(kind.dtype, kind.shape))
+        return len(self.types) - 1
+
+    def lift(self, value: Any, kind: Any) -> int:
+        slot = self.slot(kind)
+        if isinstance(value, jax.Array):
+            self.arrays[slot] = value
+        elif not kind.shape and kind.dtype == self.float:
+            self.numbers[slot] = value
+        else:  # a copy, as the user may change the array while the run goes on
+            self.arrays[slot] = np.array(value, kind.dtype)
+        self.printer.text.append("array" if slot in self.arrays else "number")
+        return slot
+
+    def used(self, source: Any, exponent: bool = False) -> Any:
+        """A step's input. Indices and the usual exponents stay, as they choose the algorithm."""
+        if isinstance(source, Literal):
+            kind = source.aval
+            if kind.shape or (
+                kind.dtype.kind == "f" and not (exponent and 2 * source.val % 1 == 0)
+            ):
+                source = self.lift(source.val, kind)
+        self.printer.value(source)
+        return source
+
+    def body(self, jaxpr: Any) -> Body:
+        steps: list[Step] = []
+        inputs = tuple(self.slot(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars)
+        outputs = tuple(map(self.used, self.inline(jaxpr, inputs, steps)))
+        self.printer.text.append("end")
+        return Body(inputs, tuple(steps), outputs)
+
+    def inline(self, closed: Any, arguments: Sequence[Any], steps: list[Step]) -> list[Any]:
+        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        known = dict(zip(jaxpr.invars, arguments, strict=True))
+        known |= {v: self.lift(c, v.aval) for v, c in zip(jaxpr.constvars, constants, strict=True)}
+        for equation in jaxpr.eqns:
+            inputs = [v if isinstance(v, Literal) else known[v] for v in equation.invars]
+            known.update(zip(equation.outvars, self.step(equation, inputs, steps), strict=True))
+        return [v if isinstance(v, Literal) else known[v] for v in jaxpr.outvars]
+
+    def step(self, equation: Any, inputs: list[Any], steps: list[Step]) -> Sequence[Any]:
+        name, params = equation.primitive.name, equation.params
+        if name in INLINED:
+            return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs, steps)
+        if name == "optimization_barrier":
+            return inputs
+        if name == "convert_element_type" and isinstance(inputs[0], Literal):
+            kind = equation.outvars[0].aval  # so that 3 is lifted like 3.0
+            return [Literal(np.asarray(inputs[0].val, kind.dtype), kind)]
+        inputs = [self.used(v, name == "pow" and i == 1) for i, v in enumerate(inputs)]
+        keys = ("branches",) if name == "cond" else BODIES.get(name, ())
+        inner = params["branches"] if name == "cond" else [params[key] for key in keys]
+        params = {key: value for key, value in params.items() if key not in keys}
+        self.printer.operation(name, params)
+        bodies = tuple(map(self.body, inner))
+        outputs = tuple(self.slot(v.aval) for v in equation.outvars)
+        steps.append(Step(equation.primitive, params, tuple(inputs), outputs, bodies))
+        return outputs
+
+
+class _Printer:
+    """Text that tells any two programs apart. JAX's own leaves out numbers, and is slow."""
+
+    def __init__(self) -> None:
+        self.text: list[str] = []
+        self.callbacks: list[Any] = []
+        self.custom = self.batched = False
+
+    def digest(self) -> str:
+        return hashlib.sha256(" ".join(self.text).encode()).hexdigest()
+
+    def operation(self, name: str, params: dict[str, Any]) -> None:
+        self.text.append(name)
+        self.batched |= params.get("vmap_method") == "broadcast_all"
+        if name in CUSTOM_RULES:  # the rules are Python; `reading` hashes what they trace to
+            jaxpr = params.get("call_jaxpr") or params["fun_jaxpr"]
+            self.custom |= JAX_SOURCE not in str(jaxpr.jaxpr.debug_info.func_src_info)
+            params = {"jaxpr": jaxpr}
+        for key in sorted(params):
+            self.text.append(key)
+            self.value(params[key])
+
+    def value(self, value: Any) -> None:
+        if value is None or isinstance(value, int | float | str | Enum | np.generic):
+            self.text.append(repr(value))
+        elif isinstance(value, np.dtype):
+            self.text.append(_name(value, ()))
+        elif isinstance(value, tuple | list):
+            self.text.append(f"({len(value)}")
+            for part in value:
+                self.value(part)
+        elif isinstance(value, Literal):
+            self.value(np.asarray(value.val, value.aval.dtype))
+        elif isinstance(value, ClosedJaxpr | Jaxpr):
+            self.value(list(getattr(value, "consts", ())))
+            self.jaxpr(getattr(value, "jaxpr", value))
+        elif hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer):
+            if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+                value = jax.random.key_data(value)
+            array = np.asarray(value)
+            content = hashlib.sha256(array.tobytes()).hexdigest()
+            self.text.append(_name(array.dtype, array.shape) + content)
+        elif callable(value) or " at 0x" in repr(value) or isinstance(value, jax.core.Tracer):
+            self.callbacks.append(value)
+        else:
+            self.text.append(repr(value))
+
+    def jaxpr(self, jaxpr: Jaxpr) -> None:
+        numbers: dict[Any, int] = {}
+
+        def mention(variables: Sequence[Any]) -> None:
+            self.text.append(f"[{len(variables)}")
+            for v in variables:
+                self.value(v if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)))
+                self.text.append(
+                    _name(getattr(v.aval, "dtype", None), getattr(v.aval, "shape", ()))
+                )
+
+        mention([*jaxpr.constvars, *jaxpr.invars])
+        for equation in jaxpr.eqns:
+            self.operation(equation.primitive.name, equation.params)
+            mention([*equation.invars, *equation.outvars])
+        mention(jaxpr.outvars)

@@ -1,0 +1,132 @@
+"""Executables by key: from memory, else from disk, else compiled, two at a time."""
+
+import pickle
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+
+from bleaq_jax import internals
+from bleaq_jax.runtime import cache, environment
+
+MOST_ON_A_SHELF = 8  # times its first size
+SPARE_BYTES = 2**26  # of programs that are kept packed in memory, for when the disk is not used
+
+_pool = ThreadPoolExecutor(2, "bleaq_jax")  # XLA releases the GIL
+_spare: dict[Hashable, bytes] = {}
+_lock = threading.RLock()
+
+
+class Shelf:
+    """The most recently used of one kind of executable.
+
+    A loaded solver holds some 2,000 memory mappings, and Linux allows a process 65,530. So a shelf
+    starts small, and grows only when something that it has dropped is wanted again.
+    """
+
+    def __init__(self, size: int = 1) -> None:
+        self.size, self.most = size, size * MOST_ON_A_SHELF
+        self.items: dict[Hashable, Any] = {}
+        self.dropped: dict[int, None] = {}  # hashes, which keep nothing alive
+
+    def get(self, key: Hashable) -> Any:
+        with _lock:
+            if key in self.items:
+                self.items[key] = self.items.pop(key)
+            return self.items.get(key)
+
+    def put(self, key: Hashable, item: Any) -> Any:
+        with _lock:
+            if self.dropped.pop(hash(key), True) is None:
+                self.size = min(self.size + 1, self.most)
+            self.items[key] = item
+            while len(self.items) > self.size:
+                self.dropped[hash(pop_oldest(self.items))] = None
+            while len(self.dropped) > self.most:
+                pop_oldest(self.dropped)
+        return item
+
+
+class Key(NamedTuple):
+    """Names an executable. With `text`, it means the same in every process."""
+
+    value: Hashable
+    text: Callable[[], str] | None
+
+
+class Executable(NamedTuple):
+    notes: Any  # what its maker wanted kept with it
+    job: Future
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.job.result()(*arguments)
+
+
+def stored(key: Key, devices: Sequence[Any]) -> Executable | None:
+    """Load an executable, if there is a sound one."""
+    content = _spare.get(key.value) or (key.text and cache.load(_full(key)))
+    return unpacked(content, devices) if content else None
+
+
+def unpacked(content: bytes, devices: Sequence[Any]) -> Executable | None:
+    job: Future = Future()
+    try:
+        notes, dumped = pickle.loads(content)
+        job.set_result(internals.load_executable(dumped, devices))
+    except Exception:  # pickle and XLA each have their own
+        return None
+    return Executable(notes, job)
+
+
+def compile_soon(key: Key, lowered: Any, options: dict[str, Any], notes: Any) -> Executable:
+    """Start compiling, and keep the outcome."""
+    text = key.text and _full(key)  # settings belong to this thread
+
+    def work() -> Any:
+        compiled = lowered.compile(options)
+        if (content := packed(compiled, notes)) is not None:
+            keep(key.value, text, content)
+        return compiled
+
+    return Executable(notes, _pool.submit(work))
+
+
+def packed(compiled: Any, notes: Any) -> bytes | None:
+    dumped = internals.dump_executable(compiled) if jax.process_count() == 1 else None
+    try:
+        return dumped and pickle.dumps((notes, dumped))
+    except (pickle.PicklingError, AttributeError, TypeError):  # a class of the user's
+        return None
+
+
+def keep(value: Hashable, text: str | None, content: bytes) -> None:
+    with _lock:
+        _spare[value] = content
+        while sum(map(len, _spare.values())) > SPARE_BYTES:
+            pop_oldest(_spare)
+    if text:
+        cache.store(text, content)
+
+
+def keep_under(key: Key, content: bytes) -> None:
+    keep(key.value, key.text and _full(key), content)
+
+
+def pop_oldest(items: dict[Any, Any]) -> Any:
+    del items[key := next(iter(items))]
+    return key
+
+
+def types_of(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def types_like(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+def _full(key: Key) -> str:
+    return f"{environment.describe()} {key.text() if key.text else ''}"

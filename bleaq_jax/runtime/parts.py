@@ -1,0 +1,88 @@
+"""A model's side of a program that was compiled apart: one small executable for each request."""
+
+import ctypes
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from bleaq_jax import internals
+from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.operations import Request
+from bleaq_jax.runtime import environment, executables
+from bleaq_jax.runtime.executables import Executable, Key, Shelf, types_of
+
+_shelf = Shelf(2)  # a model has two formulas
+
+
+def parts_for(model: Model, codes: Iterable[int]) -> dict[int, Executable]:
+    """An executable for each request. Its notes are its exported form, if it has one."""
+    found = {}
+    for level, side in enumerate(model.sides):
+        key = side.formula, types_of(model.data(level))[1], environment.settings()
+        known = _shelf.get(key)
+        known = _shelf.put(key, {}) if known is None else known
+        for code in codes:
+            if Request.of(code).level == level:
+                if code not in known:
+                    known[code] = _part(model, code, key)
+                found[code] = known[code]
+    return found
+
+
+def _part(model: Model, code: int, name: tuple[Any, ...]) -> Executable:
+    request, device = Request.of(code), internals.side_device()
+    formula = model.sides[request.level].formula
+    portable = not formula.tape.callbacks
+    key = Key((name, code), (lambda: f"{formula.digest} {name[1]} {code}") if portable else None)
+    if portable and (found := executables.stored(key, [device])):
+        return found
+    leaves, structure = jax.tree.flatten(model.data(request.level))
+
+    def answer(packed: Any, *leaves: Any) -> Any:
+        return formula.answer(request, packed, jax.tree.unflatten(structure, leaves))
+
+    def types(**options: Any) -> list[Any]:
+        given = request.types(formula.outline)[0], *leaves
+        return [jax.ShapeDtypeStruct(x.shape, x.dtype, **options) for x in given]
+
+    function, exported = answer, None
+    with jax.default_matmul_precision("highest"):
+        try:
+            if portable:
+                form = jax.export.export(jax.jit(answer))(*types())
+                function, exported = form.call, bytes(form.serialize())
+        except (ValueError, NotImplementedError):  # it calls something that JAX cannot export
+            pass
+        lowered = jax.jit(function).lower(
+            *types(sharding=jax.sharding.SingleDeviceSharding(device))
+        )
+    options = environment.compiler_options(barriers=False)
+    return executables.compile_soon(key, lowered, options, exported)
+
+
+def server(
+    model: Model, parts: dict[int, Executable], small: bool
+) -> Callable[[int, int, int], None]:
+    """The function that answers a program's requests, from one address into another."""
+    device, wide = internals.side_device(), environment.settings()[0]
+    data = [
+        [jax.device_put(np.asarray(leaf), device) for leaf in jax.tree.leaves(model.data(level))]
+        for level in (0, 1)
+    ]
+    table = {}
+    for code, part in parts.items():
+        request = Request.of(code)
+        given, returned = request.types(model.sides[request.level].formula.outline)
+        kind = np.ctypeslib.as_ctypes_type(np.dtype((given.dtype, given.shape)))
+        size = returned.size * returned.dtype.itemsize
+        table[code] = part.job.result(), kind.from_address, size, data[request.level]
+
+    def answer(code: int, source: int, target: int) -> None:
+        compiled, view, size, leaves = table[code]
+        with jax.enable_x64(wide):  # this is one of XLA's threads
+            result = compiled(np.array(view(source)), *leaves).block_until_ready()
+        ctypes.memmove(target, result.unsafe_buffer_pointer(), size)
+
+    return answer

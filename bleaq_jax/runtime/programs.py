@@ -1,0 +1,235 @@
+"""The compiled program for a function of a model.
+
+On a CPU the solver is compiled once for each shape of problem, and calls the model's formulas,
+which are compiled apart in a moment. Each such call costs some microseconds, so where they add up,
+both are fused into one program in the background. That replaces the parts only if it gives the
+same bits. Elsewhere, the program is fused from the start.
+"""
+
+import pickle
+import time
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from bleaq_jax import internals
+from bleaq_jax.functions import black_boxes
+from bleaq_jax.functions.model import FFI_TARGET, Model
+from bleaq_jax.numerics.arrays import is_key
+from bleaq_jax.runtime import bridge, environment, executables, fusing, parts, progress
+from bleaq_jax.runtime.executables import Executable, Key, Shelf, pop_oldest, types_like, types_of
+
+REQUEST_SECONDS = 1e-4  # what a call from solver to model costs, beyond the model's own work
+WORTH_FUSING = 0.1  # the share of a program's time that those calls must take
+PATIENCE = 2.0  # seconds lost in them, after which even a first solve is worth fusing
+FEW_REQUESTS = 50  # a program that makes fewer has nothing to gain
+GUARD_EVERY = 0.01  # seconds
+REMEMBERED = 256  # histories
+
+_shelves: dict[str, Shelf] = defaultdict(Shelf)
+_histories: dict[Hashable, "History"] = {}
+
+
+@dataclass
+class History:
+    """How one program for one model has been used in this process."""
+
+    uses: int = 0
+    requests: int = 0
+    seconds: float = 0.0
+    fused: bool = True  # there may be a fused form to load
+    tried: bool = False  # to make one
+    steps: int = 1  # for whoever drives it: how many fit in a slice of time
+
+
+class Program:
+    """`function(static, model, *arguments)` for arguments of the types given here.
+
+    Making one starts whatever has to be compiled, and calling it waits for that.
+    """
+
+    def __init__(
+        self, function: Any, static: Any, model: Model, *arguments: Any, devices: Sequence[Any] = ()
+    ) -> None:
+        self.function, self.static = function, static
+        self.devices = devices or [environment.default_device()]
+        self.shelf = _shelves[function.__name__]
+        self.key = self._key(model, arguments)
+        self.history = _histories[self.key.value] = (
+            _histories.pop(self.key.value, None) or History()
+        )
+        self.history.uses += 1
+        if len(_histories) > REMEMBERED:
+            pop_oldest(_histories)
+
+        self.parts: dict[int, Executable] | None = None
+        fused = self._find(self.key) if self.history.fused and not model.calls_python else None
+        if fused is None and not devices and _can_split(model):
+            self.history.fused = False
+            key = self._key(model.remote(), arguments)
+            self.executable = self._find(key) or self._compile(key, model.remote(), arguments)
+            self.parts = parts.parts_for(model, self.executable.notes[0])
+        else:
+            fused = fused or self.shelf.get(self.key.value)
+            self.executable = fused or self._compile(self.key, model, arguments)
+
+    @property
+    def output_types(self) -> Any:
+        return self.executable.notes[1]
+
+    def wait(self) -> "Program":
+        try:
+            for executable in (self.executable, *(self.parts or {}).values()):
+                executable.job.result()
+        finally:
+            progress.end_notice()
+        return self
+
+    def __call__(self, model: Model, *arguments: Any) -> Any:
+        if not self.executable.job.done():
+            self.wait()
+        if self.parts is None:
+            return self.executable(*jax.tree.leaves((model, arguments)))
+        if not self.parts:
+            return self.executable(*jax.tree.leaves((model.remote(), arguments)))
+        outputs, requests = self._in_parts(model, arguments)
+        if requests >= FEW_REQUESTS:
+            self._fuse(model, arguments, outputs)
+        return outputs
+
+    def _in_parts(self, model: Model, arguments: Any) -> tuple[Any, int]:
+        serve, requests, due = parts.server(model, self.parts or {}), 0, 0.0
+
+        def answer(*request: int) -> None:
+            nonlocal requests, due
+            requests += 1
+            if time.perf_counter() > due:
+                due = time.perf_counter() + GUARD_EVERY
+                for guard in guards:
+                    guard()
+            serve(*request)
+
+        guards, start = black_boxes.guards_here(), time.perf_counter()
+        with bridge.connected(answer) as ticket:
+            leaves = jax.tree.leaves((model.remote(ticket), arguments))
+            outputs = jax.block_until_ready(self.executable(*leaves))
+        self.history.requests += requests
+        self.history.seconds += time.perf_counter() - start
+        return outputs, requests
+
+    def _fuse(self, model: Model, arguments: Any, outputs: Any) -> None:
+        """Order the fused form when it is due, and take it once it has given these `outputs`."""
+        history, forms = self.history, {code: p.notes for code, p in (self.parts or {}).items()}
+        if content := fusing.Job.collect(self.key.value):
+            fused = executables.unpacked(content, self.devices)
+            if fused and _same_bits(fused(*jax.tree.leaves((model, arguments))), outputs):
+                executables.keep_under(self.key, content)
+                self.executable, self.parts = self.shelf.put(self.key.value, fused), None
+                history.fused = True
+            return
+        lost = history.requests * REQUEST_SECONDS
+        due = (history.uses > 1 or lost > PATIENCE) and lost > WORTH_FUSING * history.seconds
+        busy = fusing.Job.current is not None and fusing.Job.current.key == self.key.value
+        if due and not (history.tried or busy) and self.key.text and all(forms.values()):
+            history.tried = True
+            upper, lower = (
+                side._replace(formula=fusing.Exported(side.formula.outline, forms))
+                for side in model.sides
+            )
+            types = types_like((Model(upper, lower, model.params), *arguments))
+            try:
+                if fusing.is_possible():
+                    fusing.Job(self.key.value, self.function, self.static, types)
+            except (OSError, pickle.PicklingError, TypeError):  # the parts go on serving
+                return
+
+    def _key(self, model: Model, arguments: Any) -> Key:
+        structure, types = types_of((model, arguments))
+        value = self.function, self.static, structure, types, environment.settings()
+
+        def text() -> str:
+            formulas = [getattr(side.formula, "digest", side.formula) for side in model.sides]
+            name = f"{self.function.__module__}.{self.function.__name__}"
+            return f"{name} {self.static!r} {formulas} {jax.tree.structure(arguments)} {types}"
+
+        remote = not hasattr(model.upper.formula, "tape")
+        return Key(
+            value, text if _is_ours(self.static) and (remote or not model.calls_python) else None
+        )
+
+    def _find(self, key: Key) -> Executable | None:
+        if found := self.shelf.get(key.value):
+            return found
+        found = executables.stored(key, self.devices)
+        return found and self.shelf.put(key.value, found)
+
+    def _compile(self, key: Key, model: Model, arguments: Any) -> Executable:
+        progress.begin_notice()
+        try:
+            traced = fusing.flat_trace(self.function, self.static, (model, *arguments))
+            lowered = traced.lower()
+        except BaseException:
+            progress.end_notice()
+            raise
+        notes = sorted(set(_requests(traced.jaxpr.jaxpr))), types_like(traced.out_info)
+        custom = any(side.formula.tape.custom for side in model.sides if key is self.key)
+        options = environment.compiler_options(barriers=not custom)
+        return self.shelf.put(key.value, executables.compile_soon(key, lowered, options, notes))
+
+
+def run(function: Any, static: Any, model: Model, *arguments: Any) -> Any:
+    """Call a function through its program or, under a transformation, as part of the caller's."""
+    if internals.is_tracing():
+        return _nested(function)(static, model, *arguments)
+    model, arguments = on_host((model, arguments))
+    with black_boxes.original_exceptions():
+        program = Program(function, static, model, *arguments).wait()
+        return jax.block_until_ready(program(model, *arguments))
+
+
+def on_host(tree: Any) -> Any:
+    """Drop weak types and ties to a device, each of which would need a program of its own."""
+
+    def plain(leaf: Any) -> Any:
+        if is_key(leaf) or (isinstance(leaf, jax.Array) and not (leaf.weak_type or leaf.committed)):
+            return leaf
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
+
+    return jax.tree.map(plain, tree)
+
+
+@cache
+def _nested(function: Any) -> Callable[..., Any]:
+    return jax.jit(function, static_argnums=0)
+
+
+def _can_split(model: Model) -> bool:
+    plain = not any(map(is_key, jax.tree.leaves(model)))
+    on_cpu = environment.default_device().platform == "cpu"
+    return plain and on_cpu and internals.side_device() is not None and bridge.is_open()
+
+
+def _is_ours(static: Any) -> bool:
+    """Whether its `repr` says all about it. The source of a user's own method is in no key."""
+    if isinstance(static, tuple):
+        return all(map(_is_ours, static))
+    return type(static).__module__.split(".")[0] in ("bleaq_jax", "builtins", "jax")
+
+
+def _requests(jaxpr: Any) -> Iterator[int]:
+    for equation in jaxpr.eqns:
+        if equation.params.get("target_name") == FFI_TARGET:
+            yield int(dict(equation.params["attributes"])["code"])
+        for inner in jaxprs_in_params(equation.params):
+            yield from _requests(inner)
+
+
+def _same_bits(a: Any, b: Any) -> bool:
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return all(np.array_equal(x, y, equal_nan=True) for x, y in pairs)
