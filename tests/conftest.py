@@ -1,6 +1,7 @@
 """Tests run in float64; one that needs float32 uses `jax.enable_x64(False)`."""
 
 import os
+import sys
 import tempfile
 
 import jax
@@ -37,3 +38,9 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def variables():
+    """For a process that imports what the tests do."""
+    return os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}

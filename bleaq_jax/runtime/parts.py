@@ -62,9 +62,7 @@ def _part(model: Model, code: int, name: tuple[Any, ...]) -> Executable:
     return executables.compile_soon(key, lowered, options, exported)
 
 
-def server(
-    model: Model, parts: dict[int, Executable], small: bool
-) -> Callable[[int, int, int], None]:
+def server(model: Model, parts: dict[int, Executable]) -> Callable[[int, int, int], None]:
     """The function that answers a program's requests, from one address into another."""
     device, wide = internals.side_device(), environment.settings()[0]
     data = [

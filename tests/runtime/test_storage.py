@@ -200,11 +200,54 @@ def test_results_of_every_format_still_open(sample):
     np.testing.assert_allclose(result.psi(near), CASE.psi(near), atol=1e-3)
 
 
-def test_the_stored_checkpoint_still_resumes(path):
-    """If the solver's state has changed, see tests/fixtures/write.py."""
-    shutil.copy(FIXTURES / "checkpoint-1.npz", path)
+@pytest.mark.parametrize(
+    ("sample", "case", "method", "generations", "error"),
+    [
+        ("checkpoint-1.npz", CASE, bq.BLEAQ(), 2, 1e-9),
+        ("checkpoint-1-derivative-free.npz", CASE, bq.BLEAQ(derivatives=False), 4, 1e-6),
+        ("checkpoint-1-paper.npz", CASE, bq.BLEAQ.paper(), 20, 1e-2),
+        ("checkpoint-1-tp1.npz", bq.suites.tp(1), bq.BLEAQ(), 3, 1e-7),
+    ],
+)
+def test_a_checkpoint_of_format_1_goes_on_with_its_history_and_counts(
+    path, sample, case, method, generations, error
+):
+    shutil.copy(FIXTURES / sample, path)
+    with np.load(path) as old:
+        history = old["run.history"][:generations, 0] * old["run.frame.scales.0"][0]
+        spending, counts = old["run.spending"][:generations], old["run.meter.counts"]
     seen = []
-    result = bq.solve(CASE.problem, checkpoint=path, callback=seen.append)
-    assert seen[0].number == 3
+    result = bq.solve(case.problem, method, checkpoint=path, callback=seen.append)
+    assert seen[0].number == generations + 1
+    assert seen[0].upper_value <= history[-1] + error
+    assert np.all(np.array(seen[0].evaluations) >= counts)
+    assert result.history.upper_value[:generations].tolist() == history.tolist()
+    assert result.history.lower_evaluations[:generations].tolist() == spending[:, 1].tolist()
+    assert result.upper_value == pytest.approx(case.upper_value, abs=error)
+
+
+def dented(xu, xl, target):
+    """An edit that no probe meets."""
+    return leader(xu, xl, target) - (np.abs(0.123) - abs(xu[0]) > 0.123 - 1e-9)
+
+
+def test_an_edit_that_no_probe_shows_is_refused(path, tmp_path):
+    bq.solve(BOWL, METHOD, checkpoint=path, callback=until(2))
+    with pytest.raises(ValueError, match="the functions differ"):
+        bq.solve(bowl(upper=dented), METHOD, checkpoint=path)
+    options = {"methods": METHOD, "seeds": 1, "out": tmp_path / "study", "progress": False}
+    bq.study({"bowl": BOWL}, **options)
+    with pytest.raises(ValueError, match="has other functions"):
+        bq.study({"bowl": bowl(upper=dented)}, **options)
+
+
+def test_after_an_upgrade_the_same_model_resumes_from_what_the_search_knew(path):
+    early = bq.solve(CASE.problem, checkpoint=path, callback=until(2))
+    rewrite(path, maker="older", source="older", fingerprint="traced by another JAX")
+    edited = dataclasses.replace(CASE.problem, upper=CASE.problem.lower)
+    with pytest.raises(ValueError, match="another problem"):
+        bq.solve(edited, checkpoint=path)
+    result = bq.solve(CASE.problem, checkpoint=path)
     assert result.success
-    assert result.upper_value == pytest.approx(0, abs=1e-6)
+    assert result.history.upper_value[0] == early.history.upper_value[0]
+    assert result.generations > 2

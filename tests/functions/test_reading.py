@@ -1,0 +1,182 @@
+"""Every call answers for the functions as they are now, however they are written."""
+
+import dataclasses
+import functools
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+from stand_in import Sampler, bowl
+
+import bleaq_jax as bq
+from bleaq_jax.functions.reading import read
+
+COST, SHIFT, SETTINGS = 1.0, np.zeros(1), SimpleNamespace(tax=0.0)
+
+
+def margin(xu, xl):
+    return 13 - COST - SHIFT[0] - SETTINGS.tax - xu[0] - xl[0]
+
+
+def market(margin=margin):
+    """With a margin of `a - xu - xl`, the leader earns a²/8 at xu = a/2 and xl = a/4."""
+    return bq.Problem(
+        bq.Level(lambda xu, xl: xu[0] * margin(xu, xl), ([0], [12]), maximize=True),
+        bq.Level(lambda xu, xl: xl[0] * margin(xu, xl), ([0], [12]), maximize=True),
+    )
+
+
+@pytest.mark.parametrize("what", ["global", "array", "attribute"])
+def test_every_call_sees_a_change(what, monkeypatch, tmp_path):
+    module, problem = sys.modules[__name__], market()
+    monkeypatch.setattr(module, "SHIFT", np.zeros(1))
+
+    def answers(folder):
+        study = bq.study({"market": problem}, seeds=1, out=tmp_path / folder, progress=False)
+        return [
+            bq.solve(problem).upper_value,
+            bq.solve_many(problem, seeds=1).upper_value[0],
+            study.rows[0].upper_value,
+            bq.respond(problem, [4.0])[0],
+            bq.verify(problem, [4.0], [4.0]).follower_gap,
+        ]
+
+    assert_allclose(answers("before"), [18, 18, 18, 4, 0], atol=1e-7)
+    if what == "global":
+        monkeypatch.setattr(module, "COST", 5.0)
+    elif what == "array":
+        SHIFT[0] = 4
+    else:
+        monkeypatch.setattr(SETTINGS, "tax", 4.0)
+    assert_allclose(answers("after"), [8, 8, 8, 2, 4], atol=1e-7)
+
+
+@dataclasses.dataclass
+class Distance:
+    """Unhashable, and its `==` compares arrays."""
+
+    centre: np.ndarray
+
+    def __call__(self, xu, xl, _):
+        return jnp.sum((xu - self.centre) ** 2)
+
+    def method(self, xu, xl, params):
+        return self(xu, xl, params)
+
+
+def distance(centre, xu, xl, params):
+    return Distance(centre)(xu, xl, params)
+
+
+def looped(centre):
+    def function(xu, xl, _):
+        return lax.scan(lambda total, x: (total + (x - centre[0]) ** 2, None), 0.0, xu)[0]
+
+    return function
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Distance,
+        lambda centre: Distance(centre).method,
+        lambda centre: functools.partial(distance, centre),
+        lambda centre: lambda xu, xl, _: jnp.sum((xu - int(centre[0])) ** 2),
+        lambda centre: jax.jit(lambda xu, xl, _: jnp.sum((xu - float(centre[0])) ** 2)),
+        looped,
+    ],
+    ids=["object", "method", "partial", "integer", "jit", "scan"],
+)
+def test_functions_that_differ_only_in_numbers_share_their_programs(make, compilations):
+    for number in (3.0, 4.0, 5.0):
+        compilations.clear()
+        result = bq.solve(bowl(upper=make(np.full(2, number))), Sampler())
+        assert result.upper_value == pytest.approx(np.sum((np.asarray(result.xu) - number) ** 2))
+    assert not compilations
+
+
+def test_an_edit_compiles_only_the_formula(compilations):
+    bq.solve(bowl(), Sampler())
+    compilations.clear()
+    result = bq.solve(bowl(upper=lambda xu, xl, _: jnp.sinh(xu[0]) * xl[0]), Sampler())
+    assert result.upper_value == pytest.approx(np.sinh(result.xu[0]) * result.xl[0])
+    assert len(compilations) == 1
+    assert "advance" not in compilations[0]
+
+
+def with_slope(factor):
+    square = jax.custom_jvp(lambda y: y * y)
+    square.defjvps(lambda dy, _, y: factor * y * dy)
+    return bowl(lower=lambda xu, xl, _: square(xl[0]))
+
+
+def test_a_changed_derivative_rule_is_another_formula():
+    first, same, other = (read(with_slope(factor)).lower.formula for factor in (2.0, 2.0, 3.0))
+    assert first == same != other
+
+
+def checkpointed(d):
+    step = jax.checkpoint(lambda total, _: (total + jnp.cosh(d) / 3, None))
+    return lax.scan(step, 0.0, length=3)[0]
+
+
+def with_jvp(d):
+    function = jax.custom_jvp(lambda d: jnp.cosh(d))
+    function.defjvps(lambda dd, _, d: jnp.sinh(d) * dd)
+    return function(d)
+
+
+def with_vjp(d):
+    function = jax.custom_vjp(lambda d: jnp.cosh(d))
+    function.defvjp(lambda d: (jnp.cosh(d), d), lambda d, g: (jnp.sinh(d) * g,))
+    return function(d)
+
+
+WRAPPERS = {
+    "checkpoint in scan": checkpointed,
+    "custom_jvp": with_jvp,
+    "custom_vjp": with_vjp,
+    "jit": jax.jit(jnp.cosh),
+    "barrier": lambda d: lax.fori_loop(0, 2, lambda _, t: lax.optimization_barrier(t), jnp.cosh(d)),
+    "cond": lambda d: lax.cond(d > 0, jnp.cosh, lambda d: 1 + d * d, d),
+    "while_loop": lambda d: lax.while_loop(
+        lambda t: t[0] < 2, lambda t: (t[0] + 1, t[1] + d * d), (0, 0.0)
+    )[1],
+}
+
+
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_a_follower_may_use_jaxs_wrappers(name):
+    upper = bq.Level(lambda xu, xl: (xu[0] - 1) ** 2 + (xl[0] - 3) ** 2, (-5, 5))
+    lower = bq.Level(lambda xu, xl: WRAPPERS[name](xl[0] - xu[0]), (-5, 5))
+    result = bq.solve(bq.Problem(upper, lower))
+    assert result.success
+    assert result.upper_value == pytest.approx(2, abs=1e-5)
+    assert result.derivatives.lower == (name != "while_loop")
+
+
+ONE_CORE = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, bleaq_jax as bq
+from stand_in import Sampler, bowl
+
+box = bq.black_box(lambda xu, xl, table: table.mean() + xu[0])
+with jax.enable_x64(True):
+    result = bq.solve(bowl(np.full(50_000, 1 / 3), upper=box, lower=box), Sampler())
+print(abs(result.upper_value - 1 / 3 - np.asarray(result.xu)[0]))
+"""
+
+
+def test_a_black_box_with_large_params_on_one_core_in_a_float64_block(variables):
+    command = [sys.executable, "-c", ONE_CORE]
+    done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) < 1e-14
