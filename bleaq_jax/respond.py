@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from chex import ArrayTree
 from jax import Array
 
-from bleaq_jax.follower.alone import search_at
-from bleaq_jax.follower.check import judge
-from bleaq_jax.follower.implicit import Face
-from bleaq_jax.follower.sensitivity import active_set
+from bleaq_jax.follower.general.alone import search_at
+from bleaq_jax.follower.general.check import judge
+from bleaq_jax.follower.general.implicit import Face
+from bleaq_jax.follower.general.sensitivity import active_set
 from bleaq_jax.functions.derivatives import linearise
 from bleaq_jax.functions.evaluation import new_meter
 from bleaq_jax.functions.model import Model

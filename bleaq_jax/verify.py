@@ -9,9 +9,9 @@ from chex import ArrayTree
 from jax import Array
 
 from bleaq_jax.budget import require_number
-from bleaq_jax.follower.alone import search_at
-from bleaq_jax.follower.check import judge
-from bleaq_jax.follower.response import gap_margin
+from bleaq_jax.follower.general.alone import search_at
+from bleaq_jax.follower.general.check import judge
+from bleaq_jax.follower.general.response import gap_margin
 from bleaq_jax.functions.evaluation import outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read

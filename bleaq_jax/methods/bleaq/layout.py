@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from bleaq_jax.follower.check import check_lanes
-from bleaq_jax.follower.surrogate import model_kind
+from bleaq_jax.follower.general.check import check_lanes
+from bleaq_jax.follower.general.surrogate import model_kind
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.psi import coefficient_count

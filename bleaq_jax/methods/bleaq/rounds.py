@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.check import check_effort, check_starts, within
-from bleaq_jax.follower.response import Effort, Response, solve_followers, unsolved
-from bleaq_jax.follower.surrogate import Start
+from bleaq_jax.follower.general.check import check_effort, check_starts, within
+from bleaq_jax.follower.general.response import Effort, Response, solve_followers, unsolved
+from bleaq_jax.follower.general.surrogate import Start
 from bleaq_jax.methods.bleaq import basins, closing, experience, generation, refinement
 from bleaq_jax.methods.bleaq.archive import Archive
 from bleaq_jax.methods.bleaq.breeding import Brood, explore

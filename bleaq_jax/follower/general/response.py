@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bleaq_jax.follower.evolution import NICHE, Course, evolve
-from bleaq_jax.follower.smoothing import smooth
-from bleaq_jax.follower.surrogate import Aim, Solved, Start, descend, model_kind
+from bleaq_jax.follower.general.evolution import NICHE, Course, evolve
+from bleaq_jax.follower.general.smoothing import smooth
+from bleaq_jax.follower.general.surrogate import Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.numerics import randomness

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.check import search
-from bleaq_jax.follower.response import Response
+from bleaq_jax.follower.general.check import search
+from bleaq_jax.follower.general.response import Response
 from bleaq_jax.functions.evaluation import measure, new_meter
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.scaling import Task, task_of

@@ -1,0 +1,1 @@
+"""The search that asks nothing of a follower, as compiled code."""
