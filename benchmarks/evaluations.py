@@ -45,8 +45,8 @@ def measure(name: str, without: str | None, seeds: int) -> Runs:
     for seed in range(seeds):  # `solve` in three calls, to see the last state
         model, start = model_for(case.problem, method), (words_of(seed), None, limits_of(BUDGET))
         engine = Compiled(method, model, *start)
-        state = engine.advance(model, engine.begin(model, *start), ALL_ROUNDS)
-        result = jax.device_get(engine.finish(model, state))
+        state = engine.advance(engine.begin(*start), ALL_ROUNDS)
+        result = jax.device_get(engine.finish(state))
         error = (result.upper_value - case.upper_value) / (TOLERANCE * (1 + abs(case.upper_value)))
         upper, lower = result.evaluations[:2]
         good = result.success and abs(error) <= 1

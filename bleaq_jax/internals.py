@@ -66,7 +66,8 @@ def side_device() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
     except (ImportError, TypeError):
         return None
 
@@ -77,7 +78,7 @@ def dump_executable(compiled: Any) -> Any:
         from jax.experimental.serialize_executable import serialize
 
         return serialize(compiled)
-    except (ImportError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+    except Exception:  # it holds a callback, or this JAX cannot do it
         return None
 
 
@@ -85,7 +86,7 @@ def load_executable(dumped: Any, devices: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     _start_lapack()
-    return deserialize_and_load(*dumped, backend=devices[0].client, execution_devices=devices)
+    return deserialize_and_load(*dumped[:3], backend=devices[0].client, execution_devices=devices)
 
 
 @cache

@@ -31,10 +31,10 @@ from bleaq_jax.runtime.devices import (
     scatter,
     with_params,
 )
-from bleaq_jax.runtime.driving import Host, drive
-from bleaq_jax.runtime.engines import Compiled, Engine, state_types
-from bleaq_jax.runtime.programs import Program, on_host
+from bleaq_jax.runtime.engines import state_types
+from bleaq_jax.runtime.programs import Program, on_host, seconds_waited
 from bleaq_jax.runtime.progress import progress_bar
+from bleaq_jax.runtime.running import run, runs_on_host
 from bleaq_jax.runtime.seeds import many_words
 from bleaq_jax.solve import model_for
 
@@ -100,7 +100,7 @@ def solve_many(
     runs = _Runs(on_host(model), words, params, x0, limits, math.prod(shape))
 
     alone = chunk is None and jax.process_count() == 1 and devices == jax.devices()[:1]
-    alone = alone and jax.default_backend() == "cpu"
+    alone = (alone and jax.default_backend() == "cpu") or runs_on_host(method, model)
     source = (
         _one_by_one(problem, method, runs) if alone else _in_chunks(method, runs, devices, chunk)
     )
@@ -111,6 +111,7 @@ def solve_many(
             if bar is not None:
                 bar.set_description_str("Solving", refresh=False)
                 bar.update(len(part.status))
+    parts = _with_one_psi(parts)
     rows = max(part.history.upper_value.shape[1] for part in parts)
     results = jax.tree.map(
         lambda *leaves: np.concatenate(leaves).reshape(shape + leaves[0].shape[1:]),
@@ -128,15 +129,14 @@ def timed_runs(
     """
     model, words = on_host(model_for(problem, method)), many_words(seeds)
     devices = jax.local_devices()
-    if len(devices) == 1:
-        engine = Compiled(method, model, words[0], None, limits)
+    if len(devices) == 1 or runs_on_host(method, model):
         for seed, row in zip(seeds, words, strict=True):
-            start = time.perf_counter()
             try:
-                outcome: Any = tidy(_run_alone(engine, problem, model, row, None, limits))
+                result, seconds = _run_alone(method, problem, model, row, None, limits)
             except Exception as error:
-                outcome = error
-            yield Timed(seed, outcome, time.perf_counter() - start)
+                yield Timed(seed, error, math.nan)
+            else:
+                yield Timed(seed, tidy(result), seconds)
         return
 
     plan = plan_for(method, model, devices)._replace(together=False)
@@ -146,9 +146,9 @@ def timed_runs(
         left = list(waves.pop(0))
         try:
             with original_exceptions():
-                for run in _wave(plan, model, tuple(left), limits):
-                    left.remove(run.seed)
-                    yield run
+                for timed in _wave(plan, model, tuple(left), limits):
+                    left.remove(timed.seed)
+                    yield timed
         except Exception as error:
             if len(left) == 1:
                 yield Timed(left[0], error, math.nan)
@@ -178,21 +178,25 @@ class _Runs(NamedTuple):
 
 
 def _one_by_one(problem: Problem, method: Method, runs: _Runs) -> Iterator[Result]:
-    """On one CPU device there is nothing to share out, and `solve`'s programs serve as they are."""
-    engine = Compiled(method, runs.model, runs.words[0], runs.x0, runs.limits)
+    """On the host or on one CPU device there is nothing to share out, and `solve`'s programs serve."""
+    structure = jax.tree.structure(problem.params)
     for number in range(runs.total):
         slot = runs.slots(number)
+        if slot.params is not None:
+            problem = replace(problem, params=jax.tree.unflatten(structure, slot.params))
         model = with_params(runs.model, slot.params)
-        result = _run_alone(engine, problem, model, slot.words, runs.x0, runs.limits)
+        result, _ = _run_alone(method, problem, model, slot.words, runs.x0, runs.limits)
         yield jax.tree.map(lambda leaf: np.array(leaf)[None], result)
 
 
-def _run_alone(engine: Engine, problem: Problem, model: Model, *start: Any) -> Result:
-    with original_exceptions():
-        state, interrupted = drive(Host(engine, problem, model), engine.begin(model, *start))
+def _run_alone(method: Method, problem: Problem, model: Model, *start: Any) -> tuple[Result, float]:
+    """The result, and its seconds without compiling."""
+    before = time.perf_counter() - seconds_waited()
+    host, state, interrupted = run(method, problem, model, start)
     if interrupted:
         raise KeyboardInterrupt
-    return engine.finish(model, state)
+    result = jax.block_until_ready(host.engine.finish(state))
+    return result, time.perf_counter() - seconds_waited() - before
 
 
 def _run_chunk(plan: Plan, model: Model, *arguments: Any) -> Result:
@@ -260,6 +264,21 @@ def _with_history(results: Result, rows: int) -> Result:
         return new
 
     return replace(results, history=History(*map(resized, results.history)))
+
+
+def _with_one_psi(parts: list[Result]) -> list[Result]:
+    """Give every fit as many points as the largest; those with no coefficients change nothing."""
+    most = max(part.psi._fit.inputs.shape[1] for part in parts)
+
+    def padded(part: Result) -> Result:
+        fit = part.psi._fit
+        more = (0, 0), (0, most - fit.inputs.shape[1]), (0, 0)
+        fit = fit._replace(
+            inputs=np.pad(fit.inputs, more), coefficients=np.pad(fit.coefficients, more)
+        )
+        return replace(part, psi=replace(part.psi, _fit=fit))
+
+    return list(map(padded, parts))
 
 
 def _checked_batch(params: Any, like: Any) -> Any:

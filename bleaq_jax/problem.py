@@ -3,12 +3,25 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import ArrayTree
+
+from bleaq_jax.numerics.box import unflatten
+
+
+class Multipliers(NamedTuple):
+    """The follower's, for the Lagrangian `f + ineq·g + eq·h`. If it maximises, `-f` takes `f`'s place."""
+
+    ineq: Any
+    eq: Any
+
+
+class Mask(tuple):
+    """For each entry of a level's flattened variables, whether it is a whole number."""
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +39,10 @@ class Level:
         ineq: Returns a scalar or a vector that must be at most 0.
         eq: Returns a scalar or a vector that must be 0.
         maximize: Whether the objective is maximised instead of minimised.
+        integer: True if the variables are whole numbers, or a mask that is shaped like the bounds.
+        solver: For the follower: your own function that returns its answer, given a guess `xl`.
+        multipliers: For the leader: its functions take the follower's `.ineq` and `.eq`
+            multipliers as one more argument, last.
     """
 
     objective: Callable[..., Any] = field(metadata={"static": True})
@@ -33,6 +50,9 @@ class Level:
     ineq: Callable[..., Any] | None = field(default=None, metadata={"static": True})
     eq: Callable[..., Any] | None = field(default=None, metadata={"static": True})
     maximize: bool = field(default=False, metadata={"static": True})
+    integer: Any = field(default=False, metadata={"static": True})
+    solver: Callable[..., Any] | None = field(default=None, metadata={"static": True})
+    multipliers: bool = field(default=False, metadata={"static": True})
 
 
 @jax.tree_util.register_pytree_node_class
@@ -44,11 +64,14 @@ class Problem:
         upper: The leader, who chooses `xu`.
         lower: The follower, who answers with its optimal `xl`.
         params: Any pytree of numbers and arrays, passed to every function as a third argument.
+        pessimistic: Among the follower's optimal answers the leader gets the worst, and its
+            constraints must hold for all of them.
     """
 
     upper: Level
     lower: Level
     params: Any = None
+    pessimistic: bool = False
 
     def __post_init__(self) -> None:
         for name in ("upper", "lower"):
@@ -56,16 +79,18 @@ class Problem:
         for leaf in jax.tree.leaves(self.params):
             if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc":
                 raise TypeError(f"params may hold only numbers and arrays, but holds {leaf!r}")
+        _check_features(self)
 
-    def tree_flatten(self) -> tuple[tuple[Level, Level, Any], None]:
-        return (self.upper, self.lower, self.params), None
+    def tree_flatten(self) -> tuple[tuple[Level, Level, Any], bool]:
+        return (self.upper, self.lower, self.params), self.pessimistic
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Level, Level, Any]) -> "Problem":
+    def tree_unflatten(cls, pessimistic: bool, children: tuple[Level, Level, Any]) -> "Problem":
         # JAX rebuilds trees around placeholders and batches, which must skip validation.
         problem = object.__new__(cls)
         for name, child in zip(("upper", "lower", "params"), children, strict=True):
             object.__setattr__(problem, name, child)
+        object.__setattr__(problem, "pessimistic", pessimistic)
         return problem
 
 
@@ -112,14 +137,72 @@ def _looks_like_range(side: Any) -> bool:
 def _checked(level: Level, name: str) -> Level:
     if not isinstance(level, Level):
         raise TypeError(f"{name} must be a Level, not {type(level).__name__}")
-    for role in ("objective", "ineq", "eq"):
+    for role in ("objective", "ineq", "eq", "solver"):
         function = getattr(level, role)
         if not callable(function) and (function is not None or role == "objective"):
-            hint = "" if role == "objective" else "; it may return a list"
+            hint = "; it may return a list" if role in ("ineq", "eq") else ""
             raise TypeError(f"{name} level: {role} must be one function, not {function!r}{hint}")
-    if not isinstance(level.maximize, bool | np.bool_):
-        raise TypeError(f"{name} level: maximize must be True or False, not {level.maximize!r}")
-    return replace(level, bounds=_checked_bounds(level.bounds, f"{name} level: bounds"))
+    for flag in ("maximize", "multipliers"):
+        _require_flag(f"{name} level: {flag}", getattr(level, flag))
+    bounds = _checked_bounds(level.bounds, f"{name} level: bounds")
+    integer, bounds = _checked_integers(level.integer, bounds, f"{name} level: integer")
+    return replace(level, bounds=bounds, integer=integer)
+
+
+def _require_flag(label: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{label} must be True or False, not {value!r}")
+
+
+def _check_features(problem: Problem) -> None:
+    upper, lower = problem.upper, problem.lower
+    _require_flag("pessimistic", problem.pessimistic)
+    refusals = {
+        "upper level: solver is for the follower": upper.solver,
+        "lower level: multipliers is for the leader, who then gets the follower's": lower.multipliers,
+        "multipliers cannot be used with an integer follower, which has none": upper.multipliers
+        and lower.integer,
+        "multipliers cannot be used with your own solver, which returns none": upper.multipliers
+        and lower.solver,
+        "pessimistic cannot be used with your own solver, which returns one answer and not all": problem.pessimistic
+        and lower.solver,
+    }
+    for message, wrong in refusals.items():
+        if wrong:
+            raise ValueError(message)
+
+
+def _checked_integers(integer: Any, bounds: Any, label: str) -> tuple[Mask | bool, Any]:
+    """The mask, or False if no variable is whole; and the bounds, with those of the whole ones rounded in."""
+    if integer is False:
+        return False, bounds
+    like = bounds[0]
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds)):
+        raise ValueError(f"{label} cannot be used under jit or vmap")
+    low, high = (
+        np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(side)]) for side in bounds
+    )
+    try:
+        if isinstance(integer, Mask) or _is_number(integer):
+            mask = np.broadcast_to(integer, low.shape)
+        else:
+            spread = jax.tree.map(lambda x, own: np.broadcast_to(own, x.shape), like, integer)
+            mask = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(spread)])
+    except (ValueError, TypeError):
+        shapes = jax.tree.map(np.shape, like)
+        raise ValueError(
+            f"{label} must be True, False or a mask of the bounds' shape {shapes}"
+        ) from None
+    if mask.dtype.kind not in "biu" or not np.isin(mask, (0, 1)).all():
+        raise TypeError(f"{label} must hold only True and False, not {integer!r}")
+    low, high = np.where(mask, np.ceil(low) + 0.0, low), np.where(mask, np.floor(high), high)
+    for fault, wrong in (
+        ("finite bounds", np.isinf(high - low)),
+        ("a whole number between its bounds", low > high),
+    ):
+        if (wrong & (mask == 1)).any():
+            raise ValueError(f"{label}: variable {np.argmax(wrong & (mask == 1))} needs {fault}")
+    return bool(mask.any()) and Mask(map(bool, mask)), (unflatten(low, like), unflatten(high, like))
 
 
 def _checked_bounds(bounds: Any, label: str) -> tuple[ArrayTree, ArrayTree]:

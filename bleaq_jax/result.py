@@ -1,6 +1,7 @@
 """What a run returns."""
 
-from dataclasses import dataclass, replace
+import html
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,9 +15,9 @@ from jax import Array
 from bleaq_jax import storage
 from bleaq_jax.numerics.box import Box, flatten, unflatten
 from bleaq_jax.numerics.psi import Fit
-from bleaq_jax.problem import Problem, as_variables
+from bleaq_jax.problem import Multipliers, Problem, as_variables
 
-FORMAT = storage.Format("result", 1)
+FORMAT = storage.Format("result", 2)
 
 
 class Status(IntEnum):
@@ -33,6 +34,27 @@ class Status(IntEnum):
     INVALID_BOUNDS = 8
     STOPPED = 9
     RUNNING = 10
+    SOLVER_BEATEN = 11
+
+
+class Structure(IntEnum):
+    """What the follower was proved to be, and solved as. Its constraints are linear unless GENERAL."""
+
+    GENERAL = 0
+    LINEAR = 1
+    QUADRATIC = 2  # and convex
+    PIECEWISE_LINEAR = 3  # through `abs`, `max` and `min`
+    PIECEWISE_QUADRATIC = 4
+
+
+class Check(IntEnum):
+    """How the follower's answer was checked. The last three are proofs."""
+
+    NONE = 0
+    SEARCH = 1
+    CERTIFICATE = 2  # a duality gap
+    ENUMERATION = 3
+    BRANCH_AND_BOUND = 4
 
 
 MESSAGES = {
@@ -55,6 +77,8 @@ MESSAGES = {
     Status.STOPPED: "The run was stopped before the search converged. Resume it from its "
     "checkpoint, or pass this xu as x0.",
     Status.RUNNING: "The run has not ended. Keep calling `step` until `state.done`.",
+    Status.SOLVER_BEATEN: "The follower's solver was beaten: at this xu the check found a better "
+    "answer than the solver's xl. Mend the solver; `verify(problem, xu, xl).xl` is that answer.",
 }
 
 
@@ -66,6 +90,21 @@ class Evaluations(NamedTuple):
     upper_derivative: Any  # gradients and Hessian-vector products
     lower_derivative: Any
     lower_calls: Any  # follower problems solved
+
+
+class Optima(NamedTuple):
+    """What the search saw of the leader's landscape."""
+
+    distinct: Any  # local optima of different values
+    best_found: Any  # how many independent starts or restarts ended at the best one
+
+
+class Broken(NamedTuple):
+    """The constraint that `violation` measures."""
+
+    level: Any  # 0 for the leader, 1 for the follower, -1 if none is broken
+    equality: Any  # whether it is among `eq`, and not `ineq`
+    position: Any  # in what that function returns
 
 
 class History(NamedTuple):
@@ -138,6 +177,11 @@ class Result:
         status: A `Status`; `message` explains it.
         follower_gap: What the check found the follower could still gain; NaN if never checked.
         violation: The largest amount by which a constraint of either level is broken.
+        broken: Which constraint that is.
+        structure: What the follower was proved to be.
+        check: How its answer was checked; `certified` tells whether that was a proof.
+        optima: How many optima the leader's search met, and how often the best.
+        multipliers: The follower's, as `.ineq` and `.eq`; NaN where there are none.
     """
 
     xu: Any
@@ -154,6 +198,16 @@ class Result:
     evaluations: Evaluations
     derivatives: Derivatives
     psi: Psi
+    structure: Any = Structure.GENERAL
+    check: Any = Check.NONE
+    optima: Optima = field(default_factory=lambda: Optima(0, 0))
+    multipliers: Multipliers = field(default_factory=lambda: Multipliers(np.zeros(0), np.zeros(0)))
+    broken: Broken = field(default_factory=lambda: Broken(-1, False, 0))
+
+    @property
+    def certified(self) -> Any:
+        """Whether the follower's answer is proved optimal, and not only searched for."""
+        return self.verified & (self.check >= Check.CERTIFICATE.value)
 
     @property
     def message(self) -> Any:
@@ -162,6 +216,15 @@ class Result:
             return np.vectorize(MESSAGES.get, otypes=[object])(np.asarray(self.status))
         without = [name for name, used in self.derivatives._asdict().items() if not used]
         note = f" No derivatives were used at the {' or '.join(without)} level." if without else ""
+        if (
+            self.status in (Status.UPPER_INFEASIBLE, Status.LOWER_INFEASIBLE)
+            and self.broken.level >= 0
+        ):
+            level, equality, position = map(int, self.broken)
+            name = f"{('upper', 'lower')[level]} level's {('ineq', 'eq')[equality]}[{position}]"
+            note = f" At the best point, the {name} is broken by {self.violation:.3g}." + note
+        if self.status == Status.SOLVER_BEATEN:
+            note = f" At xu = {_show(self.xu)} the follower gains {self.follower_gap:.3g}." + note
         return MESSAGES[Status(int(self.status))] + note
 
     def save(self, path: storage.PathLike) -> None:
@@ -186,6 +249,8 @@ class Result:
         try:
             likes = [storage.from_outline(header[name]) for name in ("xu", "xl")]
             blank = _blank(*map(jax.tree.leaves, likes))
+            if header["version"] == 1:
+                arrays = _since_format_1(arrays) | arrays
             leaves = [arrays[name] for name in storage.named_leaves(blank)]
         except KeyError as error:
             raise ValueError(f"{path} is damaged: it lacks {error}") from None
@@ -212,11 +277,25 @@ class Result:
             return f"Result(status={self.status!r}, ...)"
         if np.ndim(self.status):
             codes, runs = np.unique(np.asarray(self.status), return_counts=True)
-            tally = ", ".join(f"{n} {_words(code)}" for code, n in zip(codes, runs, strict=True))
+            tally = ", ".join(
+                f"{n} {_words(Status, code)}" for code, n in zip(codes, runs, strict=True)
+            )
             return f"Result of {np.shape(self.status)} runs: {tally}"
+        return "\n".join(f"{name:>11}: {text}" for name, text in self._rows().items())
+
+    def _repr_html_(self) -> str | None:
+        if _traced(self) or np.ndim(self.status):
+            return None
+        cell = '<{0} style="text-align: left">{1}</{0}>'.format
+        rows = (
+            cell("th", name) + cell("td", html.escape(text)) for name, text in self._rows().items()
+        )
+        return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
+
+    def _rows(self) -> dict[str, str]:
         counts = self.evaluations
-        rows = {
-            "success": f"{bool(self.success)} ({_words(self.status)})",
+        return {
+            "success": f"{bool(self.success)} ({_words(Status, self.status)})",
             "message": self.message,
             "xu": _show(self.xu),
             "xl": _show(self.xl),
@@ -224,11 +303,12 @@ class Result:
             "lower_value": f"{self.lower_value:.10g}",
             "verified": f"{bool(self.verified)} (follower gap {self.follower_gap:.1e}, "
             f"violation {self.violation:.1e})",
+            "follower": f"{_words(Structure, self.structure)}; check: {_words(Check, self.check)}",
+            "optima": f"{self.optima.distinct} met; the best was found {self.optima.best_found} times",
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "
             f"{counts.upper_derivative:,} upper, {counts.lower_derivative:,} lower",
         }
-        return "\n".join(f"{name:>11}: {text}" for name, text in rows.items())
 
 
 def tidy(result: Result) -> Result:
@@ -238,9 +318,11 @@ def tidy(result: Result) -> Result:
     fields = vars(result) | {
         name: jax.tree.map(lambda leaf: np.asarray(leaf).item(), value)
         for name, value in vars(result).items()
-        if name not in ("xu", "xl", "history", "psi")
+        if name not in ("xu", "xl", "history", "psi", "multipliers")
     }
-    fields["status"] = Status(fields["status"])
+    for name, kind in ("status", Status), ("structure", Structure), ("check", Check):
+        fields[name] = kind(fields[name])
+    fields["multipliers"] = Multipliers(*map(np.asarray, result.multipliers))
     fields["history"] = History(*(np.asarray(x)[: fields["generations"]] for x in result.history))
     return Result(**fields)
 
@@ -273,17 +355,37 @@ def _blank(xu: list[int], xl: list[int]) -> Result:
         "history": zeros(History),
         "evaluations": zeros(Evaluations),
         "derivatives": zeros(Derivatives),
+        "optima": zeros(Optima),
+        "multipliers": zeros(Multipliers),
+        "broken": zeros(Broken),
         "psi": Psi(xu, xu, 0, zeros(Fit), (zeros(Box), zeros(Box)), xl),
     }
     return Result(**parts)
+
+
+def _since_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The fields that it lacked. Every follower was general then, and optima were not counted."""
+    zero = np.zeros_like(arrays["status"])
+    none = np.zeros((*zero.shape, 0), arrays["follower_gap"].dtype)
+    return {
+        "structure": zero,
+        "check": zero + ~np.isnan(arrays["follower_gap"]) * Check.SEARCH.value,
+        "optima.distinct": zero,
+        "optima.best_found": zero,
+        "multipliers.ineq": none,
+        "multipliers.eq": none,
+        "broken.level": zero - 1,
+        "broken.equality": zero > 0,
+        "broken.position": zero,
+    }
 
 
 def _traced(result: Result) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result))
 
 
-def _words(status: Any) -> str:
-    return Status(int(status)).name.lower().replace("_", " ")
+def _words(kind: type[IntEnum], code: Any) -> str:
+    return kind(int(code)).name.lower().replace("_", " ")
 
 
 def _show(tree: Any) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 from bleaq_jax.budget import Budget
-from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
@@ -16,10 +15,9 @@ from bleaq_jax.numerics.box import flatten
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.result import Result, shaped
 from bleaq_jax.runtime import checkpoint as checkpoints
-from bleaq_jax.runtime.driving import Host, drive
-from bleaq_jax.runtime.engines import Compiled, whole_run
-from bleaq_jax.runtime.programs import on_host
+from bleaq_jax.runtime.engines import whole_run
 from bleaq_jax.runtime.progress import Generation, progress_bar, show
+from bleaq_jax.runtime.running import run
 from bleaq_jax.runtime.seeds import words_of
 from bleaq_jax.storage import PathLike, as_path
 
@@ -78,25 +76,13 @@ def solve(
             )
         return shaped(whole_run(method, model, *start), problem)
 
-    model, file, stored = on_host(model), None, None
-    generations = getattr(budget, "generations", None)
-    with original_exceptions(), progress_bar(progress, "Compiling", "gen", generations) as bar:
-        if checkpoint is not None:
-            path = as_path(checkpoint, "checkpoint")
-            file = checkpoints.checkpoint_of(path, method, problem, words, x0, limits)
-            if path.exists():  # before compiling, so that a wrong file is refused at once
-                stored = checkpoints.load(file)
-        engine = Compiled(method, model, *start)
-        if bar is not None:
-            bar.set_description_str("Solving", refresh=False)
-            bar.reset()
-        host = Host(engine, problem, model, seconds or math.inf, bar, callback, file)
-        state = stored and checkpoints.exact_state(stored, engine.begin.output_types, limits)
-        if state is None:
-            state = engine.begin(model, *start)
-            if file and stored:
-                state = checkpoints.resumed(file, stored, method, state)
-        state, interrupted = drive(host, state)
+    file, generations = None, getattr(budget, "generations", None)
+    if checkpoint is not None:
+        path = as_path(checkpoint, "checkpoint")
+        file = checkpoints.checkpoint_of(path, method, problem, words, x0, limits)
+    with progress_bar(progress, "Compiling", "gen", generations) as bar:
+        surroundings: Any = {"seconds": seconds or math.inf, "callback": callback, "file": file}
+        host, state, interrupted = run(method, problem, model, start, bar=bar, **surroundings)
         if interrupted and not any(options.values()) and host.elapsed < WORTH_KEEPING:
             raise KeyboardInterrupt
         result = host.result(state)

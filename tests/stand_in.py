@@ -52,6 +52,7 @@ class Sampler:
             "done": zero > 0,
             "champion": blank,
             "gap": jnp.nan,
+            "multipliers": jnp.zeros(task.lower.constraints),
         }
         return State(Run(**dict.fromkeys(Run._fields, zero) | known), blank)
 

@@ -12,6 +12,7 @@ import numpy as np
 from bleaq_jax import storage
 from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics.arrays import eps, is_key
+from bleaq_jax.problem import Problem
 
 PROBES = 4  # points at which a problem's functions are compared
 
@@ -31,6 +32,9 @@ def describe(method: Any) -> str:
 def digest(tree: Any) -> str:
     """A hash of the names, shapes and values of the leaves."""
     total = hashlib.sha256()
+    if isinstance(tree, Problem):  # only what a problem uses counts, so older hashes still hold
+        asked = tree.upper.integer, tree.lower.integer, tree.upper.multipliers, tree.pessimistic
+        total.update(repr(asked).encode() * any(asked))
     for name, leaf in storage.named_leaves(tree).items():
         leaf = jax.random.key_data(leaf) if is_key(leaf) else leaf
         leaf = np.asarray(leaf, jnp.result_type(leaf))
@@ -41,8 +45,8 @@ def digest(tree: Any) -> str:
 def fingerprint(model: Model) -> str:
     """A hash of both tapes with their numbers. It shows every edit outside a black box, but another
     release of JAX may trace the same code to another tape."""
-    sides = [(side.formula.tape.digest, digest(side.constants)) for side in model.sides]
-    return hashlib.sha256(repr(sides).encode()).hexdigest()[:16]
+    sides = [(side.formula.tape.digest, digest(side.constants)) for side in model.parts]
+    return hashlib.sha256(repr([sides, model.traits]).encode()).hexdigest()[:16]
 
 
 def probe(model: Model, count: int = PROBES) -> list[Any]:
@@ -51,10 +55,12 @@ def probe(model: Model, count: int = PROBES) -> list[Any]:
     A level with a black box gives None, as its calls are dear and must all be counted.
     """
     points = _spread(model.upper.bounds, 2, count), _spread(model.lower.bounds, 3, count)
+    prices = model.upper.formula.outline.m - model.lower.formula.outline.m
+    priced = points[0], np.pad(points[1], ((0, 0), (0, prices)), constant_values=1)
     return [
         None
         if side.formula.tape.callbacks
-        else np.asarray(jax.vmap(partial(model.outputs, level))(*points))
+        else np.asarray(jax.vmap(partial(model.outputs, level))(*(priced, points)[level]))
         for level, side in enumerate(model.sides)
     ]
 

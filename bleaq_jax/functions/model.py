@@ -1,6 +1,6 @@
 """A problem as every layer above sees it: flat bounds, formulas without numbers, and data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -66,10 +66,25 @@ class Side(NamedTuple):
     constants: Any
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Traits:
+    """What a problem asks for beyond continuous variables and an optimistic follower."""
+
+    integer: tuple[tuple[bool, ...], tuple[bool, ...]] = ((), ())  # for each variable of each level
+    multipliers: bool = False  # the leader's formula takes them after `xl`
+    pessimistic: bool = False
+
+    def optimistic(self) -> "Traits":
+        return replace(self, pessimistic=False)
+
+
 class Model(NamedTuple):
     upper: Side
     lower: Side
     params: tuple[Any, ...]  # the leaves of the problem's
+    traits: Traits = Traits()
+    solver: Side | None = None  # the user's own, for the follower
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -77,7 +92,17 @@ class Model(NamedTuple):
 
     @property
     def calls_python(self) -> bool:
-        return any(side.formula.tape.callbacks for side in self.sides)
+        return any(side.formula.tape.callbacks for side in self.parts)
+
+    @property
+    def parts(self) -> tuple[Side, ...]:
+        return self.sides if self.solver is None else (*self.sides, self.solver)
+
+    @property
+    def features(self) -> list[str]:
+        """The names of those that it uses among `integer`, `solver`, `multipliers` and `pessimistic`."""
+        traits = vars(self.traits) | {"integer": any(map(any, self.traits.integer))}
+        return [name for name, used in (traits | {"solver": self.solver}).items() if used]
 
     def data(self, level: int) -> Any:
         return self.params, self.sides[level].constants

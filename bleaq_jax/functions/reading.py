@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.functions import tapes
-from bleaq_jax.functions.model import Formula, Model, Side
+from bleaq_jax.functions.model import Formula, Model, Side, Traits
 from bleaq_jax.functions.operations import Outline
 from bleaq_jax.numerics.box import flatten, unflatten
-from bleaq_jax.problem import Problem
+from bleaq_jax.problem import Multipliers, Problem
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -27,7 +27,7 @@ UNTRACEABLE = (
 )
 REMEMBERED = 32  # formulas, so that their derivatives are traced once
 
-_formulas: dict[tuple[Formula, str, bool], Formula] = {}
+_formulas: dict[tuple[Formula, int, bool], Formula] = {}
 _lock = threading.Lock()
 
 
@@ -40,8 +40,27 @@ def read(problem: Problem | Model, derivatives: bool = True) -> Model:
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}{hint}")
     # A GPU would otherwise multiply float32 matrices in reduced precision.
     with jax.default_matmul_precision("highest"):
-        upper, lower = (_side(problem, name, derivatives) for name in ("upper", "lower"))
-    return Model(upper, lower, leaves_of(problem.params))
+        params = leaves_of(problem.params)
+        rows = _Rows(problem, "upper"), _Rows(problem, "lower")
+        first = 1 if problem.upper.multipliers else 0  # their number is the follower's to say
+        sides = {i: _side(rows[i], rows[1], params, derivatives) for i in (first, 1 - first)}
+        solver = problem.lower.solver and _side(_Rows(problem, "solver"), rows[1], params, False)
+    masks = (
+        level.integer or (False,) * side.bounds[0].size
+        for level, side in ((problem.upper, sides[0]), (problem.lower, sides[1]))
+    )
+    traits = Traits(
+        (tuple(next(masks)), tuple(next(masks))), problem.upper.multipliers, problem.pessimistic
+    )
+    return Model(sides[0], sides[1], params, traits, solver)
+
+
+def side_from(function: Any, outline: Outline, params: Any, level: int) -> tuple[Formula, Any]:
+    """The formula and constants of a function of a flat `xu`, a flat `xl` and `params`."""
+    tape, constants = _record(function, *outline[:2], params)
+    return _known(
+        Formula(tape, outline), level, outline.differentiable, (params, constants)
+    ), constants
 
 
 def leaves_of(params: Any) -> tuple[Any, ...]:
@@ -57,62 +76,84 @@ def leaves_of(params: Any) -> tuple[Any, ...]:
     return tuple(map(plain, jax.tree.leaves(params)))
 
 
-def _side(problem: Problem, name: str, derivatives: bool) -> Side:
-    level = getattr(problem, name)
-    closed, outline = _trace(problem, name)
-    tape, constants = tapes.record(closed)
-    formula = Formula(tape, outline._replace(batched=tape.batched))
-    key = formula, name, derivatives
-    known = None if tape.custom and derivatives else _formulas.get(key)
+class _Rows:
+    """A level's functions as one, or the follower's solver. Tracing it counts their rows."""
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        self.problem, self.name = problem, name
+        self.level = problem.upper if name == "upper" else problem.lower
+        self.likes = problem.upper.bounds[0], problem.lower.bounds[0]
+        self.n, self.m = (sum(map(np.size, jax.tree.leaves(like))) for like in self.likes)
+        self.sizes = {"objective": 0, "ineq": 0, "eq": 0}
+        self.prices = 0  # of inequalities, among the multipliers that follow `xl`
+
+    def __call__(self, xu: Array, xl: Array, params: Any) -> Array:
+        level, structure = self.level, jax.tree.structure(self.problem.params)
+        own = xl[: self.m] if xl.size > self.m else xl
+        arguments = {"xu": unflatten(xu, self.likes[0]), "xl": unflatten(own, self.likes[1])}
+        if self.problem.params is not None:
+            arguments["params"] = jax.tree.unflatten(structure, params)
+        if level.multipliers:
+            split = self.m + self.prices
+            arguments["multipliers"] = Multipliers(xl[self.m : split], xl[split:])
+        if self.name == "solver":
+            answer = _call(level.solver, arguments, "lower level: solver", jax.tree.leaves)
+            if answer.size != self.m:
+                raise ValueError(
+                    f"lower level: solver must return {self.m} numbers, not {answer.size}"
+                )
+            return answer
+        parts = {
+            role: _call(getattr(level, role), arguments, f"{self.name} level: {role}")
+            for role in self.sizes
+            if getattr(level, role) is not None
+        }
+        self.sizes.update({role: part.size for role, part in parts.items()})
+        if (count := self.sizes["objective"]) != 1:
+            raise ValueError(
+                f"{self.name} level: objective must return a scalar, not {count} numbers"
+            )
+        if level.maximize:
+            parts["objective"] = -parts["objective"]
+        return jnp.concatenate(list(parts.values()))
+
+
+def _side(rows: _Rows, follower: _Rows, params: Any, derivatives: bool) -> Side:
+    m, rows.prices = rows.m, follower.sizes["ineq"]
+    if rows.level.multipliers:
+        m += follower.sizes["ineq"] + follower.sizes["eq"]
+    tape, constants = _record(rows, rows.n, m, params)
+    outline = Outline(rows.n, m, rows.sizes["ineq"], rows.sizes["eq"], False, tape.batched)
+    formula = _known(Formula(tape, outline), rows.name == "lower", derivatives, (params, constants))
+    low, high = map(flatten, rows.level.bounds)
+    return Side(formula, (low, high), np.bool_(rows.level.maximize), constants)
+
+
+def _record(function: Any, n: int, m: int, params: Any) -> tuple[tapes.Tape, tapes.Constants]:
+    point = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in (n, m))
+    # A new function each time, or JAX would answer from its own cache.
+    return tapes.record(jax.make_jaxpr(lambda *given: function(*given))(*point, _types(params)))
+
+
+def _known(formula: Formula, level: int, derivatives: bool, data: Any) -> Formula:
+    """An equal formula whose derivatives have been tried."""
+    key = formula, level, derivatives
+    known = None if formula.tape.custom and derivatives else _formulas.get(key)
     if known is None:
-        data = leaves_of(problem.params), constants
         # The follower's response is differentiated through its optimality conditions.
-        known = (
-            _with_derivatives(formula, 2 if name == "lower" else 1, data)
-            if derivatives
-            else formula
-        )
+        known = _with_derivatives(formula, 1 + level, data) if derivatives else formula
     with _lock:
         _formulas.pop(key, None)
         _formulas[key] = known
         if len(_formulas) > REMEMBERED:
             del _formulas[next(iter(_formulas))]
-    low, high = map(flatten, level.bounds)
-    return Side(known, (low, high), np.bool_(level.maximize), constants)
+    return known
 
 
-def _trace(problem: Problem, name: str) -> tuple[Any, Outline]:
-    level = getattr(problem, name)
-    likes = problem.upper.bounds[0], problem.lower.bounds[0]
-    sizes = {"objective": 0, "ineq": 0, "eq": 0}
-
-    def outputs(xu: Array, xl: Array, params: Any) -> Array:
-        arguments = [unflatten(xu, likes[0]), unflatten(xl, likes[1])]
-        arguments += [] if problem.params is None else [jax.tree.unflatten(structure, params)]
-        parts = {
-            role: _call(getattr(level, role), arguments, f"{name} level: {role}")
-            for role in sizes
-            if getattr(level, role) is not None
-        }
-        sizes.update({role: part.size for role, part in parts.items()})
-        if sizes["objective"] != 1:
-            count = sizes["objective"]
-            raise ValueError(f"{name} level: objective must return a scalar, not {count} numbers")
-        if level.maximize:
-            parts["objective"] = -parts["objective"]
-        return jnp.concatenate(list(parts.values()))
-
-    n, m = (sum(np.size(leaf) for leaf in jax.tree.leaves(like)) for like in likes)
-    point = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in (n, m))
-    structure = jax.tree.structure(problem.params)
-    closed = jax.make_jaxpr(outputs)(*point, _types(leaves_of(problem.params)))
-    return closed, Outline(n, m, sizes["ineq"], sizes["eq"], False, False)
-
-
-def _call(function: Callable[..., Any], arguments: list[Any], label: str) -> Array:
+def _call(function: Any, arguments: dict[str, Any], label: str, split: Any = None) -> Array:
     _check_arity(function, arguments, label)
     try:
-        returned = function(*arguments)
+        returned = function(*arguments.values())
     except Exception as error:
         # NumPy and JAX sometimes wrap the telling error in one of their own.
         causes = (error, error.__cause__, error.__context__)
@@ -124,16 +165,17 @@ def _call(function: Callable[..., Any], arguments: list[Any], label: str) -> Arr
         error.add_note(f"raised in {label}")
         raise
     parts = returned if isinstance(returned, list | tuple) else [returned]
+    parts = split(returned) if split else parts
     try:
         arrays = [jnp.ravel(jnp.asarray(part)) for part in parts]
     except (TypeError, ValueError):
         raise TypeError(f"{label} must return numbers, not {type(returned).__name__}") from None
-    if any(array.dtype.kind in "bc" for array in arrays):
+    if any(array.dtype.kind in ("c" if split else "bc") for array in arrays):
         raise TypeError(f"{label} must return real numbers; write `a <= b` or `a == b` as `a - b`")
     return jnp.concatenate([array.astype(float) for array in arrays] or [jnp.zeros(0)])
 
 
-def _check_arity(function: Callable[..., Any], arguments: list[Any], label: str) -> None:
+def _check_arity(function: Callable[..., Any], arguments: dict[str, Any], label: str) -> None:
     try:
         signature = inspect.signature(function)
     except ValueError:  # some built-in functions have no signature
@@ -141,8 +183,7 @@ def _check_arity(function: Callable[..., Any], arguments: list[Any], label: str)
     try:
         signature.bind(*arguments)
     except TypeError:
-        wanted = "(xu, xl, params)" if len(arguments) == 3 else "(xu, xl)"
-        has = "has" if len(arguments) == 3 else "has no"
+        wanted, has = f"({', '.join(arguments)})", "has" if "params" in arguments else "has no"
         raise TypeError(
             f"{label} must take the arguments {wanted}, as the problem {has} params, "
             f"but takes {signature}"

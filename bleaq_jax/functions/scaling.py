@@ -9,6 +9,7 @@ from jax import Array
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.operations import Outline
 from bleaq_jax.functions.reading import read
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import eps
 from bleaq_jax.numerics.box import Box, box_of
 from bleaq_jax.numerics.ranking import excess
@@ -39,6 +40,7 @@ class Player(NamedTuple):
     exact: bool  # its functions are differentiated
     frugal: bool  # evaluate busy lanes one by one, rather than whole batches
     noise: float  # the relative error of a follower's response
+    tie: float  # follower values that are closer than this are equal
 
     @property
     def box(self) -> Box:
@@ -118,6 +120,11 @@ class Task(NamedTuple):
 def task_of(problem: Problem | Model, derivatives: bool, frugal: bool = False) -> Task:
     """The task with unit scales; `in_frame` gives it the measured ones."""
     model = read(problem, derivatives)
+    if model.features:
+        raise ValueError(
+            f"{' and '.join(model.features)} cannot be used under jit or vmap, with init and step, or "
+            "with the paper's methods. Call solve directly, with BLEAQ()."
+        )
     upper, lower = (side.formula.outline for side in model.sides)
     boxes = box_of(model.upper.bounds), box_of(model.lower.bounds)
     frame = Frame(boxes, (jnp.ones(upper.rows), jnp.ones(lower.rows)))
@@ -127,6 +134,15 @@ def task_of(problem: Problem | Model, derivatives: bool, frugal: bool = False) -
         exact = derivatives and outline.differentiable
         one_by_one = (frugal or not exact) and not outline.batched
         formula = model.sides[level].formula
-        return Player(level, formula, model.data(level), frame, exact, one_by_one, noise)
+        return Player(
+            level,
+            formula,
+            model.data(level),
+            frame,
+            exact,
+            one_by_one,
+            noise,
+            tolerances.TIE(exact),
+        )
 
     return Task(player(UPPER, upper), player(LOWER, lower))

@@ -24,7 +24,7 @@ CHECKPOINTS = ("checkpoint", "remat", "remat2")
 BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")} | dict.fromkeys(
     CHECKPOINTS, ("jaxpr",)
 )
-CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr")
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 JAX_SOURCE = str(Path(jax.__file__).parent)
 
 
@@ -133,6 +133,11 @@ def apply(step: Step, slots: dict[int, Any]) -> list[Any]:
     return jax.checkpoint(bodies[0], prevent_cse=False, policy=params["policy"])(*values)
 
 
+def _source(params: dict[str, Any]) -> str:
+    """The name and the file of a function that has a custom derivative."""
+    return str(params["call_jaxpr"].jaxpr.debug_info.func_src_info)
+
+
 @lru_cache(maxsize=1024)
 def _name(dtype: Any, shape: tuple[int, ...]) -> str:
     return f"{dtype}{shape}"  # NumPy is slow to print a type
@@ -165,7 +170,7 @@ class _Recorder:
     def used(self, source: Any, exponent: bool = False) -> Any:
         """A step's input. Indices and the usual exponents stay, as they choose the algorithm."""
         if isinstance(source, Literal):
-            kind = source.aval
+            kind: Any = source.aval
             if kind.shape or (
                 kind.dtype.kind == "f" and not (exponent and 2 * source.val % 1 == 0)
             ):
@@ -193,6 +198,8 @@ class _Recorder:
         name, params = equation.primitive.name, equation.params
         if name in INLINED:
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs, steps)
+        if name == "custom_jvp_call" and _source(params).startswith("relu at " + JAX_SOURCE):
+            return self.inline(params["call_jaxpr"], inputs, steps)  # so that its kink shows
         if name == "optimization_barrier":
             return inputs
         if name == "convert_element_type" and isinstance(inputs[0], Literal):
@@ -224,9 +231,8 @@ class _Printer:
         self.text.append(name)
         self.batched |= params.get("vmap_method") == "broadcast_all"
         if name in CUSTOM_RULES:  # the rules are Python; `reading` hashes what they trace to
-            jaxpr = params.get("call_jaxpr") or params["fun_jaxpr"]
-            self.custom |= JAX_SOURCE not in str(jaxpr.jaxpr.debug_info.func_src_info)
-            params = {"jaxpr": jaxpr}
+            self.custom |= JAX_SOURCE not in _source(params)
+            params = {"jaxpr": params["call_jaxpr"]}
         for key in sorted(params):
             self.text.append(key)
             self.value(params[key])
@@ -241,10 +247,10 @@ class _Printer:
             for part in value:
                 self.value(part)
         elif isinstance(value, Literal):
-            self.value(np.asarray(value.val, value.aval.dtype))
+            self.value(np.asarray(value.val, getattr(value.aval, "dtype", None)))
         elif isinstance(value, ClosedJaxpr | Jaxpr):
             self.value(list(getattr(value, "consts", ())))
-            self.jaxpr(getattr(value, "jaxpr", value))
+            self.jaxpr(value.jaxpr if isinstance(value, ClosedJaxpr) else value)
         elif hasattr(value, "__array__") and not isinstance(value, jax.core.Tracer):
             if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
                 value = jax.random.key_data(value)

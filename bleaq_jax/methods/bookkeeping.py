@@ -12,11 +12,22 @@ from bleaq_jax.budget import DEFAULT_GENERATIONS, Budget
 from bleaq_jax.functions.evaluation import Meter, measure, new_meter
 from bleaq_jax.functions.scaling import Frame, Task
 from bleaq_jax.numerics import randomness
-from bleaq_jax.numerics.arrays import largest
+from bleaq_jax.numerics.arrays import largest, namespace
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.numerics.psi import Fit
-from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.result import Derivatives, Evaluations, History, Psi, Result, Status
+from bleaq_jax.problem import Multipliers, Problem, shaped_like
+from bleaq_jax.result import (
+    Broken,
+    Check,
+    Derivatives,
+    Evaluations,
+    History,
+    Optima,
+    Psi,
+    Result,
+    Status,
+    Structure,
+)
 
 TIGHT_BUDGET = 500_000  # under this many evaluations, idle lanes are too dear to compute
 
@@ -73,6 +84,7 @@ class Run(NamedTuple):
     done: Array
     champion: Pair  # the best verified pair; its score is infinite until there is one
     gap: Array  # what the check measured, for the champion if there is one
+    multipliers: Array  # the champion's
 
 
 class Knowledge(NamedTuple):
@@ -122,6 +134,7 @@ def start_run(task: Task, key: Array, limits: Limits) -> Run:
         done=~valid,
         champion=blank_pair(task, jnp.zeros(task.upper.dim), jnp.zeros(task.lower.dim)),
         gap=jnp.full((), jnp.nan, float),
+        multipliers=jnp.full(task.lower.constraints, jnp.nan, float),
     )
 
 
@@ -170,7 +183,26 @@ def reopened(run: Run, members: Pair, known: Knowledge) -> tuple[Run, Pair]:
     return run, members._replace(xu=places[0], xl=places[1])  # type: ignore[arg-type]
 
 
-def report(problem: Problem, task: Task, run: Run, answer: Pair, fit: Fit, radius: Array) -> Result:
+def broken_of(levels: Any, upper: Any, lower: Any) -> tuple[Any, Broken]:
+    """The largest of the two levels' excesses, and the constraint that has it."""
+    xp, table = namespace(upper), [(-1, 0, 0)]
+    for level, side in enumerate(levels[:2]):
+        sizes = side.formula.outline.inequalities, side.formula.outline.equalities
+        table += [(level, kind, i) for kind in (0, 1) for i in range(sizes[kind])]
+    excess = xp.concatenate([xp.zeros(1), upper, lower])
+    level, kind, position = xp.asarray(table)[xp.argmax(excess)]
+    return xp.max(excess), Broken(level, kind > 0, position)
+
+
+def report(
+    problem: Problem,
+    task: Task,
+    run: Run,
+    answer: Pair,
+    fit: Fit,
+    radius: Array,
+    optima: Any = (0, 0),
+) -> Result:
     """The result in the user's units. `fit` was tested within `radius` of the answer, unless 0."""
     (upper, lower), levels = task, (problem.upper, problem.lower)
     signs = jnp.stack([jnp.where(level.maximize, -1.0, 1.0) for level in levels])
@@ -181,10 +213,12 @@ def report(problem: Problem, task: Task, run: Run, answer: Pair, fit: Fit, radiu
 
     xl = unflatten(lower.box.decode(answer.xl), problem.lower.bounds[0])
     error = jnp.where(radius > 0, largest(fit.error * lower.box.width), jnp.inf)
-    broken = [
+    excess = [
         upper.excess(answer.upper) * upper.scale[1:],
         lower.excess(answer.lower) * lower.scale[1:],
     ]
+    violation, broken = broken_of(task, *excess)
+    multipliers = run.multipliers * lower.scale[0] / lower.scale[1:]
     verified = jnp.isfinite(run.champion.score)
     return Result(
         xu=leader(answer.xu),
@@ -195,7 +229,7 @@ def report(problem: Problem, task: Task, run: Run, answer: Pair, fit: Fit, radiu
         success=verified & (run.status == Status.CONVERGED.value),
         status=run.status,
         follower_gap=run.gap * lower.scale[0],
-        violation=largest(jnp.concatenate(broken)),
+        violation=violation,
         generations=run.generation,
         history=History(*(run.history * units).T, *run.spending.T),
         evaluations=Evaluations(*run.meter.counts),
@@ -203,4 +237,9 @@ def report(problem: Problem, task: Task, run: Run, answer: Pair, fit: Fit, radiu
         psi=Psi(
             leader(answer.xu - radius), leader(answer.xu + radius), error, fit, run.frame.boxes, xl
         ),
+        structure=0 * run.status + Structure.GENERAL.value,
+        check=jnp.where(jnp.isnan(run.gap), 0 * run.status, Check.SEARCH.value),
+        optima=Optima(*(0 * run.status + count for count in optima)),
+        multipliers=Multipliers(*jnp.split(multipliers, [lower.outline.inequalities])),
+        broken=broken,
     )

@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Tree = TypeVar("Tree")
@@ -59,6 +60,11 @@ def strongly_typed(tree: Tree) -> Tree:
     return jax.tree.map(lambda a: jax.lax.convert_element_type(a, jnp.result_type(a)), tree)
 
 
+def namespace(x: Any) -> Any:
+    """NumPy for an array on the host, else `jax.numpy`."""
+    return np if isinstance(x, np.ndarray) else jnp
+
+
 def is_key(value: Any) -> bool:
     return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
@@ -70,4 +76,5 @@ def largest(x: Array) -> Array:
 
 def finite(x: Array) -> Array:
     """`x` with zeros in place of NaN and infinity."""
-    return jnp.where(jnp.isfinite(x), x, 0)
+    xp = namespace(x)
+    return xp.where(xp.isfinite(x), x, 0)

@@ -47,16 +47,16 @@ class Box(NamedTuple):
         return start + draw * (end - start)
 
 
-def box_of(bounds: tuple[ArrayTree, ArrayTree]) -> Box:
-    low, high = (jnp.asarray(flatten(side)) for side in bounds)
-    open_low, open_high = low == -jnp.inf, high == jnp.inf
-    near_low, near_high = jnp.where(open_low, 0, low), jnp.where(open_high, 0, high)
-    below = jnp.minimum(near_high, 0) - jnp.maximum(START_REACH, jnp.abs(near_high))
-    above = jnp.maximum(near_low, 0) + jnp.maximum(START_REACH, jnp.abs(near_low))
-    origin = jnp.where(open_low, below, low)
-    width = jnp.where(open_high, above, high) - origin
-    floor = jnp.where(open_low, low, 0)
-    return Box(low, high, origin, width, floor, jnp.where(open_high, high, width > 0))
+def box_of(bounds: tuple[ArrayTree, ArrayTree], xp: Any = jnp) -> Box:
+    low, high = (xp.asarray(flatten(side)) for side in bounds)
+    open_low, open_high = low == -xp.inf, high == xp.inf
+    near_low, near_high = xp.where(open_low, 0, low), xp.where(open_high, 0, high)
+    below = xp.minimum(near_high, 0) - xp.maximum(START_REACH, xp.abs(near_high))
+    above = xp.maximum(near_low, 0) + xp.maximum(START_REACH, xp.abs(near_low))
+    origin = xp.where(open_low, below, low)
+    width = xp.where(open_high, above, high) - origin
+    floor = xp.where(open_low, low, 0)
+    return Box(low, high, origin, width, floor, xp.where(open_high, high, width > 0))
 
 
 def flatten(tree: ArrayTree) -> Any:

@@ -9,10 +9,12 @@ model steps down to low rank by itself.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from bleaq_jax.numerics.arrays import eps, finite
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.arrays import eps, finite, namespace
 
 # The prior weight of linear, square, cubic and mixed terms. Without pure cubes, an error of 1e-4
 # over 1% of the box is out of reach for responses as ordinary as arctan.
@@ -23,6 +25,10 @@ FORMS = {
 }
 # Points. LAPACK starts threads even for small systems, which on a busy machine took 7 ms a call.
 ELIMINATE_UP_TO = 160
+QUADRATIC_UP_TO, DIAGONAL_UP_TO, LINEAR_UP_TO = 10, 30, 100  # leader variables; then low rank
+LOW_RANK = 32
+TEST_RADIUS = 0.01  # of each side of the box: where a result's fit is first tested
+TEST_ERROR = 1.5e-4  # of each side of the follower's box: with more, that region shrinks
 
 
 class Fit(NamedTuple):
@@ -39,40 +45,47 @@ class Fit(NamedTuple):
         return _kernel(scaled, self.inputs, self.priors) @ self.coefficients
 
 
+def form_for(n: int) -> str:
+    return "quadratic" if n <= QUADRATIC_UP_TO else "diagonal" if n <= DIAGONAL_UP_TO else "linear"
+
+
 def coefficient_count(form: str, n: int) -> int:
     return {"quadratic": (n + 1) * (n + 2) // 2 + n, "diagonal": 3 * n + 1, "linear": n + 1}[form]
 
 
 def blank(form: str, xu: Array, xl: Array) -> Fit:
     """A constant model of unknown error, shaped like a fit to `xu` and `xl`."""
-    unknown = jnp.full(xl.shape[1], jnp.inf, float)
-    return Fit(0 * xu[0], jnp.ones(()), 0 * xu, 0 * xl, jnp.array(FORMS[form]), unknown)
+    xp = namespace(xu)
+    unknown = xp.full(xl.shape[1], xp.inf, float)
+    return Fit(0 * xu[0], xp.ones(()), 0 * xu, 0 * xl, xp.array(FORMS[form]), unknown)
 
 
 def fit(form: str, xu: Array, xl: Array, valid: Array, centre: Array, response: Array) -> Fit:
     """Fit the `valid` rows of `xu` (points, n) and `xl` (points, m), near `centre` most closely."""
-    distance = jnp.linalg.norm(xu - centre, axis=1)
+    xp = namespace(xu)
+    distance = xp.linalg.norm(xu - centre, axis=1)
     apart = valid & (distance > 0)
     # A geometric mean, as samples that converge on the elite span many orders of magnitude.
-    reach = jnp.exp(
-        jnp.sum(jnp.where(apart, jnp.log(distance), 0)) / jnp.maximum(jnp.sum(apart), 1)
-    )
-    weight = jnp.where(valid, 1 / (1 + (distance / (2 * reach)) ** 3), 0)
-    weight = jnp.where(weight > eps() ** 0.5, weight, 0)
-    inputs = jnp.where(weight[:, None] > 0, (xu - centre) / reach, 0)
-    priors, identity = jnp.array(FORMS[form]), jnp.eye(valid.size)
+    reach = xp.exp(xp.sum(xp.where(apart, xp.log(distance), 0)) / xp.maximum(xp.sum(apart), 1))
+    weight = xp.where(valid, 1 / (1 + (distance / (2 * reach)) ** 3), 0)
+    weight = xp.where(weight > eps() ** 0.5, weight, 0)
+    inputs = xp.where(weight[:, None] > 0, (xu - centre) / reach, 0)
+    priors, identity = xp.array(FORMS[form]), xp.eye(valid.size)
     gram = weight[:, None] * _kernel(inputs, inputs, priors) * weight
     root = _inverse_factor(gram + eps() ** 0.6 * identity)
-    dual = root.T @ (root @ (weight[:, None] * jnp.where(valid[:, None], xl - response, 0)))
+    dual = root.T @ (root @ (weight[:, None] * xp.where(valid[:, None], xl - response, 0)))
     # Each point's error when it is left out follows from the inverse, without fitting again.
-    left_out = jnp.abs(dual) / (weight * jnp.sum(root**2, axis=0))[:, None]
-    error = jnp.max(jnp.where(weight[:, None] > 0, left_out, 0), axis=0)
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    left_out = xp.abs(dual) / (weight * xp.sum(root**2, axis=0))[:, None]
+    error = xp.max(xp.where(weight[:, None] > 0, left_out, 0), axis=0)
+    error = xp.where(xp.isnan(error), xp.inf, error)
     return Fit(centre, reach, inputs, finite(weight[:, None] * dual), priors, error)
 
 
 def _inverse_factor(matrix: Array) -> Array:
     """The inverse of the Cholesky factor."""
+    if isinstance(matrix, np.ndarray):
+        values, axes = np.linalg.eigh(np.nan_to_num(matrix))  # any root will do
+        return (axes / np.sqrt(np.maximum(values, tolerances.RIDGE()))).T
     index, identity = jnp.arange(matrix.shape[0]), jnp.eye(matrix.shape[0])
     if index.size > ELIMINATE_UP_TO:
         return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)

@@ -58,7 +58,7 @@ def checkpoint_of(
     )
 
 
-def save(checkpoint: Checkpoint, method: Any, state: Any, result: Result) -> None:
+def save(checkpoint: Checkpoint, known: Knowledge | None, state: Any, result: Result) -> None:
     header = {
         "settings": checkpoint.settings,
         "source": environment.source(),
@@ -69,7 +69,6 @@ def save(checkpoint: Checkpoint, method: Any, state: Any, result: Result) -> Non
             "values": [float(result.upper_value), float(result.lower_value)],
         },
     }
-    known = method.knowledge(jax.device_get(state)) if hasattr(method, "knowledge") else None
     arrays = {"known": known, "state": state, "probes": checkpoint.probes}
     storage.write(checkpoint.path, FORMAT, header, arrays)
 
@@ -82,6 +81,7 @@ def load(checkpoint: Checkpoint) -> Stored:
         for name, value in checkpoint.settings.items():
             if header["settings"].get(name) != value:
                 raise ValueError(f"{path} is the checkpoint of a run with another {name}. {ADVICE}")
+        known: Knowledge | None
         if header["version"] == 1:
             known, probes = _knowledge_in_format_1(arrays), header["probes"]
             alike = identity.agree(probes, identity.probe(checkpoint.model))
@@ -104,15 +104,19 @@ def load(checkpoint: Checkpoint) -> Stored:
     return Stored(known, _named(arrays, "state.") if exact else {}, answer["point"][0])
 
 
-def exact_state(stored: Stored, types: Any, limits: Limits) -> Any:
-    """The stored working arrays under new `limits`, or None if they are not of these `types`."""
+def exact_state(stored: Stored, engine: Any, start: Any) -> Any:
+    """The stored working arrays under the new limits, or None if they are not this engine's."""
+    types, limits = engine.types(*start), start[-1]
     arrays, wanted = dict(stored.state), storage.named_leaves(types)
     for name in set(ROWS) & arrays.keys():
         kept = arrays[name][: limits.history]
         blank, more = np.nan if kept.dtype.kind == "f" else 0, limits.history - len(kept)
         arrays[name] = np.pad(kept, ((0, more), (0, 0)), constant_values=blank)
     found, needed = (
-        {(name, leaf.shape, leaf.dtype) for name, leaf in leaves.items()}
+        {
+            (name, leaf.shape, leaf.dtype) if engine.fixed_shapes else name
+            for name, leaf in leaves.items()
+        }
         for leaves in (arrays, wanted)
     )
     if found != needed:
@@ -121,17 +125,13 @@ def exact_state(stored: Stored, types: Any, limits: Limits) -> Any:
     return state._replace(run=state.run._replace(limits=limits))
 
 
-def resumed(checkpoint: Checkpoint, stored: Stored, method: Any, fresh: Any) -> Any:
-    """A `fresh` state that has been told what the stored search knew."""
-    if stored.known is None or not hasattr(method, "resume"):
+def knowledge_in(checkpoint: Checkpoint, stored: Stored) -> Knowledge:
+    if stored.known is None:
         raise ValueError(
             f"{checkpoint.path} holds another state than this method keeps. Finish the run with "
             f"the code that wrote it, or start again from x0 = {stored.xu}."
         )
-    if stored.known.generations == 0:
-        return fresh
-    state = method.resume(jax.device_get(fresh), stored.known)
-    return jax.tree.map(lambda new, old: np.asarray(new, old.dtype), state, fresh)
+    return stored.known
 
 
 def _named(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
@@ -163,7 +163,8 @@ def _gives(model: Model, answer: dict[str, Any], everywhere: bool) -> bool:
     xu, xl = (np.array(x, jnp.result_type(float)) for x in answer["point"])
     for level, side in enumerate(model.sides):
         known = answer["values"][level] * (-1 if side.maximize else 1)
-        if (everywhere or side.formula.tape.callbacks) and np.isfinite(known):
+        plain = side.formula.outline.m == xl.size  # else it takes multipliers too
+        if (everywhere or side.formula.tape.callbacks) and plain and np.isfinite(known):
             value = np.asarray(model.outputs(level, xu, xl))[0]
             if not identity.close(known, value, near_zero=True):
                 return False

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.functions.black_boxes import guarded, original_exceptions
-from bleaq_jax.functions.model import Model
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result, Status, shaped, tidy
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.engines import Engine
 from bleaq_jax.runtime.interrupts import CtrlC
+from bleaq_jax.runtime.programs import seconds_waited
 from bleaq_jax.runtime.progress import Generation, generation_of, show
 
 SLICE = 0.1  # seconds that one call of `advance` should take
@@ -37,18 +37,18 @@ class Host:
 
     engine: Engine
     problem: Problem
-    model: Model
     seconds: float = math.inf
     bar: Any = None
     callback: Callable[[Generation], Any] | None = None
     file: checkpoints.Checkpoint | None = None
-    started: float = field(default_factory=lambda: time.perf_counter())
+    started: float = field(default_factory=lambda: time.perf_counter() - seconds_waited())
+    state: Any = None  # the last whole one
     first_step: float | None = None  # its seconds
     deadline: float = math.inf  # of the step under way
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - self.started
+        return time.perf_counter() - seconds_waited() - self.started
 
     @property
     def hard_limit(self) -> float:
@@ -61,7 +61,7 @@ class Host:
         return min(self.seconds, self.hard_limit - check)
 
     def result(self, state: Any) -> Result:
-        return tidy(shaped(self.engine.finish(self.model, state), self.problem))
+        return tidy(shaped(self.engine.finish(state), self.problem))
 
     def watch_the_clock(self) -> None:
         if self.elapsed > self.deadline:
@@ -72,8 +72,14 @@ def drive(host: Host, state: Any) -> tuple[Any, bool]:
     """Advance to the end of the run. Also returns whether Ctrl-C was pressed."""
     engine, resumable, saved, save_at = host.engine, state, None, 0.0
     timed = host.seconds < math.inf
-    steps = engine.pace.steps if engine.steady and not (host.callback or timed) else 1
+    steps = engine.steps if engine.steady and not (host.callback or timed) else 1
     stop, ctrl_c = False, CtrlC(polled=engine.guarded)
+
+    def halted() -> Status | None:
+        """For an engine that can end a step early by itself."""
+        late = host.elapsed >= host.search_limit
+        return Status.STOPPED if ctrl_c.pressed else Status.BUDGET_SPENT if late else None
+
     try:
         with ctrl_c, guarded(ctrl_c.poll, host.watch_the_clock):
             while not np.asarray(state.run.done):
@@ -83,9 +89,9 @@ def drive(host: Host, state: Any) -> tuple[Any, bool]:
                     state = _cut(state, Status.STOPPED)
                 elif host.elapsed >= host.search_limit:
                     state = _cut(state, Status.BUDGET_SPENT)
-                before = state.run
+                host.state, before = state, state.run
                 try:
-                    after, steps = _slice(host, state, steps)
+                    after, steps = _slice(host, state, steps, halted)
                 except _OutOfTime:
                     if int(before.cut) == Status.RUNNING:
                         continue
@@ -103,7 +109,7 @@ def drive(host: Host, state: Any) -> tuple[Any, bool]:
     return state, ctrl_c.pressed
 
 
-def _slice(host: Host, state: Any, steps: int) -> tuple[Any, int]:
+def _slice(host: Host, state: Any, steps: int, halted: Any) -> tuple[Any, int]:
     """Take up to `steps` steps, and judge from their pace how many to take next."""
     run, start = state.run, host.elapsed
     if host.file:  # pause at the last generation, from which a larger budget can go on
@@ -112,17 +118,18 @@ def _slice(host: Host, state: Any, steps: int) -> tuple[Any, int]:
     host.deadline = host.search_limit if searching and host.first_step else host.hard_limit
     try:
         with original_exceptions():
-            state = host.engine.advance(host.model, state, np.int32(int(run.rounds) + steps))
+            state = host.engine.advance(state, np.int32(int(run.rounds) + steps), halted)
             taken = int(state.run.rounds) - int(run.rounds)
     finally:
         host.deadline = math.inf
     now = host.elapsed
-    host.first_step = host.first_step or now - start
+    if host.engine.fixed_shapes:  # on the host, checks go along with the search
+        host.first_step = host.first_step or now - start
     if host.callback:
         return state, 1
     share = min(SLICE, host.search_limit - now) / max(now - start, 1e-9)
-    host.engine.pace.steps = max(1, int(taken * min(share, GROWTH)))
-    return state, host.engine.pace.steps
+    host.engine.steps = max(1, int(taken * min(share, GROWTH)))
+    return state, host.engine.steps
 
 
 def _report(host: Host, state: Any, previous: Array) -> bool:
@@ -164,7 +171,5 @@ def _save(host: Host, state: Any) -> float:
     """Write the checkpoint, and return when the next one is due."""
     start = host.elapsed
     if host.file:
-        checkpoints.save(
-            host.file, host.engine.method, state, host.engine.finish(host.model, state)
-        )
+        checkpoints.save(host.file, host.engine.knowledge(state), state, host.engine.finish(state))
     return host.elapsed + max(SAVE_EVERY, (host.elapsed - start) / SAVE_SHARE)

@@ -1,6 +1,9 @@
 """A method as three calls that the host can drive: `begin`, `advance` and `finish`."""
 
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, Protocol
 
 import jax
@@ -8,48 +11,140 @@ import numpy as np
 from jax import Array, lax
 
 from bleaq_jax.functions.model import Model
-from bleaq_jax.methods.bookkeeping import Limits, Method
+from bleaq_jax.functions.oracle import Oracle, Tally
+from bleaq_jax.methods.bookkeeping import Knowledge, Limits, Method
+from bleaq_jax.methods.hosted.method import Hosted
 from bleaq_jax.numerics.arrays import strongly_typed
 from bleaq_jax.result import Result
-from bleaq_jax.runtime import programs
+from bleaq_jax.runtime import environment, programs
 from bleaq_jax.runtime.programs import Program
 from bleaq_jax.runtime.seeds import key_of
 
 ALL_ROUNDS = np.int32(2**31 - 1)
 
 
-class Pace(Protocol):
-    steps: int  # that fit in a slice of time, when the engine last ran
-
-
 class Engine(Protocol):
     """A state is a pytree of arrays with a field `run`, and a result has flat variables."""
 
-    method: Any
-    pace: Pace
+    steps: int  # that fitted in a slice of time, when it last ran
     steady: bool  # false with a black box, whose cost can change in any way
-    guarded: bool  # whether a guard can abandon a step
+    fixed_shapes: bool  # of a state's arrays
 
-    def begin(self, model: Model, words: Any, x0: Any, limits: Limits) -> Any: ...
-    def advance(self, model: Model, state: Any, rounds: Any) -> Any: ...
-    def finish(self, model: Model, state: Any) -> Result: ...
+    @property
+    def guarded(self) -> bool:
+        """Whether only a guard can abandon a step."""
+
+    def begin(self, words: Any, x0: Any, limits: Limits) -> Any: ...
+    def advance(self, state: Any, rounds: Any, halted: Callable[[], Any]) -> Any: ...
+    def finish(self, state: Any) -> Result: ...
+    def knowledge(self, state: Any) -> Knowledge | None: ...
+    def resume(self, fresh: Any, known: Any) -> Any: ...
+    def types(self, *start: Any) -> Any: ...
 
 
 class Compiled:
     """The three as programs. No option of the host changes what they compute."""
 
-    def __init__(self, method: Method, model: Model, *start: Any) -> None:
+    fixed_shapes = True
+
+    def __init__(self, method: Any, model: Model, *start: Any) -> None:
+        self.method, self.model, self.steady = method, model, not model.calls_python
         # XLA compiles each while Python traces the next.
-        self.begin = Program(begin, method, model, *start)
-        self.advance = Program(advance, method, model, self.begin.output_types, ALL_ROUNDS)
-        self.finish = Program(finish, method, model, self.begin.output_types)
-        for program in (self.advance, self.begin, self.finish):
+        self.first = Program(begin, method, model, *start)
+        self.next = Program(advance, method, model, self.types(), ALL_ROUNDS)
+        self.last = Program(finish, method, model, self.types())
+        for program in (self.next, self.first, self.last):
             program.wait()
-        self.method, self.pace, self.steady = method, self.advance.history, not model.calls_python
 
     @property
     def guarded(self) -> bool:
-        return self.advance.parts is not None or not self.steady
+        return self.next.parts is not None or not self.steady
+
+    @property
+    def steps(self) -> int:
+        return self.next.history.steps
+
+    @steps.setter
+    def steps(self, steps: int) -> None:
+        self.next.history.steps = steps
+
+    def types(self, *_: Any) -> Any:
+        return self.first.output_types
+
+    def begin(self, words: Any, x0: Any, limits: Limits) -> Any:
+        return self.first(self.model, words, x0, limits)
+
+    def advance(self, state: Any, rounds: Any, halted: Any = None) -> Any:
+        return self.next(self.model, state, rounds)
+
+    def finish(self, state: Any) -> Result:
+        return self.last(self.model, state)
+
+    def knowledge(self, state: Any) -> Knowledge | None:
+        return (
+            self.method.knowledge(jax.device_get(state)) if hasattr(self.method, "resume") else None
+        )
+
+    def resume(self, fresh: Any, known: Knowledge) -> Any:
+        state = self.method.resume(jax.device_get(fresh), known)
+        return jax.tree.map(lambda new, old: np.asarray(new, old.dtype), state, fresh)
+
+
+class OnHost:
+    """The search in NumPy, around small programs for the model's functions."""
+
+    fixed_shapes, guarded, steady, steps = False, False, False, 1
+
+    def __init__(self, method: Any, model: Model, trusting: bool) -> None:
+        self.narrow = not environment.settings()[0]
+        self.halted: Callable[[], Any] = lambda: None
+        oracle = Oracle(model, programs.bound, Tally())
+        with _hosting():
+            self.search = Hosted(oracle, method.population, lambda: self.halted(), trusting)
+        self.resume = self.search.resume
+
+    def types(self, *start: Any) -> Any:
+        return self.begin(*start)
+
+    def begin(self, words: Any, x0: Any, limits: Limits) -> Any:
+        with _hosting():
+            return self.search.init(words, x0, limits)
+
+    def advance(self, state: Any, rounds: Any, halted: Callable[[], Any]) -> Any:
+        self.halted = halted
+        with _hosting():
+            return self.search.step(state)
+
+    def finish(self, state: Any) -> Result:
+        def typed(leaf: Any) -> np.ndarray:
+            leaf = np.asarray(leaf)
+            return (
+                leaf.astype(f"{leaf.dtype.kind}4") if self.narrow and leaf.itemsize == 8 else leaf
+            )
+
+        with _hosting():
+            result = jax.tree.map(typed, self.search.result(state))
+        return replace(result, xu=jax.device_put(result.xu), xl=jax.device_put(result.xl))
+
+    def knowledge(self, state: Any) -> Knowledge:
+        """With what has been spent since that state, too."""
+        known = self.search.knowledge(state)
+        return known._replace(counts=np.maximum(known.counts, self.search.oracle.tally.counts))
+
+
+@contextmanager
+def _hosting() -> Iterator[None]:
+    """The matrices are small, and BLAS's threads would only wait for each other and for XLA's."""
+    with jax.enable_x64(True), np.errstate(all="ignore"), _libraries().limit(limits=1):
+        yield
+
+
+@cache
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def begin(method: Method, model: Any, words: Array, x0: Any, limits: Limits) -> Any:

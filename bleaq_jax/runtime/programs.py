@@ -7,9 +7,10 @@ same bits. Elsewhere, the program is fused from the start.
 """
 
 import pickle
+import threading
 import time
-from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -32,8 +33,25 @@ FEW_REQUESTS = 50  # a program that makes fewer has nothing to gain
 GUARD_EVERY = 0.01  # seconds
 REMEMBERED = 256  # histories
 
-_shelves: dict[str, Shelf] = defaultdict(Shelf)
+SMALL_PROGRAMS = 24  # on their shelf, at first
+
+_thread = threading.local()
+_shelves: dict[str, Shelf] = {}
 _histories: dict[Hashable, "History"] = {}
+
+
+def seconds_waited() -> float:
+    """How long this thread has spent on getting programs, which no budget counts."""
+    return getattr(_thread, "waited", 0.0)
+
+
+@contextmanager
+def _waiting() -> Iterator[None]:
+    before, start = seconds_waited(), time.perf_counter()
+    try:
+        yield
+    finally:
+        _thread.waited = before + time.perf_counter() - start
 
 
 @dataclass
@@ -54,16 +72,22 @@ class Program:
     Making one starts whatever has to be compiled, and calling it waits for that.
     """
 
+    @_waiting()
     def __init__(
-        self, function: Any, static: Any, model: Model, *arguments: Any, devices: Sequence[Any] = ()
+        self,
+        function: Any,
+        static: Any,
+        model: Model,
+        *arguments: Any,
+        devices: Sequence[Any] = (),
+        small: bool = False,
     ) -> None:
-        self.function, self.static = function, static
+        self.function, self.static, self.small = function, static, small
         self.devices = devices or [environment.default_device()]
-        self.shelf = _shelves[function.__name__]
+        kind = "small" if small else function.__name__
+        self.shelf = _shelves.setdefault(kind, Shelf(SMALL_PROGRAMS if small else 1))
         self.key = self._key(model, arguments)
-        self.history = _histories[self.key.value] = (
-            _histories.pop(self.key.value, None) or History()
-        )
+        self.history = _histories[self.key.value] = _histories.pop(self.key.value, History())
         self.history.uses += 1
         if len(_histories) > REMEMBERED:
             pop_oldest(_histories)
@@ -83,6 +107,7 @@ class Program:
     def output_types(self) -> Any:
         return self.executable.notes[1]
 
+    @_waiting()
     def wait(self) -> "Program":
         try:
             for executable in (self.executable, *(self.parts or {}).values()):
@@ -154,9 +179,9 @@ class Program:
         value = self.function, self.static, structure, types, environment.settings()
 
         def text() -> str:
-            formulas = [getattr(side.formula, "digest", side.formula) for side in model.sides]
+            formulas = [getattr(side.formula, "digest", side.formula) for side in model.parts]
             name = f"{self.function.__module__}.{self.function.__name__}"
-            return f"{name} {self.static!r} {formulas} {jax.tree.structure(arguments)} {types}"
+            return f"{name} {self.static!r} {formulas} {model.traits} {jax.tree.structure(arguments)} {types}"
 
         remote = not hasattr(model.upper.formula, "tape")
         return Key(
@@ -170,7 +195,8 @@ class Program:
         return found and self.shelf.put(key.value, found)
 
     def _compile(self, key: Key, model: Model, arguments: Any) -> Executable:
-        progress.begin_notice()
+        if not self.small:
+            progress.begin_notice()
         try:
             traced = fusing.flat_trace(self.function, self.static, (model, *arguments))
             lowered = traced.lower()
@@ -179,7 +205,7 @@ class Program:
             raise
         notes = sorted(set(_requests(traced.jaxpr.jaxpr))), types_like(traced.out_info)
         custom = any(side.formula.tape.custom for side in model.sides if key is self.key)
-        options = environment.compiler_options(barriers=not custom)
+        options = environment.compiler_options(barriers=not (custom or self.small))
         return self.shelf.put(key.value, executables.compile_soon(key, lowered, options, notes))
 
 
@@ -191,6 +217,35 @@ def run(function: Any, static: Any, model: Model, *arguments: Any) -> Any:
     with black_boxes.original_exceptions():
         program = Program(function, static, model, *arguments).wait()
         return jax.block_until_ready(program(model, *arguments))
+
+
+def bound(function: Any, static: Any, model: Model, *arguments: Any, large: bool = False) -> Any:
+    """A function of the arguments alone, from NumPy to NumPy, that is cheap to call."""
+    model = on_host(model)
+    if large:
+        program = Program(function, static, model, *arguments).wait()
+        return lambda *arguments: jax.device_get(program(model, *arguments))
+    device = internals.side_device() or environment.default_device()
+    there = jax.sharding.SingleDeviceSharding(device)
+    types = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), (model, *arguments)
+    )
+    compiled = (
+        Program(function, static, *types, devices=[device], small=True)
+        .wait()
+        .executable.job.result()
+    )
+    # Small arrays cost less to pass each time than to put on a device once.
+    data = [
+        jax.device_put(np.asarray(x), device) if x.size > 256 else x if is_key(x) else np.asarray(x)
+        for x in jax.tree.leaves(model)
+    ]
+
+    def call(*arguments: Any) -> Any:
+        outputs = compiled(*data, *arguments)
+        return tuple(map(np.asarray, outputs)) if type(outputs) is tuple else np.asarray(outputs)
+
+    return call
 
 
 def on_host(tree: Any) -> Any:

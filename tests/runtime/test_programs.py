@@ -29,7 +29,7 @@ def restart(monkeypatch):
     """Forget what a new process would not know."""
 
     def restart():
-        monkeypatch.setattr(programs, "_shelves", programs.defaultdict(executables.Shelf))
+        monkeypatch.setattr(programs, "_shelves", {})
         monkeypatch.setattr(programs, "_histories", {})
         monkeypatch.setattr(parts, "_shelf", executables.Shelf(2))
         monkeypatch.setattr(executables, "_spare", {})

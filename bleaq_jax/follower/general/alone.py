@@ -1,15 +1,27 @@
 """The follower's problem by itself, at one `xu`: the check, outside a run."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.check import search
-from bleaq_jax.follower.general.response import Response
+from bleaq_jax.follower.general.check import check_effort, check_starts, judge, search
+from bleaq_jax.follower.general.response import (
+    Response,
+    rival_count,
+    solve_followers,
+    tie_margin,
+    unsolved,
+)
+from bleaq_jax.follower.general.surrogate import Start
 from bleaq_jax.functions.evaluation import measure, new_meter
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.scaling import Task, task_of
-from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics.box import Box
+
+DECISIONS, LANES = 4, 8  # of `search_each`, and for each of those
 
 
 def search_at(model: Model, xu: Array, xl: Array | None, key: Array) -> tuple[Task, Response]:
@@ -23,3 +35,64 @@ def search_at(model: Model, xu: Array, xl: Array | None, key: Array) -> tuple[Ta
         first = box.clip(jnp.full(task.lower.dim, 0.5)) if xl is None else box.encode(xl)
         responses, _ = search(task, jnp.zeros(task.upper.dim), first, stream, meter)
     return task, responses
+
+
+class Found(NamedTuple):
+    """A row for each decision, in the user's units."""
+
+    xl: Array
+    multipliers: Array
+    cost: Array
+    margin: Array  # within which costs tie
+    violation: Array  # scaled
+    unbounded: Array
+    counts: Array  # of the whole search
+    refused: Array
+
+
+def search_each(
+    wide: bool, model: Model, xu: Array, starts: Array, used: Array, words: Array, limit: Array
+) -> Found:
+    """A global search at each of `DECISIONS` rows of `xu`. If `wide`, near ties count as ties."""
+    task, stream = (
+        task_of(model._replace(upper=model.upper._replace(bounds=(xu[0], xu[0]))), True),
+        words[0],
+    )
+    with jax.default_matmul_precision("highest"):
+        frame, meter = measure(task, randomness.fork(stream, words[1]), new_meter(limit))
+        # In a box of unit width around zero, `xu` reaches the functions unrounded.
+        endless = jnp.full(xu.shape[1], jnp.inf)
+        same = Box(-endless, endless, 0 * xu[0], 0 * xu[0] + 1, -endless, endless)
+        task = task.in_frame(frame._replace(boxes=(same, frame.boxes[1])))
+        if wide:
+            task = task._replace(lower=task.lower._replace(tie=tolerances.WIDE_TIE()))
+        lower, streams = task.lower, randomness.fork(stream, jnp.arange(DECISIONS))
+        first = jax.vmap(lambda xl, own: check_starts(task, lower.box.encode(xl), LANES, own))(
+            starts, streams
+        )
+        first = first.reshape(DECISIONS * LANES, -1)
+        effort = jax.tree.map(
+            lambda part: jnp.tile(part, DECISIONS) if part.ndim else part,
+            check_effort(task, LANES, False),
+        )
+        responses, meter = solve_followers(
+            task,
+            jnp.repeat(xu, LANES, axis=0),
+            Start(first, unsolved(task, first).solved.metric, jnp.ones(len(first), bool)),
+            jnp.full((rival_count(task), lower.dim), jnp.nan, float),
+            effort._replace(wanted=effort.wanted & jnp.repeat(used, LANES)),
+            randomness.fork(stream, "follower"),
+            meter,
+        )
+    groups = jax.tree.map(lambda part: part.reshape(DECISIONS, LANES, *part.shape[1:]), responses)
+    best = jax.vmap(lambda group: judge(task, jnp.min(group.cost), group).best)(groups)
+    return Found(
+        lower.box.decode(best.solved.xl),
+        best.solved.multipliers * lower.scale[0] / lower.scale[1:],
+        best.cost * lower.scale[0],
+        tie_margin(task, best.cost) * lower.scale[0],
+        best.violation,
+        jnp.any(groups.solved.unbounded, axis=1),
+        meter.counts,
+        meter.refused,
+    )

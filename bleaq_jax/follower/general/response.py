@@ -79,7 +79,7 @@ def useful_passes(task: Task, has_rivals: Array | bool) -> Array:
 
 def tie_margin(task: Task, cost: Array) -> Array:
     """Follower values that differ by less than this are equal."""
-    return task.lower.margin(_tie_level(task), cost)
+    return task.lower.margin(task.lower.tie, cost)
 
 
 def gap_margin(task: Task, cost: Array) -> Array:
@@ -89,11 +89,7 @@ def gap_margin(task: Task, cost: Array) -> Array:
 
 def distinct(task: Task, xl: Array, other: Array) -> Array:
     """Whether two answers are further apart than equal values allow at an ordinary minimum."""
-    return largest(xl - other) > min(30 * _tie_level(task) ** 0.5, NICHE / 4)
-
-
-def _tie_level(task: Task) -> float:
-    return eps() ** (0.87 if task.lower.exact else 0.72)
+    return largest(xl - other) > min(30 * task.lower.tie**0.5, NICHE / 4)
 
 
 def leader_score(task: Task, upper: Array, violation: Array, strictness: float = 4.0) -> Array:

@@ -11,15 +11,13 @@ from bleaq_jax.methods.bleaq.experience import with_rivals
 from bleaq_jax.methods.bleaq.generation import pairs_of
 from bleaq_jax.methods.bleaq.state import Parts, Phase, State
 from bleaq_jax.methods.bookkeeping import Pair, Run
-from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics import psi, randomness
 from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
 from bleaq_jax.numerics.ranking import gains, is_feasible
 from bleaq_jax.result import Status
 
 MOST_SETBACKS = 10
 CLOSING_CHECKS = 3  # for a run that is cut short, as a failed check leaves a new answer to check
-SURVEY_RADIUS = 0.01  # of each side of the box
-SURVEY_ERROR = 1.5e-4  # of each side of the follower's box
 FAR = 1e6  # start regions: a leader that gains by going further is unbounded
 
 
@@ -34,7 +32,10 @@ def crown(run: Run, checked: Pair, verdict: Verdict) -> tuple[Run, Pair]:
     champion = champion._replace(score=jnp.where(disproved, jnp.inf, champion.score))
     wins = verdict.upheld & verdict.feasible & (pair.score <= champion.score)
     gap = jnp.where(wins | jnp.isinf(champion.score), verdict.gap, run.gap)
-    return run._replace(champion=choose(wins, pair, champion), gap=gap), pair
+    multipliers = jnp.where(wins, verdict.best.solved.multipliers, run.multipliers)
+    return run._replace(
+        champion=choose(wins, pair, champion), gap=gap, multipliers=multipliers
+    ), pair
 
 
 def compare(task: Task, pair: Pair, elite: Pair) -> tuple[Array, Array, Array]:
@@ -105,7 +106,7 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
         basins=choose(repair, no_basins(task.upper.dim), state.basins),
         experience=known,
         setbacks=setbacks,
-        radius=jnp.where(converged, SURVEY_RADIUS, state.radius),
+        radius=jnp.where(converged, psi.TEST_RADIUS, state.radius),
     )
 
 
@@ -126,7 +127,7 @@ def after_survey(parts: Parts, state: State, active: Array) -> State:
     surveyed, points = state.surveyed + jnp.sum(active), parts.layout.points
     complete = surveyed % points == 0
     error = jnp.where(state.archive.added > 2, largest(state.psi.error), jnp.inf)
-    allowed = max(SURVEY_ERROR, eps() ** 0.45)
+    allowed = max(psi.TEST_ERROR, eps() ** 0.45)
     done = complete & ((error <= allowed) | (surveyed >= (2 if parts.task.frugal else 3) * points))
     # A plane needs few points. It may be exact, and will do for a frugal run's second region.
     enough = (error <= allowed / 100) | (parts.task.frugal & (surveyed > points))

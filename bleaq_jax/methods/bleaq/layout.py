@@ -6,10 +6,8 @@ from bleaq_jax.follower.general.check import check_lanes
 from bleaq_jax.follower.general.surrogate import model_kind
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.numerics.dense import Dense
-from bleaq_jax.numerics.psi import coefficient_count
+from bleaq_jax.numerics.psi import LINEAR_UP_TO, LOW_RANK, coefficient_count, form_for
 
-QUADRATIC_UP_TO, DIAGONAL_UP_TO, LINEAR_UP_TO = 10, 30, 100  # leader variables; then low rank
-LOW_RANK = 32
 MEMORY_LIMIT = 4 * 2**30  # bytes for the arrays that grow faster than the dimension
 
 
@@ -31,11 +29,7 @@ class Layout(NamedTuple):
 def layout_of(task: Task, model: str, population: int | None) -> Layout:
     n, m = task.upper.dim, task.lower.dim
     lanes = population or check_lanes(task)
-    form = model
-    if model == "auto":
-        form = (
-            "quadratic" if n <= QUADRATIC_UP_TO else "diagonal" if n <= DIAGONAL_UP_TO else "linear"
-        )
+    form = form_for(n) if model == "auto" else model
     needed = coefficient_count(form, n)
     points = needed + (n + 4 if task.frugal else min(needed, 32))
     if model == "auto" and n > LINEAR_UP_TO:

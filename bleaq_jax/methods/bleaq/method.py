@@ -47,8 +47,10 @@ class BLEAQ:
         surrogates: Solve followers on quadratic models. If false, only by evolution.
         refinement: Descend on F(xu, Ψ(xu)) from good members. If false, only breed.
         warm_starts: Start each follower solve from what is known, rather than at random.
+        structure: Solve a follower exactly if it is proved linear or convex quadratic. That runs on
+            the host; if false, every run is one compiled program.
 
-    The last four are there to measure what each part is worth; none changes the check.
+    The four before the last are there to measure what each part is worth; none changes the check.
     """
 
     derivatives: bool = True
@@ -58,9 +60,10 @@ class BLEAQ:
     surrogates: bool = True
     refinement: bool = True
     warm_starts: bool = True
+    structure: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("derivatives", "psi", "surrogates", "refinement", "warm_starts"):
+        for name in ("derivatives", "psi", "surrogates", "refinement", "warm_starts", "structure"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"BLEAQ: {name} must be True or False, not {getattr(self, name)!r}")
         if self.population is not None:
@@ -76,6 +79,12 @@ class BLEAQ:
         It is here for comparison: its answers are seldom accurate enough to pass the closing check.
         """
         return PaperBLEAQ()
+
+    @property
+    def reads_structure(self) -> bool:
+        """Switching a part off measures the compiled search, which alone has those parts."""
+        parts = self.psi, self.surrogates, self.refinement, self.warm_starts
+        return self.structure and self.derivatives and all(parts)
 
     def init(
         self,
@@ -117,8 +126,8 @@ class BLEAQ:
     def resume(self, state: State, known: Knowledge) -> State:
         """Go on from a fresh `state` with a known population, whose followers are solved again."""
         run, population = reopened(state.run, state.population, known)
-        first = known.spending[0].sum() / known.counts[:2].sum() * known.counts[:4].sum()
-        reserve = min(int(state.reserve), int(rounds.RESERVE * first))
+        first = known.spending[:1].sum() * known.counts[:4].sum() / max(known.counts[:2].sum(), 1)
+        reserve = min(int(state.reserve), int(rounds.RESERVE * first) or int(state.reserve))
         return state._replace(run=run, population=population, reserve=reserve)  # type: ignore[arg-type]
 
     def _parts(self, problem: Problem, limits: Limits, frame: Frame | None) -> Parts:

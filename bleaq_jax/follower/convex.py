@@ -1,0 +1,204 @@
+"""Convex followers with linear constraints: one LP or QP, or Newton's method on a few QPs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.follower.interface import NotConvex, excess_of
+from bleaq_jax.follower.system import System
+from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.active_set import Quadratics, least_curvature
+from bleaq_jax.numerics.simplex import Optimum, Outcome, Simplex
+
+NEWTON_STEPS = 100
+ARMIJO = 1e-4
+TO_THE_EDGE = 0.99  # of a step that ends where f or its slope is not finite, as on a logarithm
+
+
+class Matrices(NamedTuple):
+    """What a program has besides its vectors."""
+
+    quadratics: Quadratics
+    simplex: Simplex | None  # if there is no curvature
+    definite: bool
+
+
+class Convex:
+    """Solves for the follower's part of a scaled `z`, whose `xu` is given."""
+
+    def __init__(self, system: System) -> None:
+        self.system, layout = system, system.layout
+        self.polynomial = bool(degrees_of(system.oracle.model.lower.formula).powers[0] <= 2)
+        self.sides = np.zeros(layout.variables + layout.rows, int)  # of the last solution
+        self.matrices: Any = None  # the last ones
+        if system.fixed:
+            slopes = system.first[1][:, layout.v]
+            self.matrices = _matrices(slopes[: layout.variables], slopes[layout.variables :])
+
+    @property
+    def shares_work(self) -> bool:
+        """Whether a batch is much cheaper than its members."""
+        return self.system.fixed and self.matrices.definite
+
+    def forget(self) -> None:
+        self.sides = 0 * self.sides
+        if self.system.fixed and self.matrices.simplex:
+            self.matrices.simplex.forget()
+
+    def solve(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row with its answer in place, and the outcomes. The rows hold the starts."""
+        system, layout, points = self.system, self.system.layout, points.copy()
+        system.oracle.tally.solved(len(points))
+        outcomes = np.full(len(points), int(Outcome.OPTIMAL))
+        if not self.polynomial:
+            for i, z in enumerate(points):
+                outcomes[i] = self._newton(z)
+            return points, outcomes
+        vectors = self._vectors(system.terms(self._bare(points))) if system.fixed else ()
+        left, together = np.arange(len(points)), self.shares_work
+        while left.size:
+            i, left = left[0], left[1:]
+            own = [part[i] for part in vectors] or self.program(points[i])
+            outcomes[i] = self._write(points[i], self.optimum(*own, points[i, layout.v]))
+            if together and left.size > 1:  # many will have the same active set
+                batch = (part[left] for part in vectors)
+                found = self.matrices.quadratics.on_set(*batch, points[left, layout.v], self.sides)
+                points[left[found.optimal], layout.v] = found.x[found.optimal]
+                points[left, layout.multipliers] = -found.rates[:, layout.variables :]
+                left, together = left[~found.optimal], 20 * found.optimal.sum() > left.size
+        points[:, layout.v] = np.clip(
+            points[:, layout.v], system.low[layout.v], system.high[layout.v]
+        )
+        return points, outcomes
+
+    def program(self, z: np.ndarray) -> list[np.ndarray]:
+        """The cost and the limits of the follower's LP or QP. It also sets `matrices`."""
+        bare = self._bare(z[None])
+        if self.system.fixed:
+            terms = self.system.terms(bare)[0]
+        else:
+            terms, *both = self.system.matrices(bare[0])
+            self.matrices = _matrices(*both)
+        return [part[0] for part in self._vectors(terms[None])]
+
+    def optimum(self, cost: Any, low: Any, high: Any, start: Any, whole: Any = ()) -> Optimum:
+        quadratics, simplex, _ = self.matrices
+        if not np.isfinite(cost).all() or np.isnan(high).any() or quadratics is None:
+            return Optimum(Outcome.UNDEFINED)
+        if simplex:
+            return simplex.solve(cost, low, high, whole)
+        found, self.sides = quadratics.solve(cost, low, high, start, self.sides)
+        return found
+
+    def sensitivity(self, z: np.ndarray, wish: np.ndarray) -> tuple[np.ndarray, bool]:
+        """`wish`, a gradient in `z`, carried through the last solution to `xu`; and if it is exact."""
+        layout, face = self.system.layout, self.matrices.quadratics.face(self.sides != 0)
+        side = np.append(wish[layout.v][face.free], wish[layout.multipliers][face.rows])
+        solution, regular = face.solve(side[:, None])
+        weights = np.zeros(layout.variables + layout.rows)
+        weights[np.append(face.free, layout.variables + face.rows)] = solution[:, 0]
+        return wish[layout.x] - self.system.pullback(z, weights), bool(regular[0])
+
+    def require_tight(self, points: np.ndarray) -> None:
+        """The relaxation must have the follower's own value, or its kinks are not convex."""
+        system, oracle = self.system, self.system.oracle
+        if not (len(points) and system.layout.follower_kinks):
+            return
+        z, relaxed = points * system.units, system.objective(points)
+        values = oracle.values(1, z[:, system.layout.x], z[:, system.y])
+        gap = values[:, 0] - relaxed > tolerances.NEGLIGIBLE * (system.scales[0] + np.abs(relaxed))
+        scales = system.scales[system.constraints][: values.shape[1] - 1]
+        if gap.any() or (excess_of(oracle, 1, values) > tolerances.NEGLIGIBLE * scales).any():
+            raise NotConvex
+
+    def least_infeasible(self, z: np.ndarray) -> tuple[np.ndarray, float]:
+        """`z` with the `v` whose constraints are broken least in sum, and that sum."""
+        v, rows = self.system.layout.v, self.system.layout.rows
+        terms, _, matrix = self.system.matrices(z)
+        limit = matrix @ z[v] - terms[self.system.constraints]
+        low = np.hstack(
+            [
+                self.system.low[v],
+                np.zeros(2 * rows),
+                np.where(self.system.is_equality, limit, -np.inf),
+            ]
+        )
+        high = np.hstack([self.system.high[v], np.full(2 * rows, np.inf), limit])
+        cost = np.append(0 * z[v], np.ones(2 * rows))
+        found = Simplex(np.hstack([matrix, np.eye(rows), -np.eye(rows)])).solve(cost, low, high)
+        if found.outcome != Outcome.OPTIMAL:
+            return z, 1.0
+        return np.concatenate(
+            [z[: v.start], found.x[: v.stop - v.start], z[v.stop :]]
+        ), cost @ found.x
+
+    def _bare(self, points: np.ndarray) -> np.ndarray:
+        """The points at which a polynomial's coefficients are read."""
+        bare = np.tile(self.system.zero, (len(points), 1))
+        bare[:, self.system.layout.x] = points[:, self.system.layout.x]
+        return bare
+
+    def _vectors(self, terms: np.ndarray, v: Any = None) -> list[np.ndarray]:
+        system, quadratics, count = self.system, self.matrices.quadratics, len(terms)
+        v = system.zero[system.layout.v] if v is None else v
+        cost, limit = terms[:, system.gradient], -terms[:, system.constraints]
+        if quadratics is not None and v.any():
+            cost, limit = cost - quadratics.hessian @ v, limit + quadratics.matrix @ v
+        low, high = (
+            np.tile(side[system.layout.v], (count, 1)) for side in (system.low, system.high)
+        )
+        floor = np.where(system.is_equality, limit, -np.inf)
+        return [cost, np.hstack([low, floor]), np.hstack([high, limit])]
+
+    def _write(self, z: np.ndarray, found: Optimum) -> Outcome:
+        layout = self.system.layout
+        if found.outcome == Outcome.OPTIMAL:
+            z[layout.v], z[layout.multipliers] = found.x, -found.rates[layout.variables :]
+        if found.outcome == Outcome.UNBOUNDED and layout.follower_kinks:
+            raise NotConvex  # or only its relaxation is unbounded
+        return found.outcome
+
+    def _newton(self, z: np.ndarray) -> Outcome:
+        """Each step solves the QP of the Hessian, so conditioning does not matter."""
+        system, v = self.system, self.system.layout.v
+        z[system.layout.multipliers] = 0
+        terms, *both = system.matrices(z)
+        for _ in range(NEWTON_STEPS):
+            self.matrices = _matrices(*both)
+            found = self.optimum(*(part[0] for part in self._vectors(terms[None], z[v])), z[v])
+            if found.outcome != Outcome.OPTIMAL:
+                if found.outcome == Outcome.INFEASIBLE:
+                    return found.outcome
+                raise NotConvex  # the model says nothing here; the general search needs none
+            move, rows = found.x - z[v], terms[system.constraints]
+            slope = terms[system.gradient] @ move
+            if np.abs(move / (1 + np.abs(z[v]))).max() < 1e2 * tolerances.EXACT:
+                return self._write(z, found)
+            feasible = (
+                np.where(system.is_equality, np.abs(rows), rows).max(initial=0) < tolerances.ACTIVE
+            )
+            length, trial = 1.0, z.copy()
+            while length > tolerances.EXACT:
+                trial[v] = np.clip(z[v] + length * move, system.low[v], system.high[v])
+                new, *both = system.matrices(trial)
+                defined = np.isfinite(new).all() and np.isfinite(both[0]).all()
+                noise = tolerances.SOLVED * (1 + abs(terms[0]))
+                if defined and (
+                    not feasible or new[0] - terms[0] <= ARMIJO * length * slope + noise
+                ):
+                    break
+                length *= 0.5 if defined or length < 1 else TO_THE_EDGE
+            z[v], terms = trial[v], new
+        raise NotConvex
+
+
+def _matrices(hessian: np.ndarray, matrix: np.ndarray) -> Matrices:
+    if not (np.isfinite(hessian).all() and np.isfinite(matrix).all()):
+        return Matrices(None, None, False)  # type: ignore[arg-type]
+    if not hessian.any():
+        return Matrices(Quadratics(hessian, matrix), Simplex(matrix), False)
+    curvature = least_curvature(hessian)
+    if curvature < 0:
+        raise NotConvex
+    return Matrices(Quadratics(np.ascontiguousarray(hessian), matrix), None, curvature > 0)

@@ -1,0 +1,46 @@
+"""A follower who breaks ties against the leader.
+
+Each of the leader's rows has an adversary: the same follower, under a leader who wants that row
+as high as possible. An equality has two.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from bleaq_jax.follower.interface import Answer, Follower, Verdict, leader_values, row
+from bleaq_jax.functions.derived import adversary
+from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.functions.structure import degrees_of
+
+
+class Pessimistic:
+    def __init__(self, oracle: Oracle, follower_of: Callable[[Oracle], Follower]) -> None:
+        formula, self.oracle = oracle.model.upper.formula, oracle
+        exposed = [0, *(1 + np.flatnonzero(degrees_of(formula).powers[1:] > 0))]
+        self.split = 1 + formula.outline.inequalities
+        aims = [(i, sign) for i in exposed for sign in ((1, -1) if i >= self.split else (1,))]
+        self.adversaries = [
+            follower_of(oracle.about(adversary(oracle.model, *aim))) for aim in aims
+        ]
+        self.dear = self.adversaries[0].dear
+
+    def forget(self) -> None:
+        for follower in self.adversaries:
+            follower.forget()
+
+    def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
+        return self._worst([follower.respond(xu, near, rng) for follower in self.adversaries])
+
+    def check(self, answer: Answer, rng: np.random.Generator) -> Verdict:
+        verdict, *others = (follower.check(answer, rng) for follower in self.adversaries)
+        found = self._worst([row(v.answer, None) for v in (verdict, *others)])
+        return verdict._replace(answer=row(found, 0))
+
+    def _worst(self, batches: list[Answer]) -> Answer:
+        values = np.array([leader_values(self.oracle, batch) for batch in batches])
+        values[..., self.split :] = np.abs(values[..., self.split :])
+        worst = np.hstack([values[0, :, :1], values[..., 1:].max(axis=0)])
+        return batches[0]._replace(
+            worst=worst, outcome=np.max([b.outcome for b in batches], axis=0)
+        )

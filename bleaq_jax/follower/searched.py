@@ -1,0 +1,76 @@
+"""The general follower for a leader on the host: a global search for each `xu`, compiled."""
+
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower.general.alone import DECISIONS, search_each
+from bleaq_jax.follower.interface import Answer, Verdict, answers, challenged, favourite, row, stack
+from bleaq_jax.functions.derived import continuous
+from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.result import Check
+
+
+class Searched:
+    dear = True
+
+    def __init__(self, oracle: Oracle, wide: bool) -> None:
+        self.oracle, self.wide = oracle, wide
+        self.plain = oracle.about(continuous(oracle.model))
+
+    def forget(self) -> None:
+        pass
+
+    def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
+        box, found = self.oracle.boxes[1], []
+        start = box.origin + box.width / 2 if near is None else near.xl
+        for first in range(0, len(xu), DECISIONS):
+            some = xu[first : first + DECISIONS]
+            batch = self._search(some, np.tile(start, (len(some), 1)), rng)[0]
+            found += [row(batch, i) for i in range(len(some))]
+        return stack(found)
+
+    def check(self, answer: Answer, rng: np.random.Generator) -> Verdict:
+        """Every lane searches at the same `xu`."""
+        box = self.oracle.boxes[1]
+        starts = box.origin + box.width * rng.uniform(size=(DECISIONS, box.width.size))
+        starts[0] = answer.xl
+        batch, costs, margin = self._search(np.tile(answer.xu, (DECISIONS, 1)), starts, rng)
+        if (batch.outcome == Outcome.UNBOUNDED).any():
+            return Verdict(False, np.inf, Check.SEARCH, answer._replace(outcome=Outcome.UNBOUNDED))
+        rival = row(batch, favourite(self.oracle, batch, costs, margin))
+        allowed = tolerances.NEGLIGIBLE if self.wide else 5 * tolerances.ACTIVE
+        verdict = challenged(self.oracle, answer, rival, Check.SEARCH, allowed)
+        return verdict._replace(answer=rival) if rival.outcome == Outcome.OPTIMAL else verdict
+
+    def _search(self, xu: Any, starts: Any, rng: np.random.Generator) -> tuple[Answer, Any, float]:
+        count, tally = len(xu), self.oracle.tally
+        lanes, words = (
+            np.minimum(np.arange(DECISIONS), count - 1),
+            rng.integers(2**32, size=2, dtype=np.uint32),
+        )
+        given = (
+            xu[lanes],
+            starts[lanes],
+            np.arange(DECISIONS) < count,
+            words,
+            np.int64(min(tally.left, 2**62)),
+        )
+        found = self.plain.call(search_each, self.wide, *given, large=True)
+        tally.counts[:4] += found.counts[:4]
+        tally.solved(count)
+        if found.refused:
+            raise OutOfEvaluations
+        causes = found.unbounded, ~np.isfinite(found.violation), found.violation > 0
+        outcome = np.select(causes, [Outcome.UNBOUNDED, Outcome.UNDEFINED, Outcome.INFEASIBLE], 0)[
+            :count
+        ]
+        known = {"multipliers": found.multipliers[:count], "shortfall": found.violation[:count]}
+        costs = np.where(outcome == Outcome.OPTIMAL, found.cost[:count], np.inf)
+        return (
+            answers(self.oracle, xu, found.xl[:count], outcome, **known),
+            costs,
+            float(found.margin[0]),
+        )

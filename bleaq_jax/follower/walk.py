@@ -1,0 +1,198 @@
+"""From piece to piece: to the best point of one, then into the neighbour that its rates point to.
+
+Where a slack and its multiplier are both 0, pieces meet. A rate tells whether the leader would
+gain by letting the one that is held rise; if none would, the point is a local optimum.
+"""
+
+import zlib
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.follower.pieces import Goal, Pieces
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.sqp import Linear, Reached
+
+FRUITLESS = 8  # pieces in a row without a gain. More meet only at a very degenerate vertex
+MOST_PIECES = 2000
+
+
+class Walked(NamedTuple):
+    z: np.ndarray
+    outcome: Outcome  # INFEASIBLE if the leader's constraints were not met on the way
+    route: list[int]  # names of the pieces; it ended early if the last one was known
+
+
+def walk(pieces: Pieces, z: np.ndarray, frozen: Any = False, known: Any = ()) -> Walked:
+    """Descend from an optimal answer, with the `frozen` entries of `xu` as they are."""
+    return _in_two_phases(pieces, z, _base(pieces, z, frozen), known, None)
+
+
+def break_ties(pieces: Pieces, z: np.ndarray, tolerance: float, rng: Any = None) -> Walked:
+    """The leader's best among the optimal answers to one `xu`; with `rng`, from a random one.
+
+    Multipliers below `tolerance` count as 0.
+    """
+    low, high = _base(pieces, z, True)
+    point = pieces.at(np.append(z, np.zeros(pieces.size - z.size)), Goal(0, np.zeros(pieces.size)))
+    _, idle, _ = pieces.zeros(point, tolerance)
+    # What such a multiplier leaves unbalanced stays as it is.
+    dual = pieces.pairs.dual
+    kept = np.setdiff1d(dual[idle], dual[~idle])
+    low[kept] = high[kept] = point.levels[kept]
+    if rng is not None:
+        free = low.copy(), high.copy()
+        free[0][pieces.size : pieces.gaps.stop], free[1][pieces.size : pieces.gaps.stop] = (
+            -np.inf,
+            np.inf,
+        )
+        cost = np.zeros(pieces.size)
+        cost[pieces.system.y] = rng.normal(size=pieces.system.layout.m)
+        goal = Goal(0, cost)
+        far = pieces.solve(pieces.at(point.z, goal), goal, *pieces.limits(free, ~idle, ~idle))
+        if far.outcome == Outcome.OPTIMAL:
+            z = z + min(1, 2 * rng.uniform()) * (far.point.z[: z.size] - z)
+    return _in_two_phases(pieces, z, (low, high), (), ~idle)
+
+
+def nearest_feasible(pieces: Pieces, z: np.ndarray, frozen: Any) -> np.ndarray | None:
+    """The nearest `xu` at which some `xl` meets the constraints of both levels."""
+    system, none = pieces.system, np.zeros(pieces.pairs.sign.size, bool)
+    low, high = _base(pieces, z, frozen)
+    low[pieces.gradient], high[pieces.gradient] = -np.inf, np.inf
+    if system.oracle.model.traits.multipliers:
+        low, high = pieces.limits((low, high), none, ~none)
+    else:
+        low[system.layout.multipliers] = high[system.layout.multipliers] = 0
+    goal = Goal(0, anchor=z[system.layout.x])
+    reached = pieces.solve(pieces.at(_padded(pieces, z), goal), goal, low, high)
+    return reached.point.z[: z.size] if reached.outcome == Outcome.OPTIMAL else None
+
+
+def best_whole(pieces: Pieces, z: np.ndarray, whole: np.ndarray) -> np.ndarray | None:
+    """The best point of a polyhedral piece at which the entries `whole` of `xu` are integers."""
+    point = pieces.at(_padded(pieces, z), Goal())
+    tight, *_ = pieces.zeros(point)
+    found = pieces.vertex(point.gradient, *pieces.limits(_base(pieces, z), tight, tight), whole)
+    return found.x[: z.size] if found.outcome == Outcome.OPTIMAL else None
+
+
+def leap(pieces: Pieces, z: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """A distant `xu` for polyhedral pieces: the best if complementarity is only penalised.
+
+    This is a step of the penalty alternating direction method (Kleinert and Schmidt, 2021), with
+    a random penalty on each pair.
+    """
+    point, pairs = pieces.at(_padded(pieces, z), Goal()), pieces.pairs
+    levels, (tight, idle, _) = point.levels, pieces.zeros(point)
+    slack = pairs.sign * (levels[pairs.primal] - pairs.limit)
+    multiplier = np.maximum(pairs.dual_sign * levels[pairs.dual], 0)
+    noise = rng.exponential(size=slack.size) * 10 ** rng.uniform(-0.7, 1)
+    weights = np.zeros(levels.size)
+    np.add.at(weights, pairs.primal, pairs.sign * multiplier * noise)
+    # A variable with two bounds may change sides, so its gradient has no sign to penalise.
+    single = np.bincount(pairs.dual, minlength=levels.size)[pairs.dual] == 1
+    np.add.at(weights, pairs.dual, pairs.dual_sign * slack * noise * single)
+    cost = point.gradient + weights[: pieces.size] + weights[pieces.size :] @ pieces.constant[0]
+    found = pieces.vertex(
+        cost, *pieces.limits(_base(pieces, z), tight & ~tight, single | tight | idle)
+    )
+    return found.x[: z.size] if found.outcome == Outcome.OPTIMAL else None
+
+
+def _padded(pieces: Pieces, z: np.ndarray) -> np.ndarray:
+    if pieces.system.layout.slacks:
+        z = pieces.system.leader(z, tighten=True)[0]
+    return np.append(z, np.zeros(pieces.size - z.size))
+
+
+def _base(pieces: Pieces, z: np.ndarray, frozen: Any = False) -> tuple[np.ndarray, np.ndarray]:
+    low, high, x = pieces.low.copy(), pieces.high.copy(), pieces.system.layout.x
+    low[x], high[x] = np.where(frozen, z[x], low[x]), np.where(frozen, z[x], high[x])
+    return low, high
+
+
+def _in_two_phases(pieces: Pieces, z: np.ndarray, base: Any, known: Any, face: Any) -> Walked:
+    """First to the leader's feasible set, then down F."""
+    point, rows, route = pieces.at(_padded(pieces, z), Goal()), pieces.constraints, []
+    if not (np.isfinite(point.value) and np.isfinite(point.rows).all()):
+        return Walked(z, Outcome.UNDEFINED, route)
+    levels = point.levels[rows]
+    excess = levels - np.clip(levels, base[0][rows], base[1][rows])
+    if (np.abs(excess) > tolerances.ACTIVE * pieces.spans(point)[rows]).any():
+        (low, high), cost, u = (side.copy() for side in base), np.zeros(pieces.size), point.z.copy()
+        low[pieces.excess], high[pieces.excess] = np.minimum(excess, 0), np.maximum(excess, 0)
+        cost[pieces.excess], u[pieces.excess] = np.sign(excess), excess
+        goal = Goal(0, cost)
+        point, _ = _descend(pieces, pieces.at(u, goal), goal, (low, high), face, (), [])
+        if point.value > tolerances.ACTIVE:
+            return Walked(point.z[: z.size], Outcome.INFEASIBLE, route)
+        point = pieces.at(_padded(pieces, point.z[: z.size]), Goal())
+    point, outcome = _descend(pieces, point, Goal(), base, face, known, route)
+    return Walked(point.z[: z.size], outcome, route)
+
+
+def _descend(
+    pieces: Pieces, point: Linear, goal: Goal, base: Any, face: Any, known: Any, route: list[int]
+) -> tuple[Linear, Outcome]:
+    """With a `face`, only the leader's kinks change sides, unless it takes the multipliers."""
+    tight, _idle, closed = pieces.zeros(point)
+    roaming = face is None or pieces.system.oracle.model.traits.multipliers
+    queue = deque([(tight if face is None else face, _one_of_each(pieces, closed))])
+    tried, fruitless = set(), 0
+    while queue and fruitless < FRUITLESS and len(tried) < MOST_PIECES and not pieces.halted():
+        active, sides = queue.popleft()
+        marks = active.tobytes() + sides.tobytes()
+        name = zlib.crc32(marks) << 31 | zlib.adler32(marks) >> 1
+        if name in tried:
+            continue
+        tried.add(name)
+        if not fruitless:
+            route.append(name)
+            if name in known:
+                break
+        low, high = pieces.limits(base, active, active)
+        low[pieces.gaps] = np.where(sides, 0, -np.inf)
+        reached, fruitless = pieces.solve(point, goal, low, high), fruitless + 1
+        if reached.outcome == Outcome.UNBOUNDED:
+            return reached.point, reached.outcome
+        if reached.outcome != Outcome.OPTIMAL:
+            continue
+        if reached.point.value < point.value - 1e2 * tolerances.GAIN * (1 + abs(point.value)):
+            queue, fruitless = deque(), 0
+        point = reached.point
+        if not goal.weight and point.value <= tolerances.EXACT:
+            break
+        queue += _neighbours(pieces, reached, active, sides, roaming)
+    return point, Outcome.OPTIMAL
+
+
+def _neighbours(
+    pieces: Pieces, reached: Reached, active: Any, sides: Any, roaming: bool
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    point, rates, pairs = reached.point, reached.rates, pieces.pairs
+    tight, idle, closed = pieces.zeros(point)
+    least = tolerances.ACTIVE * np.abs(point.gradient).max()
+    gain = -np.where(active, pairs.sign * rates[pairs.primal], pairs.dual_sign * rates[pairs.dual])
+    wanted = (gain > least) & roaming
+    # A kink changes sides where the leader would leave the gap that holds it, and another is closed.
+    leaving = sides & (rates[pieces.gaps] > least)
+    turned = _one_of_each(pieces, closed * np.where(leaving, 1, 2 + sides))
+    found = []
+    if (wanted & tight & idle).any() or (turned != sides).any():
+        found.append((active ^ (wanted & tight & idle), turned))
+    if (wanted & tight & idle).any():
+        # Ties of an LP may need many pairs to change at once: all one way, or all the other.
+        found += [(~idle, turned), (tight, turned)]
+    return found
+
+
+def _one_of_each(pieces: Pieces, merit: np.ndarray) -> np.ndarray:
+    """For each of the leader's kinks, its gap of the greatest merit."""
+    owners, chosen = pieces.system.owners, np.zeros(merit.size, bool)
+    if merit.size:
+        order = np.lexsort((-merit.astype(int), owners))
+        chosen[order[np.unique(owners[order], return_index=True)[1]]] = True
+    return chosen

@@ -1,0 +1,121 @@
+"""The leader's rows and the follower's optimality conditions, as functions of one vector `z`.
+
+`z` holds `xu`; then `v`, which is `xl` and the follower's slacks; a multiplier for each of the
+follower's rows; and the leader's slacks. Each function here becomes one small program.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from bleaq_jax.functions.lifting import Lifted, lifted
+from bleaq_jax.functions.model import Model
+
+COLUMNS = 512  # of a Jacobian at a time, to bound the memory
+
+
+@dataclass(frozen=True)
+class Layout:
+    n: int
+    m: int
+    variables: int  # in `v`
+    rows: int  # the follower's inequalities, equalities and gaps
+    slacks: int  # the leader's
+    follower_kinks: tuple[int, ...]
+    leader_kinks: tuple[int, ...]
+
+    @property
+    def x(self) -> slice:
+        return slice(0, self.n)
+
+    @property
+    def v(self) -> slice:
+        return slice(self.n, self.n + self.variables)
+
+    @property
+    def multipliers(self) -> slice:
+        return slice(self.v.stop, self.v.stop + self.rows)
+
+    @property
+    def s(self) -> slice:
+        return slice(self.multipliers.stop, self.size)
+
+    @property
+    def size(self) -> int:
+        return self.multipliers.stop + self.slacks
+
+
+def follower_terms(layout: Layout, model: Model, points: Array) -> Array:
+    """At each row of `points`: f, the gradient of its Lagrangian in `v`, and the constraints."""
+    return jax.vmap(lambda z: _terms(layout, model, z))(points)
+
+
+def follower_matrices(layout: Layout, model: Model, z: Array) -> tuple[Array, Array]:
+    """Those terms, and the transpose of their Jacobian in `v`."""
+    return _linearised(lambda v: _terms(layout, model, z.at[layout.v].set(v)), z[layout.v])
+
+
+def follower_jacobian(layout: Layout, model: Model, z: Array) -> tuple[Array, Array]:
+    """Those terms, and the transpose of their Jacobian in `z`."""
+    return _linearised(lambda z: _terms(layout, model, z), z)
+
+
+def follower_pullback(layout: Layout, model: Model, z: Array, weights: Array) -> Array:
+    """The gradient in `xu` of a weighted sum of those terms."""
+    return jax.grad(lambda z: weights @ _terms(layout, model, z))(z)[layout.x]
+
+
+def leader_jacobian(layout: Layout, model: Model, z: Array, tighten: Array) -> Array:
+    """The leader's rows, then `z`; below, the rows' Jacobian. `tighten` first sets its slacks."""
+    if layout.slacks:
+        z = z.at[layout.s].set(
+            jnp.where(tighten, _leader(layout, model, z, None).slacks, z[layout.s])
+        )
+    jacobian, rows = jax.jacrev(lambda z: (_leader_rows(layout, model, z),) * 2, has_aux=True)(z)
+    return jnp.concatenate([rows, z, jacobian.ravel()])
+
+
+def leader_hessian(layout: Layout, model: Model, z: Array, weights: Array) -> Array:
+    return _linearised(jax.grad(lambda z: weights @ _leader_rows(layout, model, z)), z)[1]
+
+
+def follower_hessian(layout: Layout, model: Model, z: Array, weights: Array) -> Array:
+    return _linearised(jax.grad(lambda z: weights @ _terms(layout, model, z)), z)[1]
+
+
+def _terms(layout: Layout, model: Model, z: Array) -> Array:
+    def lagrangian(v: Array) -> tuple[Array, Array]:
+        point = z[layout.x], v[: layout.m], v[layout.m :]
+        found = lifted(model.lower.formula, layout.follower_kinks, model.data(1), *point)
+        rows = jnp.concatenate([found.outputs, found.gaps])
+        return rows[0] + z[layout.multipliers] @ rows[1:], rows
+
+    gradient, rows = jax.grad(lagrangian, has_aux=True)(z[layout.v])
+    return jnp.concatenate([rows[:1], gradient, rows[1:]])
+
+
+def _leader(layout: Layout, model: Model, z: Array, slacks: Array | None) -> Lifted:
+    priced = model.upper.formula.outline.m - layout.m  # the multipliers that the leader takes
+    answer = jnp.concatenate([z[layout.v][: layout.m], z[layout.multipliers][:priced]])
+    return lifted(
+        model.upper.formula, layout.leader_kinks, model.data(0), z[layout.x], answer, slacks
+    )
+
+
+def _leader_rows(layout: Layout, model: Model, z: Array) -> Array:
+    return jnp.concatenate(_leader(layout, model, z, z[layout.s])[:2])
+
+
+def _linearised(function: Any, at: Array) -> tuple[Array, Array]:
+    value, product = jax.linearize(function, at)
+
+    def column(index: Array) -> Array:
+        return product((jnp.arange(at.size) == index).astype(at.dtype))
+
+    indices = jnp.arange(at.size)
+    if at.size <= 2 * COLUMNS:
+        return value, jax.vmap(column)(indices)
+    return value, lax.map(column, indices, batch_size=COLUMNS)

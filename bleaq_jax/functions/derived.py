@@ -1,0 +1,65 @@
+"""Models that are made from another, to put a question to its follower."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bleaq_jax.functions.model import Model, Side, Traits
+from bleaq_jax.functions.reading import side_from
+
+
+def adversary(model: Model, row: int, sign: int) -> Model:
+    """The same follower, under a leader who only wants `sign` times one of its rows high."""
+    index = int(row)
+    upper = _derived(model, 0, lambda call, xu, xl: -sign * call(xu, xl)[index : index + 1])
+    return model._replace(
+        upper=upper(inequalities=0, equalities=0), traits=model.traits.optimistic()
+    )
+
+
+def continuous(model: Model) -> Model:
+    """The model as the general follower takes it. Zeros for multipliers are enough to break ties."""
+    if not model.traits.multipliers:
+        return model._replace(traits=Traits(), solver=None)
+    outline = model.lower.formula.outline
+    upper = _derived(model, 0, lambda call, xu, xl: call(xu, jnp.pad(xl, (0, outline.rows - 1))))
+    return model._replace(upper=upper(m=outline.m), traits=Traits())
+
+
+def with_integers_given(model: Model) -> Model:
+    """The follower's whole numbers become the last entries of `xu`."""
+    whole, n = np.array(model.traits.integer[1]), model.upper.formula.outline.n
+    given, rest = np.flatnonzero(whole), np.flatnonzero(~whole)
+    sources = np.argsort(np.append(given, rest))
+    runs = np.split(sources, 1 + np.flatnonzero(np.diff(sources) != 1))
+
+    def rearranged(call: Any, xu: Array, xl: Array) -> Array:
+        both = jnp.concatenate([xu[n:], xl])  # slices, unlike a gather, keep each entry's degree
+        return call(xu[:n], jnp.concatenate([both[run[0] : run[-1] + 1] for run in runs]))
+
+    sizes = {"n": n + given.size, "m": rest.size}
+    upper, lower = (_derived(model, level, rearranged)(**sizes) for level in (0, 1))
+    pairs = list(zip(model.upper.bounds, model.lower.bounds, strict=True))
+    low, high = (np.append(own, other[given]) for own, other in pairs)
+    return Model(
+        upper._replace(bounds=(low, high)),
+        lower._replace(bounds=(pairs[0][1][rest], pairs[1][1][rest])),
+        model.params,
+        Traits((model.traits.integer[0] + (True,) * given.size, (False,) * rest.size)),
+    )
+
+
+def _derived(model: Model, level: int, change: Any) -> Any:
+    side = model.sides[level]
+
+    def function(xu: Array, xl: Array, params: Any) -> Array:
+        return change(lambda *point: side.formula.outputs(*point, (params, side.constants)), xu, xl)
+
+    def with_outline(**sizes: int) -> Side:
+        outline = side.formula.outline._replace(**sizes)
+        formula, constants = side_from(function, outline, model.params, level)
+        return side._replace(formula=formula, constants=constants)
+
+    return with_outline

@@ -1,0 +1,64 @@
+"""A formula with a variable of its own in place of each kink, which the user never sees.
+
+`t = max(a, b)` becomes `a - t <= 0` and `b - t <= 0`; these rows are the kink's gaps. That is a
+relaxation, so an optimum at which the formula has the same value is an optimum of the formula.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bleaq_jax.functions import tapes
+from bleaq_jax.functions.model import Formula
+
+
+class Lifted(NamedTuple):
+    outputs: Array  # the formula's own rows
+    gaps: Array  # at most 0; for a true value, one of each variable's is 0
+    slacks: Array  # the new variables
+
+
+def owners_of(formula: Formula, kinks: tuple[int, ...]) -> np.ndarray:
+    """For each gap, the new variable that it belongs to."""
+    tape, owners, start = formula.tape, [np.zeros(0, int)], 0
+    for step in (tape.body.steps[number] for number in kinks):
+        shape = tape.types[step.outputs[0]].shape
+        own = start + np.arange(math.prod(shape)).reshape(shape)
+        if "axes" in step.params:
+            spread = np.expand_dims(own, step.params["axes"])
+            owners.append(np.broadcast_to(spread, tape.types[step.inputs[0]].shape).ravel())
+        else:
+            owners += [own.ravel()] * 2
+        start += own.size
+    return np.concatenate(owners)
+
+
+def lifted(
+    formula: Formula, kinks: tuple[int, ...], data: Any, xu: Array, xl: Array, slacks: Array | None
+) -> Lifted:
+    """Without `slacks`, each takes its kink's true value."""
+    tape, (params, constants) = formula.tape, data
+    slots = tapes.slots_of(tape, constants) | dict(
+        zip(tape.body.inputs, [xu, xl, *params], strict=True)
+    )
+    gaps, used, start = [jnp.zeros(0)], [jnp.zeros(0)], 0
+    for number, step in enumerate(tape.body.steps):
+        if number not in kinks:
+            slots.update(zip(step.outputs, tapes.apply(step, slots), strict=True))
+            continue
+        name, terms = step.primitive.name, tapes.fetch(step.inputs, slots)
+        kind = tape.types[step.outputs[0]]
+        if slacks is None:
+            (value,) = tapes.apply(step, slots)
+        else:
+            value = slacks[start : start + kind.size].reshape(kind.shape).astype(kind.dtype)
+        spread = jnp.expand_dims(value, step.params.get("axes", ()))
+        for term in [terms[0], -terms[0]] if name == "abs" else terms:
+            gaps.append(jnp.ravel(spread - term if name.endswith("min") else term - spread))
+        slots[step.outputs[0]], start = value, start + kind.size
+        used.append(value.ravel())
+    (outputs,) = tapes.fetch(tape.body.outputs, slots)
+    return Lifted(jnp.asarray(outputs), jnp.concatenate(gaps), jnp.concatenate(used))

@@ -1,0 +1,115 @@
+"""A model's functions for code on the host: compiled when first needed, counted, in NumPy."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from bleaq_jax.functions.model import Model
+from bleaq_jax.numerics.box import Box, box_of
+
+# Given `function, static, model` and example arguments, a function of such arguments.
+Compiler = Callable[..., Callable[..., Any]]
+SAMPLES = 7  # points that measure how much each function varies
+WIDTHS = 1, 64, 4096  # of batches; each is a program
+
+
+class OutOfEvaluations(Exception):
+    pass
+
+
+class Tally:
+    """What a `Meter` is to a compiled run."""
+
+    def __init__(self) -> None:
+        self.counts, self.limit = np.zeros(5, np.int64), np.inf
+
+    @property
+    def left(self) -> float:
+        return self.limit - int(self.counts[:4].sum())
+
+    def charge(self, level: int, points: int, derivatives: int = 0) -> None:
+        if points * (1 + derivatives) > self.left:
+            raise OutOfEvaluations
+        self.counts[level] += points
+        self.counts[2 + level] += points * derivatives
+
+    def solved(self, followers: int) -> None:
+        self.counts[4] += followers
+
+
+class Oracle:
+    def __init__(self, model: Model, compiler: Compiler, tally: Tally) -> None:
+        self.model, self.compiler, self.tally = model, compiler, tally
+        self._programs: dict[Any, Callable[..., Any]] = {}
+
+    @cached_property
+    def boxes(self) -> tuple[Box, Box]:
+        return box_of(self.model.upper.bounds, np), box_of(self.model.lower.bounds, np)
+
+    @cached_property
+    def scales(self) -> list[np.ndarray]:
+        """How much each level's rows vary over the box."""
+        rng, (xu, xl), integer = np.random.default_rng(0), self.boxes, self.model.traits.integer
+        points = []
+        for box, whole in zip((xu, xl), integer, strict=True):
+            x = box.origin + box.width * rng.uniform(size=(SAMPLES, box.width.size))
+            points.append(np.where(whole, np.round(x), x))
+        found = []
+        for level, side in enumerate(self.model.sides):
+            prices = rng.uniform(size=(SAMPLES, side.formula.outline.m - xl.width.size))
+            rows = self.values(level, points[0], np.hstack([points[1], prices]))
+            changes = np.abs(np.diff(rows, axis=0))
+            changes = np.sort(np.where(np.isfinite(changes), changes, 0), axis=0)
+            typical = np.where(changes[SAMPLES // 2] > 0, changes[SAMPLES // 2], changes[-1])
+            found.append(np.where(typical > 0, typical, 1))
+        return found
+
+    def about(self, model: Model) -> "Oracle":
+        """The oracle of a model that is derived from this one, on the same account."""
+        return Oracle(model, self.compiler, self.tally)
+
+    def call(self, function: Any, static: Any, *arguments: Any, **options: Any) -> Any:
+        key = function, static, arguments[0].shape
+        if key not in self._programs:
+            self._programs[key] = self.compiler(function, static, self.model, *arguments, **options)
+        return self._programs[key](*arguments)
+
+    def batched(
+        self, function: Any, static: Any, points: np.ndarray, level: int, derivatives: int = 0
+    ) -> np.ndarray:
+        """Call a function of many points in batches of a few widths. Idle lanes count."""
+        formula, parts = self.model.sides[level].formula, []
+        frugal = formula.tape.callbacks and not formula.outline.batched
+        while len(points):
+            fitting = [w for w in WIDTHS if w <= 8 * len(points) and w * points.shape[1] < 2**20]
+            width = 1 if frugal or not fitting else fitting[-1]
+            batch, points = points[:width], points[width:]
+            self.tally.charge(level, width, derivatives)
+            padded = (
+                batch
+                if len(batch) == width
+                else batch[np.minimum(np.arange(width), len(batch) - 1)]
+            )
+            parts.append(self.call(function, static, padded)[: len(batch)])
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    def values(self, level: int, xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
+        """A level's rows (points, rows), in the user's units. `xu` may be one for all."""
+        points = np.empty((len(xl), xu.shape[-1] + xl.shape[1]))
+        points[:, : xu.shape[-1]], points[:, xu.shape[-1] :] = xu, xl
+        return self.batched(values, level, points, level)
+
+
+def values(level: int, model: Model, points: Array) -> Array:
+    n = model.upper.formula.outline.n
+    return jax.vmap(lambda point: model.outputs(level, point[:n], point[n:]))(points)
+
+
+def solver_answer(_: None, model: Model, xu: Array, guess: Array) -> Array:
+    """What the user's own solver makes of the follower."""
+    solver: Any = model.solver
+    return solver.formula.outputs(xu, guess, (model.params, solver.constants))

@@ -1,0 +1,249 @@
+"""What a formula is as a polynomial in `xl`, read exactly from its tape.
+
+Every number in the tape gets a degree: for each power of `xl` from 0 to 3, the degree in `xu` of
+its coefficient. The last power stands for all that is not at most quadratic. The degrees are upper
+bounds that hold for any data. An operation that is not listed here gives `ANY`.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.functions.model import Formula
+from bleaq_jax.functions.tapes import Body, Step
+
+NONE, ANY = -np.inf, 9.0  # there is no such term; it is no polynomial of a degree that matters
+CONSTANT, LEADER, FOLLOWER = np.array([[0, *[NONE] * 3], [1, *[NONE] * 3], [NONE, 0, NONE, NONE]])
+
+KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
+SUMS = {"add", "add_any", "sub", "neg", "copy", "copy_p", "real"}
+SMOOTH = {
+    *("acos", "acosh", "asin", "asinh", "atan", "atanh", "cbrt", "cos", "cosh", "cumlogsumexp"),
+    *("cumprod", "digamma", "div", "erf", "erfc", "exp", "exp2", "expm1", "integer_pow", "lgamma"),
+    *("log", "log1p", "logistic", "pow", "reduce_prod", "rsqrt", "sin", "sinh", "sqrt", "tan"),
+    *("tanh", "cholesky", "triangular_solve", "custom_linear_solve", "lu", "custom_jvp_call"),
+}
+# Linear in their inputs of floating type; each output may depend on all of them.
+MIXTURES = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "pad"}
+MIXTURES |= {"scatter_add", "cumsum", "reduce_window_sum", "tile"}
+
+
+class Degrees(NamedTuple):
+    """Of one level's rows: the objective, the inequalities and the equalities."""
+
+    degrees: np.ndarray  # (rows, 4), with a variable of its own in place of each of the `kinks`
+    kinks: tuple[int, ...]  # the steps of the tape that take `abs`, `max` or `min`
+    gaps: np.ndarray  # (4,): covers all that those are taken of
+    continuous: bool  # whether it is made of smooth operations and kinks alone
+    smooth: bool  # and has no kinks in `xl`
+    coupled: bool  # whether a matrix multiplies `xl`
+
+    @property
+    def powers(self) -> np.ndarray:
+        """Each row's highest power of `xl`."""
+        return np.max(np.where(self.degrees > NONE, np.arange(4), 0), axis=1)
+
+    @property
+    def kinks_are_affine(self) -> bool:
+        return bool(np.max(self.gaps + np.array([0, 1, 2, ANY])) <= 1)
+
+    @property
+    def totals(self) -> np.ndarray:
+        """Each row's degree in `xu` and `xl` together."""
+        return np.max(self.degrees + np.array([0, 1, 2, ANY]), axis=1)
+
+
+@lru_cache(maxsize=64)
+def degrees_of(formula: Formula, leader: bool = False) -> Degrees:
+    """A follower's kinks count if they are of affine terms in `xl`, and a `leader`'s always."""
+    tape, (n, m) = formula.tape, formula.outline[:2]
+    reader = _Reader(tape.types, tape.custom, leader)
+    inputs = [np.tile(LEADER, (n, 1)), np.tile(FOLLOWER, (m, 1))]
+    (degrees,) = reader.body(tape.body, inputs + [None] * (len(tape.body.inputs) - 2), top=True)
+    degrees = np.broadcast_to(CONSTANT if degrees is None else degrees, (formula.outline.rows, 4))
+    smooth = reader.continuous and not (reader.kinks or reader.kinked)
+    return Degrees(
+        degrees, tuple(reader.kinks), reader.gaps, reader.continuous, smooth, reader.coupled
+    )
+
+
+class _Reader:
+    """A degree is an array with a last axis of 4, or None for a constant."""
+
+    def __init__(self, types: tuple[Any, ...], custom: bool, leader: bool) -> None:
+        self.types, self.custom, self.leader = types, custom, leader
+        self.kinks: list[int] = []
+        self.gaps = CONSTANT
+        self.continuous, self.kinked, self.coupled = True, False, False
+
+    def body(self, body: Body, arguments: list[Any], top: bool = False) -> list[Any]:
+        known = dict(zip(body.inputs, arguments, strict=True))
+
+        def fetch(inputs: tuple[Any, ...]) -> list[Any]:
+            return [known.get(i) if isinstance(i, int) else None for i in inputs]
+
+        for number, step in enumerate(body.steps):
+            given = fetch(step.inputs)
+            if all(degree is None for degree in given):
+                continue
+            if top and step.primitive.name in KINKS and self.lifts(given):
+                self.kinks.append(number)
+                self.gaps, found = _overall([self.gaps, *given]), [FOLLOWER]
+            else:
+                found = self.step(step, given)
+            for slot, degree in zip(step.outputs, _each(found, step), strict=True):
+                known[slot] = np.broadcast_to(degree, (*self.types[slot].shape, 4))
+        return fetch(body.outputs)
+
+    def lifts(self, given: list[Any]) -> bool:
+        overall = _overall(given)
+        return self.leader or (overall[1] > NONE and overall[2:].max() == NONE)
+
+    def step(self, step: Step, given: list[Any]) -> list[Any]:
+        name, params = step.primitive.name, step.params
+        kinds = [self.types[i] if isinstance(i, int) else i.aval for i in step.inputs]
+        full = [
+            np.broadcast_to(CONSTANT if degree is None else degree, (*kind.shape, 4))
+            for degree, kind in zip(given, kinds, strict=True)
+        ]
+        # Indices, predicates and counters that depend on a variable make a function jump.
+        choices = [
+            d for d, k in zip(given, kinds, strict=True) if not _is_float(k) and d is not None
+        ]
+        if choices or not all(_is_float(self.types[i]) for i in step.outputs if not step.bodies):
+            self.continuous = False
+            if name == "select_n" and _overall(choices)[1:].max() == NONE:
+                return [_times(_most(full[1:]), _opaque(choices))]
+            return [_opaque(given)]
+        if name in SUMS or name == "select_n":
+            return [_most(full)]
+        if (
+            name == "convert_element_type"
+            and params["new_dtype"].itemsize >= kinds[0].dtype.itemsize
+        ):
+            return full
+        if name in MIXTURES:
+            return [_overall(full)]
+        if name in _MOVES:
+            return _MOVES[name](full, params)
+        if name == "mul":
+            return [_times(*full)]
+        if name == "div" and _overall(full[1:])[1:].max() == NONE:
+            return [_times(full[0], _opaque(given[1:]))]
+        if name == "dot_general":
+            sizes = [np.prod(self.types[step.outputs[0]].shape), *(f[..., 1].max() for f in full)]
+            self.coupled |= bool(sizes[0] > 1 and max(sizes[1:]) > NONE)
+            return [_contracted(full[0], full[1], params["dimension_numbers"])]
+        if (power := _power(step)) in (0, 1, 2):
+            return [(CONSTANT, full[0], _times(full[0], full[0]))[int(power)]]
+        if step.bodies and name != "while":
+            return self.nested(step, full, given)
+        self.kinked |= name in KINKS | {"clamp"} and _overall(given)[1:].max() > NONE
+        own_rule = self.custom and name == "custom_jvp_call"
+        self.continuous &= not own_rule and name in SMOOTH | KINKS | {"square", "clamp"}
+        return [_opaque(given)]
+
+    def nested(self, step: Step, full: list[Any], given: list[Any]) -> list[Any]:
+        if step.primitive.name == "scan":
+            fixed, carried = step.params["num_consts"], step.params["num_carry"]
+            rows = [None if d is None else d.max(0, initial=NONE) for d in given[fixed + carried :]]
+            carry = given[fixed : fixed + carried]
+            while True:  # degrees only rise, and they are capped
+                found = self.body(step.bodies[0], [*given[:fixed], *carry, *rows])
+                new = [_wider(a, b) for a, b in zip(carry, found[:carried], strict=True)]
+                if all(np.array_equal(a, b) for a, b in zip(new, carry, strict=True)):
+                    return [CONSTANT if d is None else d for d in [*carry, *found[carried:]]]
+                carry = new
+        skipped = step.primitive.name == "cond"
+        outcomes = [self.body(body, given[skipped:]) for body in step.bodies]
+        return [
+            _most([CONSTANT if d is None else d for d in ds]) for ds in zip(*outcomes, strict=True)
+        ]
+
+
+def _each(found: list[Any], step: Step) -> list[Any]:
+    return found * len(step.outputs) if len(found) == 1 else found
+
+
+def _is_float(kind: Any) -> bool:
+    return getattr(kind.dtype, "kind", "") == "f"
+
+
+def _power(step: Step) -> Any:
+    if step.primitive.name == "pow":
+        return None if isinstance(step.inputs[1], int) else float(step.inputs[1].val)
+    return {"square": 2, "integer_pow": step.params.get("y")}.get(step.primitive.name)
+
+
+def _most(degrees: list[Any]) -> np.ndarray:
+    return np.max(np.broadcast_arrays(*degrees), axis=0)
+
+
+def _wider(old: Any, new: Any) -> Any:
+    return old if new is None else _most([new, CONSTANT if old is None else old])
+
+
+def _overall(degrees: list[Any]) -> np.ndarray:
+    """One degree that covers every entry."""
+    return _most(
+        [CONSTANT, *(d.reshape(-1, 4).max(0, initial=NONE) for d in degrees if d is not None)]
+    )
+
+
+def _opaque(degrees: list[Any]) -> np.ndarray:
+    """Of an unknown function of all these."""
+    overall = _overall(degrees)
+    in_xu = ANY if overall.max() > 0 else 0
+    return np.full(4, in_xu) if overall[1:].max() > NONE else np.array([in_xu, NONE, NONE, NONE])
+
+
+def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    product = np.full(np.broadcast_shapes(a.shape, b.shape), NONE)
+    for i, j in np.ndindex(4, 4):
+        k = min(i + j, 3)
+        product[..., k] = np.maximum(product[..., k], a[..., i] + b[..., j])
+    return np.minimum(product, ANY)
+
+
+def _contracted(a: np.ndarray, b: np.ndarray, dimensions: Any) -> np.ndarray:
+    """A matrix product, whose axes are the batch's, the free ones of `a`, then those of `b`."""
+    sides = []
+    for degree, summed, batch in zip((a, b), *dimensions, strict=True):
+        free = [i for i in range(degree.ndim - 1) if i not in (*summed, *batch)]
+        ordered = degree.transpose(*summed, *batch, *free, -1)
+        sides.append((ordered.max(tuple(range(len(summed))), initial=NONE), len(batch), len(free)))
+    (a, start, left), (b, _, right) = sides
+    a = np.expand_dims(a, tuple(range(start + left, start + left + right)))
+    return _times(a, np.expand_dims(b, tuple(range(start, start + left))))
+
+
+def _broadcast(full: list[Any], params: Any) -> list[Any]:
+    new = set(range(len(params["shape"]))) - set(params["broadcast_dimensions"])
+    return [np.expand_dims(full[0], tuple(new))]
+
+
+def _reshape(full: list[Any], params: Any) -> list[Any]:
+    ordered = full[0].transpose(*params["dimensions"], -1) if params["dimensions"] else full[0]
+    return [ordered.reshape(*params["new_sizes"], 4)]
+
+
+def _slice(full: list[Any], params: Any) -> list[Any]:
+    starts, limits = params["start_indices"], params["limit_indices"]
+    return [full[0][tuple(map(slice, starts, limits, params["strides"] or [1] * len(starts)))]]
+
+
+_MOVES: dict[str, Callable[[list[Any], Any], list[Any]]] = {
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "slice": _slice,
+    "squeeze": lambda full, p: [full[0].squeeze(tuple(p["dimensions"]))],
+    "transpose": lambda full, p: [full[0].transpose(*p["permutation"], -1)],
+    "rev": lambda full, p: [np.flip(full[0], tuple(p["dimensions"]))],
+    "concatenate": lambda full, p: [np.concatenate(full, p["dimension"])],
+    "stack": lambda full, p: [np.stack(full, p["axis"])],
+    "unstack": lambda full, p: list(np.moveaxis(full[0], p["axis"], 0)),
+    "split": lambda full, p: np.split(full[0], np.cumsum(p["sizes"])[:-1], p["axis"]),
+    "reduce_sum": lambda full, p: [full[0].max(tuple(p["axes"]), initial=NONE)],
+}

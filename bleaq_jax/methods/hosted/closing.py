@@ -1,0 +1,126 @@
+"""The check of the elite, the last fit of Ψ, and the result of a run on the host."""
+
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.follower.interface import excess_of
+from bleaq_jax.methods.bookkeeping import broken_of
+from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
+from bleaq_jax.methods.hosted.state import State
+from bleaq_jax.numerics import psi
+from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.problem import Multipliers
+from bleaq_jax.result import (
+    Check,
+    Derivatives,
+    Evaluations,
+    History,
+    Optima,
+    Psi,
+    Result,
+    Status,
+    Structure,
+)
+
+
+def checked(land: Landscape, state: State, member: Member, rng: Any) -> tuple[State, Member]:
+    """Crown a feasible member if its check holds. Also returns it as the check left it."""
+    verdict = land.follower.check(member.answer, rng)
+    kept = member if verdict.answer is member.answer else land.member(verdict.answer)
+    if verdict.upheld and kept.violation > 0 and not land.oracle.model.traits.pessimistic:
+        kept = member  # the check came on another of the follower's optima
+    stands = verdict.upheld and not land.beats(member, kept)
+    state = state._replace(check=verdict.check, setbacks=state.setbacks + (not stands))
+    if verdict.upheld and kept.score < state.champion.score and kept.violation == 0:
+        return state._replace(champion=kept, gap=verdict.gap), kept
+    return (state if state.champion.violation == 0 else state._replace(gap=verdict.gap)), kept
+
+
+def ending(state: State) -> Status:
+    """Of a search that has seen enough."""
+    if state.elite.value == -np.inf:
+        return Status.UPPER_UNBOUNDED
+    if state.champion.violation == 0:
+        return Status.CONVERGED
+    if state.elite.violation < NO_ANSWER:
+        return Status.UPPER_INFEASIBLE
+    if state.seen[Outcome.UNBOUNDED]:
+        return Status.LOWER_UNBOUNDED
+    return Status.LOWER_INFEASIBLE if state.seen[Outcome.INFEASIBLE] else Status.NOT_FINITE
+
+
+def with_psi(land: Landscape, state: State, rng: np.random.Generator) -> State:
+    """Fit Ψ to fresh answers around the champion, in a smaller region if it fits badly."""
+    champion, exact, box = state.champion.answer, land.exact, land.oracle.boxes[1]
+    moving, centre = (land.box.width > 0) & ~land.whole, land.encode(champion.xu)
+    n, radius = int(moving.sum()), psi.TEST_RADIUS
+    form = "linear" if land.follower.dear else psi.form_for(n)
+    count = min(psi.coefficient_count(form, n) + 3, psi.LOW_RANK if n > psi.LINEAR_UP_TO else 999)
+    # The ties of an LP are at single points, but a flat quadratic has them everywhere.
+    rough = exact and (exact.convex.matrices.simplex or exact.system.layout.follower_kinks)
+    for _ in range(0 if not n else 1 if land.follower.dear else 3):
+        xu = land.decode(centre + moving * radius * rng.uniform(-1, 1, (count, centre.size)))
+        batch = (
+            exact.any_answer(xu, champion)
+            if exact and rough
+            else land.follower.respond(xu, champion, rng)
+        )
+        valid = np.append(batch.outcome == Outcome.OPTIMAL, True)
+        inputs, targets = (
+            (np.vstack([x, own]) - b.origin) / np.where(b.width > 0, b.width, 1)
+            for x, own, b in ((xu, champion.xu, land.box), (batch.xl, champion.xl, box))
+        )
+        fit = psi.fit(form, inputs, targets, valid, inputs[-1], targets[-1])
+        state, error = state._replace(psi=fit, radius=radius * (valid.sum() > 2)), fit.error.max()
+        if not psi.TEST_ERROR < error < 1e2 * radius:  # no region is small enough for a jump
+            break
+        radius *= np.clip(0.3 * psi.TEST_ERROR / error, 1e-2, 0.3)
+    return state
+
+
+def report(land: Landscape, state: State) -> Result:
+    oracle, run, model = land.oracle, state.run, land.oracle.model
+    verified = bool(state.champion.violation == 0)
+    member = state.champion if verified else state.elite
+    answer, signs = member.answer, [-1.0 if side.maximize else 1.0 for side in model.sides]
+    reach = state.radius * land.box.width * ~land.whole
+    region = (np.clip(answer.xu + sign * reach, land.box.low, land.box.high) for sign in (-1, 1))
+    error = np.max(state.psi.error * oracle.boxes[1].width) if state.radius else np.inf
+    excess = excess_of(oracle, 0, member.upper), excess_of(oracle, 1, state.lower)
+    violation, broken = broken_of(model, *excess)
+
+    check, structure = Check(int(state.check)), structure_in(model)
+    if check == Check.SEARCH:  # a quadratic may have been indefinite
+        structure = Structure.GENERAL
+    elif land.exact and land.exact.system.fixed and land.exact.convex.matrices.simplex:
+        structure = (
+            Structure.PIECEWISE_LINEAR
+            if land.exact.system.layout.follower_kinks
+            else Structure.LINEAR
+        )
+    rows = int(run.generation)
+    return Result(
+        xu=answer.xu,
+        xl=answer.xl,
+        upper_value=member.upper[0] * signs[0],
+        lower_value=state.lower[0] * signs[1],
+        verified=verified,
+        success=verified and run.status == Status.CONVERGED,
+        status=run.status,
+        follower_gap=state.gap,
+        violation=violation,
+        generations=rows,
+        history=History(*(run.history * signs).T, *run.spending.T),
+        evaluations=Evaluations(*run.counts),
+        derivatives=Derivatives(*(side.formula.outline.differentiable for side in model.sides)),
+        psi=Psi(next(region), next(region), error, state.psi, oracle.boxes, answer.xl),
+        structure=int(structure),
+        check=int(check),
+        optima=Optima(state.tally.values.size, state.tally.best_hits),
+        multipliers=Multipliers(
+            *np.split(answer.multipliers, [model.lower.formula.outline.inequalities])
+        ),
+        broken=broken,
+    )

@@ -1,0 +1,179 @@
+"""Descents of the leader over an exact follower, and over whole numbers."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.follower import walk
+from bleaq_jax.follower.exact import Exact
+from bleaq_jax.follower.interface import Answer, row
+from bleaq_jax.methods.hosted.landscape import Landscape, Member
+from bleaq_jax.numerics import lattice, tolerances
+from bleaq_jax.numerics.simplex import Outcome
+
+QUASI_NEWTON_STEPS = 3000
+MEMORY = 30  # pairs that L-BFGS keeps
+STATIONARY = 1e-6  # a smaller scaled hypergradient marks a smooth optimum
+CHEAP_WALK = 100  # entries of `z`; with more, only a promising kink is worth a walk
+PROMISING = 1e3  # margins from the best value
+NEIGHBOURS = 8  # solved together
+
+
+class Context(NamedTuple):
+    """What the descents of one generation share."""
+
+    rng: np.random.Generator
+    halted: Callable[[], Any]
+    best: Member
+    routes: dict[int, tuple[float, float]]  # the score at which a walk through each piece ended
+    archive: list[Member]  # the latest solved pairs
+    optima: list[Member]  # where descents have ended
+
+
+# From an `xu`, a member that is near it, and the entries to leave alone.
+Descent = Callable[[Landscape, Context, np.ndarray, Member | None, Any], Member]
+
+
+def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = False) -> Member:
+    """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces where it does not."""
+    follower: Any = land.exact
+    pieces, system = follower.pieces, follower.system
+    answer = row(follower.any_answer(xu[None], near and near.answer), 0)
+    if answer.outcome == Outcome.INFEASIBLE:
+        z = walk.nearest_feasible(pieces, answer.z, frozen)
+        if z is not None:
+            answer = row(follower.any_answer((z * system.units)[None, system.layout.x], answer), 0)
+    if answer.outcome != Outcome.OPTIMAL:
+        return land.member(follower.least_infeasible(answer))
+
+    curved = not follower.convex.matrices.simplex
+    if curved and not (pieces.quadratic or land.margins.size or np.all(frozen)):
+        answer, smooth = _quasi_newton(follower, answer, frozen, context.halted)
+        member, best = land.member(answer), context.best.value
+        hopeless = (
+            system.layout.size > CHEAP_WALK and member.value > best + PROMISING * land.margin(best)
+        )
+        if smooth or hopeless or context.halted():
+            return member
+    z = answer.z
+    if follower.may_tie and not pieces.convex and context.rng.uniform() < 0.5:
+        z = walk.break_ties(pieces, z, follower.tie, context.rng).z
+    routes = context.routes if pieces.convex and not np.any(frozen) else {}
+    walked = walk.walk(pieces, z, frozen, routes)
+    if walked.route and walked.route[-1] in routes:
+        member = land.blank()._replace(
+            value=routes[walked.route[-1]][1], violation=routes[walked.route[-1]][0]
+        )
+    else:
+        member = land.member(
+            follower.answer_at(walked.z), vouched=walked.outcome != Outcome.INFEASIBLE
+        )
+        if walked.outcome == Outcome.UNBOUNDED:
+            member = member._replace(violation=0.0, value=-np.inf)
+    routes.update(dict.fromkeys(walked.route, member.score))
+    return member
+
+
+def _quasi_newton(follower: Exact, start: Answer, frozen: Any, halted: Any) -> tuple[Answer, bool]:
+    """L-BFGS-B on exact hypergradients. Also tells whether it ended at a smooth optimum."""
+    from scipy.optimize import Bounds, minimize
+
+    system, x = follower.system, follower.system.layout.x
+    low, high = (np.where(frozen, start.z[x], side[x]) for side in (system.low, system.high))
+    best, least, smooth = start, np.inf, False
+
+    def reduced(at: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, least, smooth
+        answer = row(follower.any_answer((at * system.units[x])[None], best), 0)
+        if (
+            answer.outcome != Outcome.OPTIMAL
+            or halted()
+            or np.abs(at).max() > tolerances.ENDLESS**0.5
+        ):
+            raise StopIteration  # edges are for the walk
+        _, rows, slopes = system.leader(answer.z[: system.layout.s.start])
+        gradient, regular = follower.convex.sensitivity(answer.z, slopes[0])
+        if not np.isfinite(rows[0] + gradient.sum()):
+            raise StopIteration
+        if rows[0] <= least:
+            projected = np.clip(at - gradient, low, high) - at
+            # Without bounds, a tiny slope may go on for a very long way.
+            flat = (np.abs(projected) < STATIONARY).all() and np.isfinite(high - low).all()
+            best, least, smooth = answer, rows[0], regular and flat
+        return rows[0], gradient
+
+    options = {
+        "maxiter": QUASI_NEWTON_STEPS,
+        "maxcor": MEMORY,
+        "ftol": tolerances.SOLVED,
+        "gtol": 1e-9,
+    }
+    with contextlib.suppress(StopIteration):
+        minimize(
+            reduced,
+            start.z[x],
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(low, high),
+            options=options,
+        )
+    return best, smooth
+
+
+def over_whole_numbers(inner: Descent | None) -> Descent:
+    """Move to the first better neighbour until there is none. `inner` does the other variables."""
+
+    def descend(land: Landscape, context: Context, xu: Any, near: Any, _: Any = False) -> Member:
+        whole, rng = land.whole, context.rng
+
+        def settled(xu: np.ndarray, near: Member | None) -> Member:
+            if inner is None:
+                return land.solve(xu[None], near, rng)[0]
+            return inner(land, context, xu, near, whole)
+
+        if land.exact and rng.uniform() < 0.5:  # start where the relaxation leads
+            relaxed = on_pieces(land, context._replace(routes={}), xu, near)
+            xu = _rounded(land, relaxed) if relaxed.violation == 0 else xu
+        member, seen = settled(xu, near), {xu.tobytes()}
+        while member.value > -np.inf and not context.halted():
+            moves = lattice.neighbours(
+                member.answer.xu[whole], land.box.low[whole], land.box.high[whole], rng
+            )
+            around = np.tile(member.answer.xu, (len(moves), 1))
+            around[:, whole] = moves
+            if land.exact and member.violation == 0:
+                around = np.vstack([_rounded(land, member), around])
+            around = around[[x.tobytes() not in seen for x in around]]
+            around = around[land.admissible(around) | (member.violation > 0)]
+            better = None
+            for first in range(0, len(around), NEIGHBOURS):
+                seen.update(x.tobytes() for x in around[first : first + NEIGHBOURS])
+                best = min(
+                    land.solve(around[first : first + NEIGHBOURS], member, rng),
+                    key=lambda m: m.score,
+                )
+                if land.beats(best, member) or context.halted():
+                    better = min(best, member, key=lambda m: m.score)
+                    break
+            if better is None:
+                break
+            member = (
+                better
+                if inner is None
+                else min(better, settled(better.answer.xu, better), key=lambda m: m.score)
+            )
+        return member
+
+    return descend
+
+
+def _rounded(land: Landscape, member: Member) -> np.ndarray:
+    """The best whole point of the member's piece if that is known, or else the nearest one."""
+    follower: Any = land.exact
+    xu, system = member.answer.xu, follower.system
+    if follower.pieces.by_simplex:
+        z = walk.best_whole(follower.pieces, member.answer.z, np.flatnonzero(land.whole))
+        xu = xu if z is None else (z * system.units)[system.layout.x]
+    return np.where(land.whole, np.round(xu) + 0.0, xu)

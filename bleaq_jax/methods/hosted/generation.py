@@ -1,0 +1,183 @@
+"""One generation on the host: choose where to look, descend from there, and weigh the evidence."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.methods.hosted import evidence, variation
+from bleaq_jax.methods.hosted.descents import Context, Descent, on_pieces, over_whole_numbers
+from bleaq_jax.methods.hosted.evidence import Progress
+from bleaq_jax.methods.hosted.landscape import Landscape, Member
+from bleaq_jax.methods.hosted.modelling import on_psi
+from bleaq_jax.methods.hosted.state import MEMBERS, State
+from bleaq_jax.numerics import adaptation, lattice
+
+DESCENTS = 8  # in a generation
+ENUMERATED = 2**12  # a leader with no more points than this tries them all
+ENUMERATED_AT_ONCE = 256
+LARGEST_CLOUD = 2**12  # offspring at a time
+
+
+class Plan(NamedTuple):
+    """The parts of the search, chosen once from the problem."""
+
+    descend: Descent
+    starts: int  # the fewest independent descents
+    points: int  # of a leader that is enumerated; else 0
+    cloud: int  # the first restart's offspring if restarts adapt their variation; else 0
+    patience: int  # a restart that breeds ends after this many descents without a gain
+
+
+def plan_for(land: Landscape, population: int | None) -> Plan:
+    whole, box, exact = land.whole, land.box, land.exact
+    continuous = int(np.sum(~whole & (box.width > 0)))
+    descend: Any = on_pieces if exact else on_psi
+    if whole.any():
+        descend = over_whole_numbers(descend if continuous else None)
+    points = lattice.count(box.low, box.high) if not continuous else 0
+    # Pieces make a landscape whose optima have no trend to learn.
+    shaped = not whole.any() and (
+        not exact or (exact.convex.shares_work and not exact.pieces.quadratic)
+    )
+    cloud = population or adaptation.usual_count(whole.size) * (1 if not exact else 8)
+    starts = max(population or 0, evidence.STARTS // (3 if land.follower.dear else 1))
+    patience = 16 + 2 * whole.size
+    return Plan(descend, starts, points * (points <= ENUMERATED), cloud * shaped, patience)
+
+
+def generation(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """`found` collects each member as it comes, in case the evaluations run out."""
+    if plan.points:
+        return _enumerate(land, plan, state, context, found)
+    if not state.progress.restart:
+        return _start(land, plan, state, context, found)
+    return (_adapt if plan.cloud else _breed)(land, plan, state, context, found)
+
+
+def _descend(
+    land: Landscape, plan: Plan, context: Context, starts: Any, found: list[Member]
+) -> None:
+    for xu, near in starts:
+        best = min([context.best, *found], key=lambda member: member.score)
+        found.append(plan.descend(land, context._replace(best=best), xu, near, False))
+        if context.halted() or found[-1].value == -np.inf:
+            return
+
+
+def _enumerate(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    first = int(state.progress.starts)
+    numbers = np.arange(first, min(first + ENUMERATED_AT_ONCE, plan.points))
+    xu = np.vstack([state.guesses, lattice.points(land.box.low, land.box.high, numbers)])
+    xu = xu[land.admissible(xu) | (np.arange(len(xu)) + first == 0)]
+    for start in range(0, len(xu), DESCENTS):
+        found += land.solve(xu[start : start + DESCENTS], None, context.rng)
+        if context.halted():
+            return state
+    tally = state.tally
+    for member in sorted(found, key=lambda member: member.score)[:1]:
+        tally = tally.add(land, member, True)
+    progress = state.progress._replace(starts=first + numbers.size)
+    return state._replace(
+        guesses=xu[:0], tally=tally, progress=progress, finished=progress.starts == plan.points
+    )
+
+
+def _start(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """Independent descents, which are all that a leader with few optima needs."""
+    count = max(DESCENTS, plan.starts // 3)
+    known = np.vstack([state.guesses, variation.landmarks(land)[: 3 * (not state.progress.starts)]])
+    xu = np.vstack([known, variation.random_points(land, max(count - len(known), 0), context.rng)])
+    _descend(land, plan, context, ((x, None) for x in xu), found)
+    tally = state.tally
+    for member in found:
+        tally = tally.add(land, member, True)
+    progress = state.progress._replace(starts=state.progress.starts + len(found))
+    verdict = evidence.after_starts(tally, int(progress.starts), plan.starts)
+    if verdict == "restarts":  # the first goes on from these
+        progress = progress._replace(restart=1, age=progress.starts)
+    population = _survivors(land, state.population, found)
+    changes: Any = {"tally": tally, "progress": progress, "finished": verdict == "enough"}
+    return state._replace(guesses=xu[:0], population=population, **changes)
+
+
+def _breed(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """A restart's population consists of optima, and each child descends to one."""
+    progress, rng = state.progress, context.rng
+    parents = [member for member in state.population if np.isfinite(member.violation)]
+    if parents:
+        starts: Any = (variation.child(land, parents, rng) for _ in range(DESCENTS))
+    else:
+        starts = ((xu, None) for xu in variation.random_points(land, DESCENTS, rng))
+    _descend(land, plan, context, starts, found)
+    population, tally = _survivors(land, state.population, found), state.tally
+    for member in found:
+        tally = tally.add(land, member, False)
+    gained = land.beats(population[0], state.population[0])
+    progress = progress._replace(
+        age=progress.age + len(found), stale=0 if gained else progress.stale + len(found)
+    )
+    state = state._replace(population=population, tally=tally, progress=progress)
+    if progress.stale < plan.patience:
+        return state
+    best = population[0]
+    if not land.exact and best.violation == 0 and (~land.whole & (land.box.width > 0)).any():
+        count = adaptation.usual_count(land.whole.size)  # a descent on Ψ stops short at a jump
+        found += land.solve(variation.adapted(land, context, count, best)[None], best, rng)
+        best = min(best, found[-1], key=lambda member: member.score)
+    return _restarted(land, state, best, False)
+
+
+def _adapt(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """A restart is one whole evolution, twice as wide as the last (Auger and Hansen, 2005)."""
+    doublings = int(state.progress.restart) - 1
+    count = min(
+        plan.cloud * 2 ** (doublings if land.exact else doublings // 2),
+        max(plan.cloud, LARGEST_CLOUD),
+    )
+    xu = variation.adapted(land, context, count)
+    _descend(land, plan, context._replace(optima=[]), [(xu, None)], found)
+    return _restarted(land, state, found[0], land.exact is not None)
+
+
+def _restarted(land: Landscape, state: State, best: Member, by_place: bool) -> State:
+    """Book the end of a restart. A lattice of optima has many of one value, so `by_place` asks
+    for the same `xu` too."""
+    progress, tally, elite = state.progress, state.tally.add(land, best, True), state.elite
+    new = not progress.confirmed or land.beats(best, state.record)
+    same = not land.beats(elite, best)
+    if by_place and not land.beats(best, elite):
+        same &= np.abs(land.encode(best.answer.xu) - land.encode(elite.answer.xu)).max() < 1e-2
+    confirmed = (0 if new and same else progress.confirmed) + same
+    if land.beats(elite, state.record) and not same:
+        confirmed = 0
+    fruitless = 0 if land.beats(best, state.record) else progress.fruitless + 1
+    progress = Progress(progress.starts, progress.restart + 1, 0, 0, confirmed, fruitless)
+    record = min(state.record, elite, best, key=lambda member: member.score)
+    changes: Any = {
+        "tally": tally,
+        "progress": progress,
+        "finished": evidence.after_restarts(progress),
+    }
+    return state._replace(population=(land.blank(),) * MEMBERS, record=record, **changes)
+
+
+def _survivors(
+    land: Landscape, population: tuple[Member, ...], found: list[Member]
+) -> tuple[Member, ...]:
+    """The best distinct optima. On equal terms a newcomer wins, so plateaus are explored."""
+    kept = list(population)
+    for member in found:
+        if np.isfinite(member.violation) and not np.isnan(member.upper[0]):
+            others = [old for old in kept if land.beats(old, member) or land.beats(member, old)]
+            kept = sorted([member, *others], key=lambda member: member.score)
+    return (*kept, *[land.blank()] * MEMBERS)[:MEMBERS]

@@ -1,0 +1,107 @@
+"""The leader's problem with the follower eliminated."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.follower.exact import Exact
+from bleaq_jax.follower.interface import Answer, Follower, answers, excess_of, leader_values, row
+from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.simplex import Outcome
+
+NO_ANSWER = 1e6  # a violation beyond any of the leader's own
+MARGINS = 1e-11, 1e-9  # of its variation, by which an inequality and an equality may be broken
+
+
+class Member(NamedTuple):
+    answer: Answer
+    upper: np.ndarray  # the leader's rows, in the user's units
+    violation: Any  # scaled; 0 if the pair is feasible
+    value: Any  # F; infinite unless the pair is feasible, or minus that if F has no bound
+
+    @property
+    def score(self) -> tuple[float, float]:
+        return float(self.violation), float(self.value)
+
+
+class Landscape:
+    def __init__(self, oracle: Oracle, follower: Follower) -> None:
+        self.oracle, self.follower, self.box = oracle, follower, oracle.boxes[0]
+        self.exact = follower if isinstance(follower, Exact) else None
+        self.whole = np.array(oracle.model.traits.integer[0])
+        formula = oracle.model.upper.formula
+        self.own_rows = degrees_of(formula).powers[1:] == 0  # constraints that ignore the follower
+        self.margins = np.repeat(
+            MARGINS, [formula.outline.inequalities, formula.outline.equalities]
+        )
+
+    def decode(self, unit: np.ndarray) -> np.ndarray:
+        """An allowed `xu` from unit coordinates. Each whole number gets an equal share of the box."""
+        box = self.box
+        rounded = np.floor(box.origin + (box.width + 1) * unit)
+        return np.clip(
+            np.where(self.whole, rounded, box.origin + box.width * unit), box.low, box.high
+        )
+
+    def encode(self, xu: np.ndarray) -> np.ndarray:
+        width = self.box.width + self.whole
+        return (xu - self.box.origin + self.whole / 2) / np.where(width > 0, width, 1)
+
+    def solve(self, xu: np.ndarray, near: Member | None, rng: np.random.Generator) -> list[Member]:
+        batch = self.follower.respond(xu, near and near.answer, rng)
+        return [
+            Member(row(batch, i), *rest)
+            for i, rest in enumerate(zip(*self.rate(batch), strict=True))
+        ]
+
+    def member(self, answer: Answer, vouched: bool = False) -> Member:
+        return Member(answer, *(part[0] for part in self.rate(row(answer, None), vouched)))
+
+    def rate(self, batch: Answer, vouched: bool = False) -> tuple[np.ndarray, ...]:
+        """The leader's rows, violations and values. A descent has `vouched` for a point that it
+        found to lie within rounding of the feasible set, which a constraint's value cannot show."""
+        upper = batch.worst if batch.worst.size else leader_values(self.oracle, batch)
+        broken = self._violations(upper, vouched).sum(axis=1)
+        violation = np.where(
+            batch.outcome == Outcome.OPTIMAL, broken, NO_ANSWER * (1 + batch.shortfall)
+        )
+        undefined = (batch.outcome == Outcome.UNDEFINED) | ~np.isfinite(upper[:, 0]) & (
+            violation < NO_ANSWER
+        )
+        violation = np.where(undefined, np.inf, violation)
+        return upper, violation, np.where(violation == 0, upper[:, 0], np.inf)
+
+    def admissible(self, xu: np.ndarray) -> np.ndarray:
+        """Which rows of `xu` meet the constraints that need no answer of the follower."""
+        if not self.own_rows.any() or not len(xu):
+            return np.ones(len(xu), bool)
+        somewhere = np.tile(self.oracle.boxes[1].origin, (len(xu), 1))
+        upper = leader_values(self.oracle, answers(self.oracle, xu, somewhere, 0))
+        return ~self._violations(upper, False)[:, self.own_rows].any(axis=1)
+
+    def margin(self, value: float) -> float:
+        """Closer optima count as one."""
+        return tolerances.SAME_OPTIMUM * (min(1.0, self.oracle.scales[0][0]) + abs(value))
+
+    def beats(self, new: Member, old: Member) -> bool:
+        """By more than the margin, or by 1% in violation."""
+        if old.violation > 0:
+            return new.violation < 0.99 * old.violation
+        return new.value < old.value - self.margin(old.value)
+
+    def blank(self) -> Member:
+        centre = self.decode(np.full((1, self.whole.size), 0.5))
+        answer = answers(
+            self.oracle, centre, self.oracle.boxes[1].origin[None], [Outcome.UNDEFINED]
+        )
+        return Member(row(answer, 0), np.full(1 + self.margins.size, np.nan), np.inf, np.inf)
+
+    def _violations(self, upper: np.ndarray, vouched: bool) -> np.ndarray:
+        if not self.margins.size:
+            return upper[:, :0]
+        excess, scales = excess_of(self.oracle, 0, upper), self.oracle.scales[0][1:]
+        most = np.maximum(tolerances.NEGLIGIBLE, tolerances.SOLVED * scales)
+        allowed = np.minimum(most, (tolerances.NEGLIGIBLE if vouched else self.margins) * scales)
+        return np.where(excess > allowed, np.minimum(excess / scales, NO_ANSWER / 1e3), 0)

@@ -1,0 +1,252 @@
+"""A run on the host, as `init`, `step` and `result`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower.choice import follower_for, structure_in, suits_newton
+from bleaq_jax.follower.interface import answers, row
+from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
+from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.methods.bookkeeping import Knowledge, Limits
+from bleaq_jax.methods.hosted import closing, generation
+from bleaq_jax.methods.hosted.descents import Context
+from bleaq_jax.methods.hosted.evidence import Progress, Tally
+from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
+from bleaq_jax.methods.hosted.state import MEMBERS, Books, State
+from bleaq_jax.numerics import psi
+from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.result import Check, Result, Status, Structure
+
+FEW = 12  # variables in all, up to which the compiled search follows a leader's jumps better
+SEPARABLE_UP_TO = 32  # variables; in more, dense algebra is wasted on a follower without a matrix
+MOST_SETBACKS = 10
+ROUTES, ARCHIVE = 4096, 256  # remembered
+RESERVE = 0.3  # of a budget of evaluations, for the check of a follower that has no certificate
+
+
+def is_needed(model: Model) -> bool:
+    """Whether the problem has a feature that only the host offers."""
+    return bool(model.features)
+
+
+def is_better(model: Model) -> bool:
+    """Whether the follower has a structure that the host can use."""
+    upper, lower = (side.formula for side in model.sides)
+    if not upper.outline.differentiable:
+        return False
+    if structure_in(model) == Structure.GENERAL and not suits_newton(model):
+        return False
+    leader, follower = degrees_of(upper, True), degrees_of(lower)
+    if not (leader.continuous and follower.continuous) and sum(lower.outline[:2]) <= FEW:
+        return False
+    return (
+        lower.outline.m <= SEPARABLE_UP_TO
+        or lower.outline.rows > 1
+        or follower.coupled
+        or bool(follower.kinks)
+    )
+
+
+class Hosted:
+    """`halted` returns the status with which to end a generation early, if it is time to."""
+
+    def __init__(
+        self, oracle: Oracle, population: int | None, halted: Callable[[], Any], trusting: bool
+    ) -> None:
+        self.oracle, self.halted = oracle, halted
+        self.land = Landscape(oracle, follower_for(oracle, halted, trusting))
+        self.plan = generation.plan_for(self.land, population)
+        self.certified = self.land.exact is not None and self.land.exact.examiner is None
+        _ = oracle.scales  # what every run pays, before any begins
+        self.opening = oracle.tally.counts.copy()
+
+    def init(self, words: np.ndarray, x0: Any, limits: Limits) -> State:
+        land, rows = self.land, (limits.history, 2)
+        blank, outline = land.blank(), self.oracle.model.lower.formula.outline
+        running = np.array(int(Status.RUNNING))
+        books = np.full(rows, np.nan), np.zeros(rows, np.int64)
+        guesses = np.zeros((0, outline.n)) if x0 is None else land.decode(land.encode(x0[None]))
+        pairs = blank.answer.xu, blank.answer.xl, blank.answer.multipliers, blank.upper
+        return State(
+            run=Books(words, limits, self.opening, 0, 0, *books, running, running, False),
+            guesses=guesses[np.isfinite(guesses).all(axis=1)],
+            population=(blank,) * MEMBERS,
+            elite=blank,
+            champion=blank,
+            record=blank,
+            lower=np.full(outline.rows, np.nan),
+            gap=np.nan,
+            check=Check.NONE,
+            setbacks=0,
+            seen=np.zeros(len(Outcome), bool),
+            tally=Tally(np.zeros(0), np.zeros(0, int)),
+            progress=Progress(),
+            finished=False,
+            routes=(np.zeros(0, np.int64), np.zeros((0, 2))),
+            archive=tuple(np.zeros((0, part.size)) for part in pairs),
+            psi=psi.blank("linear", np.zeros((1, outline.n)), np.zeros((1, outline.m))),
+            radius=0.0,
+        )
+
+    def step(self, state: State) -> State:
+        """One generation, or the close of the run."""
+        run, tally = state.run, self.oracle.tally
+        if run.generation >= run.limits.generations and not state.finished:
+            run = _cut(run, Status.BUDGET_SPENT)
+        state = state._replace(run=run._replace(rounds=run.rounds + 1))
+        rng = np.random.default_rng([*run.words.tolist(), int(run.rounds)])
+        tally.counts, tally.limit = run.counts.copy(), int(run.limits.evaluations)
+        self.land.follower.forget()
+        with np.errstate(all="ignore"):
+            closes = state.finished or run.cut != Status.RUNNING
+            state = self._close(state, rng) if closes else self._search(state, rng)
+        return state._replace(run=self._recorded(state))
+
+    def result(self, state: State) -> Result:
+        return closing.report(self.land, state)
+
+    def knowledge(self, state: State) -> Knowledge:
+        members = [m for m in (state.elite, *state.population) if not np.isnan(m.upper[0])] or [
+            state.elite
+        ]
+        xu, xl = (np.array([member.answer[i] for member in members]) for i in (0, 1))
+        run, rows = state.run, slice(int(state.run.generation))
+        return Knowledge(xu, xl, run.generation, run.history[rows], run.spending[rows], run.counts)
+
+    def resume(self, state: State, known: Knowledge) -> State:
+        """The known members become the first starts."""
+        run, rows = state.run, min(len(known.history), state.run.limits.history)
+        history, spending = run.history.copy(), run.spending.copy()
+        history[:rows], spending[:rows] = known.history[:rows], known.spending[:rows]
+        run = run._replace(history=history, spending=spending, counts=run.counts + known.counts)
+        run = run._replace(rounds=known.generations, generation=known.generations)
+        return state._replace(
+            run=run, guesses=np.clip(known.xu, self.land.box.low, self.land.box.high)
+        )
+
+    def _search(self, state: State, rng: np.random.Generator) -> State:
+        land, tally, limit = self.land, self.oracle.tally, self.oracle.tally.limit
+        routes = dict(
+            zip(state.routes[0].tolist(), map(tuple, state.routes[1].tolist()), strict=True)
+        )
+        optima = [member for member in state.population if member.violation == 0]
+        context = Context(rng, self.halted, state.elite, routes, self._archived(state), optima)
+        found: list[Member] = []
+        reserve = (
+            4 * land.exact.system.layout.size + 8
+            if land.exact and self.certified
+            else RESERVE * limit
+        )
+        tally.limit = limit - reserve
+        try:
+            state = generation.generation(land, self.plan, state, context, found)
+            cut = self.halted()
+        except OutOfEvaluations:
+            cut = Status.BUDGET_SPENT
+        tally.limit = limit
+        run = state.run._replace(generation=state.run.generation + 1)
+        state = state._replace(
+            run=_cut(run, cut) if cut else run, finished=state.finished and not cut
+        )
+
+        solved = [
+            member for member in found if not np.isnan(member.upper).all() or member.violation > 0
+        ]
+        seen = state.seen | np.isin(list(Outcome), [member.answer.outcome for member in solved])
+        state = self._with_elite(state._replace(seen=seen), solved, rng)
+        kept = [member for member in context.archive if member.violation < NO_ANSWER][-ARCHIVE:]
+        columns = zip(*((*member.answer[:3], member.upper) for member in kept), strict=True)
+        names = np.array(list(routes)[-ROUTES:], np.int64)
+        return state._replace(
+            finished=state.finished
+            or state.elite.value == -np.inf
+            or state.setbacks >= MOST_SETBACKS,
+            routes=(names, np.array(list(routes.values())[-ROUTES:]).reshape(-1, 2)),
+            archive=tuple(map(np.array, columns)) if kept else state.archive,
+        )
+
+    def _with_elite(self, state: State, members: list[Member], rng: np.random.Generator) -> State:
+        """A certificate is cheap, so no member becomes the elite without one."""
+        try:
+            for member in sorted(members, key=lambda member: member.score):
+                if not member.score < state.elite.score and not np.isnan(state.elite.upper[0]):
+                    break
+                if self.certified and np.isfinite(member.value):
+                    state, member = closing.checked(self.land, state, member, rng)
+                    if state.champion is not member:
+                        state = _forgotten(state)
+                        continue
+                return self._with_answer(state._replace(elite=member))
+        except OutOfEvaluations:
+            return state._replace(run=_cut(state.run, Status.BUDGET_SPENT))
+        return state
+
+    def _with_answer(self, state: State) -> State:
+        """Evaluate the follower at the pair that a result would show."""
+        answer = (state.champion if state.champion.violation == 0 else state.elite).answer
+        return state._replace(lower=self.oracle.values(1, answer.xu, answer.xl[None])[0])
+
+    def _close(self, state: State, rng: np.random.Generator) -> State:
+        cut, elite, status = Status(int(state.run.cut)), state.elite, None
+        try:
+            own = self.oracle.model.solver is not None
+            if np.isfinite(elite.value) and state.champion.score > elite.score:
+                after, kept = closing.checked(self.land, state, elite, rng)
+                refuted, state = after.setbacks > state.setbacks, after
+                if refuted and own:
+                    state, status = state._replace(champion=self.land.blank()), Status.SOLVER_BEATEN
+                elif refuted and state.setbacks < MOST_SETBACKS and cut == Status.RUNNING:
+                    return self._with_answer(
+                        _begun_again(
+                            self.init(state.run.words, kept.answer.xu, state.run.limits), state
+                        )
+                    )
+                state = self._with_answer(state._replace(elite=elite if own else kept))
+            elif own and elite.violation >= NO_ANSWER and not np.isnan(elite.upper).all():
+                rival = self.land.follower.check(elite.answer, rng).answer
+                status = Status.SOLVER_BEATEN if rival.outcome == Outcome.OPTIMAL else None
+            if status is None and state.setbacks >= MOST_SETBACKS:
+                status = Status.CHECK_FAILED
+            status = status or (closing.ending(state) if cut == Status.RUNNING else cut)
+            if status == Status.CONVERGED:
+                state = closing.with_psi(self.land, state, rng)
+        except OutOfEvaluations:
+            status = Status.BUDGET_SPENT if status is None else status
+        return state._replace(run=state.run._replace(status=np.array(int(status)), done=True))
+
+    def _archived(self, state: State) -> list[Member]:
+        xu, xl, multipliers, upper = state.archive
+        batch = answers(
+            self.oracle, xu, xl, np.zeros(len(xu)), multipliers=multipliers, worst=upper
+        )
+        rated = zip(*self.land.rate(batch), strict=True) if len(xu) else ()
+        return [Member(row(batch, i), *rest) for i, rest in enumerate(rated)]
+
+    def _recorded(self, state: State) -> Books:
+        run, counts = state.run, self.oracle.tally.counts.copy()
+        history, spending = run.history.copy(), run.spending.copy()
+        last = int(np.clip(run.generation - 1, 0, len(history) - 1))
+        history[last], spending[last] = (state.elite.upper[0], state.lower[0]), counts[:2]
+        return run._replace(counts=counts, history=history, spending=spending)
+
+
+def _cut(run: Books, status: Status) -> Books:
+    return run if run.cut != Status.RUNNING else run._replace(cut=np.array(int(status)))
+
+
+def _forgotten(state: State) -> State:
+    """Drop the optima that are better than the champion, and the routes that lead to them."""
+    real = state.tally.values >= state.champion.value - abs(state.champion.value) * 1e-7 - 1e-7
+    return state._replace(tally=Tally(*(part[real] for part in state.tally)), finished=False)
+
+
+def _begun_again(fresh: State, state: State) -> State:
+    """After a check has refuted the elite, nothing that was bred beside it can be trusted."""
+    kept = {
+        name: getattr(state, name)
+        for name in ("run", "champion", "gap", "check", "setbacks", "seen")
+    }
+    return fresh._replace(elite=state.champion, **kept)

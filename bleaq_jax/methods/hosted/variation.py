@@ -1,0 +1,89 @@
+"""Where descents start."""
+
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower import walk
+from bleaq_jax.methods.hosted.descents import Context
+from bleaq_jax.methods.hosted.landscape import Landscape, Member
+from bleaq_jax.numerics import adaptation
+
+OPEN_DECADES = 2.0  # where a bound is infinite, starts also lie this far nearer and further out
+LEAPS = 0.5  # the share of children that come from a relaxation, where there is one
+FINE, ROUGH = 1e-9, 2e-3  # of the box: a cloud's last size, without and with an exact descent
+
+
+def landmarks(land: Landscape) -> np.ndarray:
+    """The middle, "nothing at all" and "as much as possible", which random points all miss."""
+    return land.decode(np.outer([0.5, 0, 1], np.ones(land.whole.size)))
+
+
+def random_points(land: Landscape, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Every other one leans to the faces of the box, where optima tend to sit."""
+    box, n = land.box, land.whole.size
+    draw = rng.uniform(size=(count, n))
+    lean = (np.arange(count) % 2)[:, None] * min(0.25, 2 / n)
+    xu = land.decode(np.clip(draw + lean * (2 * draw - 1), 0, 1))
+    anchor = np.where(np.isfinite(box.low), box.low, np.where(np.isfinite(box.high), box.high, 0))
+    stretch = 10 ** rng.uniform(-OPEN_DECADES, OPEN_DECADES, xu.shape)
+    return np.where(np.isinf(box.high - box.low) & (lean > 0), anchor + stretch * (xu - anchor), xu)
+
+
+def child(
+    land: Landscape, population: list[Member], rng: np.random.Generator
+) -> tuple[Any, Member]:
+    """An `xu` near a tournament's winner, and that parent. The population is best first."""
+    parent, mate = (population[rng.integers(len(population), size=2).min()] for _ in range(2))
+    if (
+        land.exact
+        and land.exact.pieces.by_simplex
+        and parent.violation == 0
+        and rng.uniform() < LEAPS
+    ):
+        system, z = land.exact.system, walk.leap(land.exact.pieces, parent.answer.z, rng)
+        if z is not None:
+            return land.decode(land.encode((z * system.units)[system.layout.x])), parent
+    unit, n, kind = land.encode(parent.answer.xu), land.whole.size, rng.integers(3)
+    if kind == 0 and mate is not parent:  # uniform crossover
+        unit = np.where(rng.uniform(size=n) < 0.5, unit, land.encode(mate.answer.xu))
+    elif kind == 1:  # every variable a little
+        unit = unit + 10 ** rng.uniform(-1.5, -0.3) * rng.normal(size=n)
+    else:  # a few variables anew
+        few = rng.permutation(n)[: int((n + 1) ** rng.uniform(0, 0.8))]
+        unit[few] = land.encode(random_points(land, 2, rng)[1])[few]
+    return land.decode(unit), parent
+
+
+def adapted(
+    land: Landscape, context: Context, count: int, start: Member | None = None
+) -> np.ndarray:
+    """The best `xu` of an evolution with `count` offspring at a time that adapts its variation.
+
+    From a `start` it moves only the continuous variables, and begins small.
+    """
+    rng, n, box, near = context.rng, land.whole.size, land.box, start and start.answer
+    moving = (box.width > 0) & ~land.whole
+    unit = land.encode(start.answer.xu) if start else rng.uniform(0.1, 0.9, n)
+    cloud = adaptation.Cloud.around(unit[moving], *([0.02] if start else []))
+    best, least, stale = land.decode(unit), (np.inf, np.inf), 0
+    while (
+        cloud.size > (ROUGH if land.exact else FINE)
+        and stale < 30 + 10 * n
+        and not context.halted()
+    ):
+        draws, points = rng.normal(size=(count, cloud.mean.size)), np.tile(unit, (count, 1))
+        points[:, moving] = adaptation.folded(
+            cloud.points(draws), box.floor[moving], box.ceiling[moving]
+        )
+        xu = land.decode(points)
+        batch = (
+            land.exact.any_answer(xu, near) if land.exact else land.follower.respond(xu, near, rng)
+        )
+        _, violations, values = land.rate(batch)
+        order = np.lexsort((values, violations))
+        score, stale = (violations[order[0]], values[order[0]]), stale + 1
+        if score < least:
+            best, least, stale = xu[order[0]], score, 0
+        cloud = cloud.adapted(draws, adaptation.weights_of(np.argsort(order), count))
+    return best

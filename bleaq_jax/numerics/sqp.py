@@ -1,0 +1,182 @@
+"""Sequential quadratic programming on the host, with exact Hessians in a trust region.
+
+It is for programs with many redundant equalities, on which SciPy's SLSQP and `trust-constr` fail:
+each step is taken in their null space. Limits and rates list the variables, and then the rows.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.active_set import by_daqp
+from bleaq_jax.numerics.simplex import Optimum, Outcome
+
+STEPS = 60
+PROXIMAL = 1e-4  # the least curvature, for the gradient over the radius; less would cost digits
+RANK = 1e-11  # of the largest singular value, below which a row depends on the others
+CORRECTIONS = 3  # Newton steps back to curved rows, after each step
+
+
+class Linear(NamedTuple):
+    """A program at one point."""
+
+    z: np.ndarray
+    value: float
+    gradient: np.ndarray
+    rows: np.ndarray
+    jacobian: Any
+
+    @property
+    def levels(self) -> np.ndarray:
+        return np.concatenate([self.z, self.rows])
+
+
+class Program(NamedTuple):
+    linearise: Callable[[np.ndarray], Linear]
+    hessian: Callable[[np.ndarray, np.ndarray], np.ndarray]  # of the objective plus weighted rows
+    trusted: np.ndarray  # the variables that the trust region holds
+    quadratic: bool  # with linear rows
+    halted: Callable[[], Any]
+
+
+class Reached(NamedTuple):
+    outcome: Outcome
+    point: Linear
+    rates: Any
+
+
+def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray) -> Reached:
+    """The start may break the limits; the point reached meets them unless it is `INFEASIBLE`."""
+    size, rates, penalty = point.z.size, np.zeros(low.size), 0.0
+    radius = 1e3 if program.quadratic else 1.0
+    for _ in range(STEPS):
+        if not (np.isfinite(point.jacobian).all() and np.isfinite(point.gradient).all()):
+            break
+        norms = norms_of(point)
+        reach = np.where(program.trusted, radius * (1 + np.abs(point.z)), np.inf)
+        below, above = low - point.levels, high - point.levels
+        broken = _broken(point, low, high, norms)
+        below[:size] = np.minimum(np.maximum(below[:size], -reach), above[:size])
+        above[:size] = np.maximum(np.minimum(above[:size], reach), below[:size])
+        hessian = program.hessian(point.z, -rates[size:])
+        found, bound = step(
+            point, hessian, below, above, rates, radius * (1 + np.abs(point.z).max())
+        )
+        if found.outcome != Outcome.OPTIMAL:
+            if broken and radius < 1e6:  # the rows may be out of reach
+                radius *= 1e3
+                continue
+            break
+        move, rates = found.x, found.rates
+        edge = (np.abs(move) > 0.99 * reach).any()
+        promised = -(point.gradient @ move + move @ hessian @ move / 2)
+        small = np.abs(move / (1 + np.abs(point.z))).max() < tolerances.EXACT
+        if not broken and (small or abs(promised) <= tolerances.GAIN * (1 + abs(point.value))):
+            break
+        trial = _corrected(program, point.z + move, low, high)
+        penalty = max(penalty, 2 * np.abs(rates * norms).max(), -2 * promised / (broken or np.inf))
+        gained = point.value - trial.value + penalty * (broken - _broken(trial, low, high, norms))
+        expected = promised + penalty * broken
+        if not gained >= 1e-4 * expected - tolerances.GAIN * (1 + abs(point.value)):
+            radius = np.abs(move / (1 + np.abs(point.z)))[program.trusted].max(initial=0) / 4
+            if radius < tolerances.EXACT:
+                break
+            continue
+        point, radius = trial, radius * (4 if edge and gained > expected / 2 else 1)
+        if np.abs(point.z[program.trusted]).max(initial=0) > tolerances.ENDLESS:
+            return Reached(Outcome.UNBOUNDED, point, rates)
+        if (program.quadratic and bound and not edge) or program.halted():
+            break
+    met = np.isfinite(point.value) and not _broken(point, low, high, norms_of(point))
+    return Reached(Outcome.OPTIMAL if met else Outcome.INFEASIBLE, point, rates)
+
+
+def norms_of(point: Linear) -> np.ndarray:
+    """Dividing by these turns a row's error into a distance."""
+    norms = np.abs(point.jacobian).max(axis=1, initial=0)
+    return np.append(np.ones(point.z.size), np.where(norms > 0, norms, 1))
+
+
+def step(
+    point: Linear, hessian: Any, below: Any, above: Any, rates: Any, radius: float
+) -> tuple[Optimum, bool]:
+    """Minimise the convexified model within limits on the move. Also tells whether the move is
+    the model's own minimum, and not held back by the curvature that was added."""
+    size, norms = point.z.size, norms_of(point)
+    fixed = below == above
+    free, equal = np.flatnonzero(~fixed[:size]), np.flatnonzero(fixed[size:])
+    limited = np.flatnonzero(~fixed & ((below > -np.inf) | (above < np.inf)))
+    normals = point.jacobian / norms[size:, None]
+    below, above = below / norms, above / norms
+
+    # The shortest move that meets the equalities, and a basis of those that keep them.
+    move = np.where(fixed[:size], below[:size], 0)
+    left, values, right = np.linalg.svd(normals[np.ix_(equal, free)])
+    rank = int(np.sum(values > RANK))
+    inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
+    move[free] = inverse @ (below[size + equal] - normals[equal] @ move)
+    basis = np.zeros((size, free.size - rank))
+    basis[free] = right[rank:].T
+    levels = np.concatenate([move, normals @ move])
+    slack = tolerances.ACTIVE * (1 + np.abs(point.z).max())
+
+    # A row that no move can change is met or not; rounding must not make it a constraint.
+    directions = np.vstack([basis, normals @ basis])[limited]
+    movable = np.abs(directions).max(axis=1, initial=0) > 1e2 * RANK
+    stuck = np.append(limited[~movable], size + equal)
+    if (np.maximum(below - levels, levels - above)[stuck] > slack).any():
+        return Optimum(Outcome.INFEASIBLE), False
+    limited, directions = limited[movable], directions[movable]
+    found, exact = np.zeros(norms.size), True
+    if basis.size:
+        slope, curvature = (point.gradient + hessian @ move) @ basis, basis.T @ hessian @ basis
+        floor = PROXIMAL * np.abs(slope).max() / radius
+        convex = _convexified(curvature, directions[rates[limited] != 0], floor)
+        room = (below - levels)[limited], (above - levels)[limited]
+        inner = by_daqp(convex, slope, directions, *room)
+        if inner.outcome != Outcome.OPTIMAL:  # at a degenerate vertex, rounding can close the set
+            inner = by_daqp(convex, slope, directions, room[0] - slack / 10, room[1] + slack / 10)
+        if inner.outcome != Outcome.OPTIMAL:
+            return inner, False
+        move, found[limited] = move + basis @ inner.x, inner.rates
+        held_back = np.abs((convex - curvature) @ inner.x).max()
+        exact = held_back <= tolerances.EXACT * np.abs(slope).max()
+
+    rest = point.gradient + hessian @ move - found[:size] - found[size:] @ normals
+    found[size + equal] = rest[free] @ inverse
+    found[:size] += np.where(fixed[:size], rest - found[size + equal] @ normals[equal], 0)
+    return Optimum(Outcome.OPTIMAL, move, found / norms), exact
+
+
+def _convexified(curvature: np.ndarray, holding: np.ndarray, floor: float) -> np.ndarray:
+    values, axes = np.linalg.eigh(curvature)
+    if values[0] < -floor and len(holding):
+        # Curvature across limits that go on holding changes no step, and may make the rest convex.
+        values, axes = np.linalg.eigh(curvature - 10 * values[0] * holding.T @ holding)
+    floor = max(floor, tolerances.EXACT * np.abs(values).max()) or 1.0
+    return (axes * np.maximum(np.abs(values), floor)) @ axes.T
+
+
+def _broken(point: Linear, low: np.ndarray, high: np.ndarray, norms: np.ndarray) -> float:
+    """The sum of the distances from the limits, or 0 if each is within rounding."""
+    excess = np.maximum(np.maximum(low - point.levels, point.levels - high), 0) / norms
+    met = excess.max() <= tolerances.ACTIVE * (1 + np.abs(point.z).max())
+    return 0.0 if met else float(excess.sum())
+
+
+def _corrected(program: Program, z: np.ndarray, low: np.ndarray, high: np.ndarray) -> Linear:
+    """The point nearest to `z` that meets the rows, which spares steps the Maratos effect."""
+    size = z.size
+    point = program.linearise(np.clip(z, low[:size], high[:size]))
+    for _ in range(0 if program.quadratic else CORRECTIONS):
+        excess = np.maximum(low - point.levels, point.levels - high) / norms_of(point)
+        if not excess.max() > tolerances.SOLVED * (1 + np.abs(z).max()):
+            break
+        still = point._replace(gradient=0 * z)
+        found, _ = step(still, np.eye(size), low - point.levels, high - point.levels, 0 * low, 1.0)
+        if found.outcome != Outcome.OPTIMAL:
+            break
+        point = program.linearise(np.clip(point.z + found.x, low[:size], high[:size]))
+    return point
