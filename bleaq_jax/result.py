@@ -97,6 +97,7 @@ class Optima(NamedTuple):
 
     distinct: Any  # local optima of different values
     best_found: Any  # how many independent starts or restarts ended at the best one
+    gain_left: Any  # an estimate, at 90% confidence, of the most that F can still gain; or infinite
 
 
 class Broken(NamedTuple):
@@ -200,7 +201,7 @@ class Result:
     psi: Psi
     structure: Any = Structure.GENERAL
     check: Any = Check.NONE
-    optima: Optima = field(default_factory=lambda: Optima(0, 0))
+    optima: Optima = field(default_factory=lambda: Optima(0, 0, np.inf))
     multipliers: Multipliers = field(default_factory=lambda: Multipliers(np.zeros(0), np.zeros(0)))
     broken: Broken = field(default_factory=lambda: Broken(-1, False, 0))
 
@@ -293,7 +294,7 @@ class Result:
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
     def _rows(self) -> dict[str, str]:
-        counts = self.evaluations
+        counts, left = self.evaluations, self.optima.gain_left
         return {
             "success": f"{bool(self.success)} ({_words(Status, self.status)})",
             "message": self.message,
@@ -304,7 +305,8 @@ class Result:
             "verified": f"{bool(self.verified)} (follower gap {self.follower_gap:.1e}, "
             f"violation {self.violation:.1e})",
             "follower": f"{_words(Structure, self.structure)}; check: {_words(Check, self.check)}",
-            "optima": f"{self.optima.distinct} met; the best was found {self.optima.best_found} times",
+            "optima": f"{self.optima.distinct} met; the best was found {self.optima.best_found} times"
+            + f"; about {left:.1e} at most is left to gain" * bool(0 < left < np.inf),
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "
             f"{counts.upper_derivative:,} upper, {counts.lower_derivative:,} lower",
@@ -372,6 +374,7 @@ def _since_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         "check": zero + ~np.isnan(arrays["follower_gap"]) * Check.SEARCH.value,
         "optima.distinct": zero,
         "optima.best_found": zero,
+        "optima.gain_left": np.full_like(arrays["follower_gap"], np.inf),
         "multipliers.ineq": none,
         "multipliers.eq": none,
         "broken.level": zero - 1,

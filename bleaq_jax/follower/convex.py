@@ -12,6 +12,7 @@ from bleaq_jax.numerics.active_set import Quadratics, least_curvature
 from bleaq_jax.numerics.simplex import Optimum, Outcome, Simplex
 
 NEWTON_STEPS = 100
+DAMPING = 1e-7  # of the largest curvature or slope
 ARMIJO = 1e-4
 TO_THE_EDGE = 0.99  # of a step that ends where f or its slope is not finite, as on a logarithm
 
@@ -32,6 +33,7 @@ class Convex:
         self.polynomial = bool(degrees_of(system.oracle.model.lower.formula).powers[0] <= 2)
         self.sides = np.zeros(layout.variables + layout.rows, int)  # of the last solution
         self.matrices: Any = None  # the last ones
+        self.current: np.ndarray | None = None  # the `xu` that they belong to
         if system.fixed:
             slopes = system.first[1][:, layout.v]
             self.matrices = _matrices(slopes[: layout.variables], slopes[layout.variables :])
@@ -58,15 +60,17 @@ class Convex:
         vectors = self._vectors(system.terms(self._bare(points))) if system.fixed else ()
         left, together = np.arange(len(points)), self.shares_work
         while left.size:
-            i, left = left[0], left[1:]
-            own = [part[i] for part in vectors] or self.program(points[i])
-            outcomes[i] = self._write(points[i], self.optimum(*own, points[i, layout.v]))
             if together and left.size > 1:  # many will have the same active set
                 batch = (part[left] for part in vectors)
                 found = self.matrices.quadratics.on_set(*batch, points[left, layout.v], self.sides)
                 points[left[found.optimal], layout.v] = found.x[found.optimal]
                 points[left, layout.multipliers] = -found.rates[:, layout.variables :]
-                left, together = left[~found.optimal], 20 * found.optimal.sum() > left.size
+                together = left.size == len(points) or 20 * found.optimal.sum() > left.size
+                left = left[~found.optimal]
+            for i in left[:1]:
+                own = [part[i] for part in vectors] or self.program(points[i])
+                outcomes[i] = self._write(points[i], self.optimum(*own, points[i, layout.v]))
+            left = left[1:]
         points[:, layout.v] = np.clip(
             points[:, layout.v], system.low[layout.v], system.high[layout.v]
         )
@@ -79,16 +83,20 @@ class Convex:
             terms = self.system.terms(bare)[0]
         else:
             terms, *both = self.system.matrices(bare[0])
-            self.matrices = _matrices(*both)
+            self.matrices, self.current = _matrices(*both), z[self.system.layout.x].copy()
         return [part[0] for part in self._vectors(terms[None])]
 
     def optimum(self, cost: Any, low: Any, high: Any, start: Any, whole: Any = ()) -> Optimum:
         quadratics, simplex, _ = self.matrices
+        tally = self.system.oracle.tally
+        tally.worked(low.size)
         if not np.isfinite(cost).all() or np.isnan(high).any() or quadratics is None:
             return Optimum(Outcome.UNDEFINED)
         if simplex:
             return simplex.solve(cost, low, high, whole)
+        before = quadratics.factorised
         found, self.sides = quadratics.solve(cost, low, high, start, self.sides)
+        tally.work += (quadratics.factorised - before) * (1 + low.size / 100)
         return found
 
     def sensitivity(self, z: np.ndarray, wish: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -99,6 +107,24 @@ class Convex:
         weights = np.zeros(layout.variables + layout.rows)
         weights[np.append(face.free, layout.variables + face.rows)] = solution[:, 0]
         return wish[layout.x] - self.system.pullback(z, weights), bool(regular[0])
+
+    def may_tie(self, z: np.ndarray, tolerance: float) -> bool:
+        """Whether the follower may have other optima than that in `z`."""
+        system, layout = self.system, self.system.layout
+        if self.matrices.definite and (
+            system.fixed or (self.current is not None and (self.current == z[layout.x]).all())
+        ):
+            return False
+        if system.fixed:
+            slope = system.terms(z[None])[0, system.gradient]
+        else:
+            terms, *both = system.matrices(z)
+            slope, self.matrices, self.current = terms[system.gradient], _matrices(*both), None
+        fixed = np.append(system.low[layout.v] == system.high[layout.v], system.is_equality)
+        rates = np.append(slope, z[layout.multipliers])
+        return not self.matrices.quadratics.is_unique(
+            rates, fixed, 1e2 * tolerance * (1 + np.abs(z).max())
+        )
 
     def require_tight(self, points: np.ndarray) -> None:
         """The relaxation must have the follower's own value, or its kinks are not convex."""
@@ -135,7 +161,7 @@ class Convex:
 
     def _bare(self, points: np.ndarray) -> np.ndarray:
         """The points at which a polynomial's coefficients are read."""
-        bare = np.tile(self.system.zero, (len(points), 1))
+        bare = np.repeat(self.system.zero[None], len(points), axis=0)
         bare[:, self.system.layout.x] = points[:, self.system.layout.x]
         return bare
 
@@ -145,11 +171,13 @@ class Convex:
         cost, limit = terms[:, system.gradient], -terms[:, system.constraints]
         if quadratics is not None and v.any():
             cost, limit = cost - quadratics.hessian @ v, limit + quadratics.matrix @ v
-        low, high = (
-            np.tile(side[system.layout.v], (count, 1)) for side in (system.low, system.high)
+        low, high = np.empty((2, count, v.size + limit.shape[1]))
+        low[:, : v.size], high[:, : v.size] = (
+            system.low[system.layout.v],
+            system.high[system.layout.v],
         )
-        floor = np.where(system.is_equality, limit, -np.inf)
-        return [cost, np.hstack([low, floor]), np.hstack([high, limit])]
+        low[:, v.size :], high[:, v.size :] = np.where(system.is_equality, limit, -np.inf), limit
+        return [cost, low, high]
 
     def _write(self, z: np.ndarray, found: Optimum) -> Outcome:
         layout = self.system.layout
@@ -165,7 +193,10 @@ class Convex:
         z[system.layout.multipliers] = 0
         terms, *both = system.matrices(z)
         for _ in range(NEWTON_STEPS):
-            self.matrices = _matrices(*both)
+            self.matrices = undamped = _matrices(*both)
+            scale = max(np.abs(both[0]).max(), np.abs(terms[system.gradient]).max())
+            if not undamped.definite:  # a little curvature keeps a step finite where f is flat
+                self.matrices = _matrices(both[0] + DAMPING * scale * np.eye(len(both[0])), both[1])
             found = self.optimum(*(part[0] for part in self._vectors(terms[None], z[v])), z[v])
             if found.outcome != Outcome.OPTIMAL:
                 if found.outcome == Outcome.INFEASIBLE:
@@ -173,7 +204,11 @@ class Convex:
                 raise NotConvex  # the model says nothing here; the general search needs none
             move, rows = found.x - z[v], terms[system.constraints]
             slope = terms[system.gradient] @ move
-            if np.abs(move / (1 + np.abs(z[v]))).max() < 1e2 * tolerances.EXACT:
+            if (
+                np.abs(both[0] @ move).max() < tolerances.EXACT * scale
+                and np.abs(move).max() < DAMPING
+            ):
+                self.matrices = undamped
                 return self._write(z, found)
             feasible = (
                 np.where(system.is_equality, np.abs(rows), rows).max(initial=0) < tolerances.ACTIVE
@@ -197,8 +232,10 @@ def _matrices(hessian: np.ndarray, matrix: np.ndarray) -> Matrices:
     if not (np.isfinite(hessian).all() and np.isfinite(matrix).all()):
         return Matrices(None, None, False)  # type: ignore[arg-type]
     if not hessian.any():
-        return Matrices(Quadratics(hessian, matrix), Simplex(matrix), False)
+        return Matrices(Quadratics(hessian, matrix, False), Simplex(matrix), False)
     curvature = least_curvature(hessian)
     if curvature < 0:
         raise NotConvex
-    return Matrices(Quadratics(np.ascontiguousarray(hessian), matrix), None, curvature > 0)
+    return Matrices(
+        Quadratics(np.ascontiguousarray(hessian), matrix, curvature > 1), None, curvature > 0
+    )

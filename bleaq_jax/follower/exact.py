@@ -33,8 +33,6 @@ TIE_STARTS = 3, 24  # among the ties, for a leader that may have several optima 
 class Exact:
     """A smooth follower that only looks convex has an `examiner`, which does its checks."""
 
-    dear = False
-
     def __init__(
         self,
         oracle: Oracle,
@@ -44,6 +42,7 @@ class Exact:
     ) -> None:
         self.oracle, self.halted, self.examiner = oracle, halted, examiner
         self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
+        self.dear = examiner is not None
         self.system = System(oracle)
         self.convex = Convex(self.system)
 
@@ -58,20 +57,19 @@ class Exact:
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
         batch = self.any_answer(xu, near)
-        if not self.may_tie:
+        if self.convex.shares_work and not self.oracle.model.traits.multipliers:
             return batch
         return stack([self._untied(row(batch, i), rng, TIE_STARTS[0]) for i in range(len(xu))])
 
-    @property
-    def may_tie(self) -> bool:
-        """Among the last answers."""
-        return self.oracle.model.traits.multipliers or not self.convex.matrices.definite
+    def may_tie(self, answer: Answer) -> bool:
+        return self.oracle.model.traits.multipliers or self.convex.may_tie(answer.z, self.tie)
 
     def any_answer(self, xu: np.ndarray, near: Answer | None = None) -> Answer:
         """As `respond`, with ties left as they fall."""
         system, x = self.system, self.system.layout.x
         usable = near is not None and near.outcome == Outcome.OPTIMAL and near.z.size
-        points = np.tile(near.z if near is not None and usable else system.sample, (len(xu), 1))
+        start = near.z if near is not None and usable else system.sample
+        points = np.repeat(start[None], len(xu), axis=0)
         points[:, x] = xu / system.units[x]
         points, outcomes = self.convex.solve(points)
         self.convex.require_tight(points[outcomes == Outcome.OPTIMAL])
@@ -144,7 +142,7 @@ class Exact:
 
     def _untied(self, answer: Answer, rng: np.random.Generator, starts: int) -> Answer:
         upper = self.oracle.model.upper.formula
-        if answer.outcome != Outcome.OPTIMAL or not self.may_tie:
+        if answer.outcome != Outcome.OPTIMAL or not self.may_tie(answer):
             return answer
         structure = degrees_of(upper, True)
         plain = structure.powers.max() <= 1 and not structure.kinks

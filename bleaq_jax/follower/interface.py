@@ -50,9 +50,16 @@ class Follower(Protocol):
 def answers(oracle: Oracle, xu: Any, xl: Any, outcome: Any, **known: Any) -> Answer:
     """A batch, without whatever is not `known`."""
     count, rows = len(xu), oracle.model.lower.formula.outline.rows - 1
-    blank = {"z": np.zeros((count, 0)), "worst": np.zeros((count, 0)), "shortfall": np.ones(count)}
-    blank["multipliers"] = np.full((count, rows), np.nan)
-    return Answer(xu, np.asarray(xl), outcome=np.asarray(outcome, int), **blank | known)
+    none = np.empty((count, 0))
+    return Answer(
+        xu,
+        np.asarray(xl),
+        known["multipliers"] if "multipliers" in known else np.full((count, rows), np.nan),
+        known.get("z", none),
+        np.asarray(outcome, int),
+        known["shortfall"] if "shortfall" in known else np.ones(count),
+        known.get("worst", none),
+    )
 
 
 def row(batch: Rows, index: Any) -> Rows:

@@ -190,10 +190,15 @@ class Pieces:
     def vertex(self, cost: np.ndarray, low: Any, high: Any, whole: Any = ()) -> Any:
         """The LP of a polyhedral piece."""
         self._simplex = self._simplex or Simplex(self.constant[0])
+        self.system.oracle.tally.worked(low.size // 4)
         shift = np.append(np.zeros(self.size), self.constant[1])
         return self._simplex.solve(cost, low - shift, high - shift, whole)
 
     def _frank_wolfe(self, point: Linear, goal: Goal, low: Any, high: Any, whole: Any) -> Reached:
+        outside = (
+            np.maximum(low - point.levels, point.levels - high)
+            > tolerances.ACTIVE * self.spans(point)
+        ).any()
         for _ in range(FRANK_WOLFE_STEPS):
             found = self.vertex(point.gradient, low, high, whole)
             if found.outcome != Outcome.OPTIMAL:
@@ -202,7 +207,11 @@ class Pieces:
             slope, bend = point.gradient @ move, (new.gradient - point.gradient) @ move
             if self.linear or not goal.weight or len(whole):
                 return Reached(Outcome.OPTIMAL, new, found.rates)
+            if outside:
+                point, outside = new, False
+                continue
             done = slope >= -tolerances.GAIN * (1 + abs(point.value))
+            done |= (new.gradient == point.gradient).all()
             if bend > -slope > 0:
                 new = self.at(point.z - slope / bend * move, goal)
             point = point if new.value > point.value + tolerances.ACTIVE else new
@@ -211,6 +220,7 @@ class Pieces:
         return Reached(Outcome.OPTIMAL, point, found.rates)
 
     def _hessian(self, u: np.ndarray, weights: np.ndarray, goal: Goal) -> np.ndarray:
+        self.system.oracle.tally.worked(self.size**2 // 20)
         system, z, own = self.system, u[: self.excess.start], self.gaps.stop - self.size
         if self.quadratic and goal.weight and not self.linear:
             return self.curvature

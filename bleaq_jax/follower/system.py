@@ -103,9 +103,9 @@ class System:
             leader[:, layout.s] *= units[layout.s]
             self.leader_scales = _power_of_two(np.abs(leader).max(axis=1))
 
-        self.first = self._scaled(terms, slopes)
+        self.first, self.first_at = self._scaled(terms, slopes), at / units
         if self.affine:
-            self.offset = self.first[0][1:] - self.first[1] @ (at / units)
+            self.offset = self.first[0][1:] - self.first[1] @ self.first_at
 
     @cached_property
     def matrix(self) -> Any:
@@ -133,10 +133,29 @@ class System:
 
     def matrices(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms, the Hessian in `v`, and the constraints' Jacobian in `v`."""
-        self.oracle.tally.charge(1, 1, self.layout.variables)
-        terms, slopes = self.oracle.call(conditions.follower_matrices, self.layout, z * self.units)
-        slopes = slopes * self.units[self.layout.v, None] / self.scales
-        return terms / self.scales, slopes[:, self.gradient], slopes[:, self.constraints].T
+        terms, slopes = self._matrices(z)
+        hessian = slopes[:, self.gradient] + self._steady_hessian
+        return terms, hessian, slopes[:, self.constraints].T
+
+    def _matrices(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        layout = self._without_steady_terms
+        self.oracle.tally.charge(1, 1, layout.variables)
+        terms, slopes = self.oracle.call(conditions.follower_matrices, layout, z * self.units)
+        return terms / self.scales, slopes * self.units[layout.v, None] / self.scales
+
+    @cached_property
+    def _without_steady_terms(self) -> Layout:
+        """In a regression they hold the data, and are nearly all of a Hessian's cost."""
+        return replace(self.layout, omitted=degrees_of(self.oracle.model.lower.formula).steady)
+
+    @cached_property
+    def _steady_hessian(self) -> Any:
+        if not self._without_steady_terms.omitted:
+            return 0.0
+        return (
+            self.first[1][: self.layout.variables, self.layout.v]
+            - self._matrices(self.first_at)[1][:, self.gradient]
+        )
 
     def linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The terms after f, and their dense Jacobian in `z`."""

@@ -15,8 +15,16 @@ from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.numerics.sqp import Linear, Reached
 
-FRUITLESS = 8  # pieces in a row without a gain. More meet only at a very degenerate vertex
+FRUITLESS = 6  # pieces in a row without a gain. More meet only at a very degenerate vertex
+PENALTIES = -0.4, 0.7  # decades, between which a leap's penalty lies
 MOST_PIECES = 2000
+
+
+class Known(NamedTuple):
+    """Where a walk may end early."""
+
+    pieces: Any = ()  # names of those from which one has been made
+    values: Any = np.zeros(0)  # scaled values of F at which several have ended
 
 
 class Walked(NamedTuple):
@@ -25,7 +33,7 @@ class Walked(NamedTuple):
     route: list[int]  # names of the pieces; it ended early if the last one was known
 
 
-def walk(pieces: Pieces, z: np.ndarray, frozen: Any = False, known: Any = ()) -> Walked:
+def walk(pieces: Pieces, z: np.ndarray, frozen: Any = False, known: Known = Known()) -> Walked:
     """Descend from an optimal answer, with the `frozen` entries of `xu` as they are."""
     return _in_two_phases(pieces, z, _base(pieces, z, frozen), known, None)
 
@@ -54,7 +62,7 @@ def break_ties(pieces: Pieces, z: np.ndarray, tolerance: float, rng: Any = None)
         far = pieces.solve(pieces.at(point.z, goal), goal, *pieces.limits(free, ~idle, ~idle))
         if far.outcome == Outcome.OPTIMAL:
             z = z + min(1, 2 * rng.uniform()) * (far.point.z[: z.size] - z)
-    return _in_two_phases(pieces, z, (low, high), (), ~idle)
+    return _in_two_phases(pieces, z, (low, high), Known(), ~idle)
 
 
 def nearest_feasible(pieces: Pieces, z: np.ndarray, frozen: Any) -> np.ndarray | None:
@@ -89,7 +97,7 @@ def leap(pieces: Pieces, z: np.ndarray, rng: np.random.Generator) -> np.ndarray 
     levels, (tight, idle, _) = point.levels, pieces.zeros(point)
     slack = pairs.sign * (levels[pairs.primal] - pairs.limit)
     multiplier = np.maximum(pairs.dual_sign * levels[pairs.dual], 0)
-    noise = rng.exponential(size=slack.size) * 10 ** rng.uniform(-0.7, 1)
+    noise = rng.exponential(size=slack.size) * 10 ** rng.uniform(*PENALTIES)
     weights = np.zeros(levels.size)
     np.add.at(weights, pairs.primal, pairs.sign * multiplier * noise)
     # A variable with two bounds may change sides, so its gradient has no sign to penalise.
@@ -114,36 +122,43 @@ def _base(pieces: Pieces, z: np.ndarray, frozen: Any = False) -> tuple[np.ndarra
     return low, high
 
 
-def _in_two_phases(pieces: Pieces, z: np.ndarray, base: Any, known: Any, face: Any) -> Walked:
-    """First to the leader's feasible set, then down F."""
+def _in_two_phases(pieces: Pieces, z: np.ndarray, base: Any, known: Known, face: Any) -> Walked:
+    """Down F. If the first piece misses the leader's feasible set, first towards that."""
     point, rows, route = pieces.at(_padded(pieces, z), Goal()), pieces.constraints, []
     if not (np.isfinite(point.value) and np.isfinite(point.rows).all()):
         return Walked(z, Outcome.UNDEFINED, route)
-    levels = point.levels[rows]
+    first = _descend(pieces, point, Goal(), base, face, known, route)
+    if first[1] != Outcome.INFEASIBLE:
+        return Walked(first[0].z[: z.size], first[1], route)
+    levels, route = point.levels[rows], []
     excess = levels - np.clip(levels, base[0][rows], base[1][rows])
     if (np.abs(excess) > tolerances.ACTIVE * pieces.spans(point)[rows]).any():
         (low, high), cost, u = (side.copy() for side in base), np.zeros(pieces.size), point.z.copy()
         low[pieces.excess], high[pieces.excess] = np.minimum(excess, 0), np.maximum(excess, 0)
         cost[pieces.excess], u[pieces.excess] = np.sign(excess), excess
         goal = Goal(0, cost)
-        point, _ = _descend(pieces, pieces.at(u, goal), goal, (low, high), face, (), [])
+        point, _ = _descend(pieces, pieces.at(u, goal), goal, (low, high), face, Known(), [])
         if point.value > tolerances.ACTIVE:
             return Walked(point.z[: z.size], Outcome.INFEASIBLE, route)
         point = pieces.at(_padded(pieces, point.z[: z.size]), Goal())
-    point, outcome = _descend(pieces, point, Goal(), base, face, known, route)
-    return Walked(point.z[: z.size], outcome, route)
+        point, outcome = _descend(pieces, point, Goal(), base, face, known, route)
+        if outcome != Outcome.INFEASIBLE:
+            return Walked(point.z[: z.size], outcome, route)
+    return Walked(point.z[: z.size], Outcome.OPTIMAL, [])  # feasible, but no piece could be solved
 
 
 def _descend(
-    pieces: Pieces, point: Linear, goal: Goal, base: Any, face: Any, known: Any, route: list[int]
+    pieces: Pieces, point: Linear, goal: Goal, base: Any, face: Any, known: Known, route: list[int]
 ) -> tuple[Linear, Outcome]:
     """With a `face`, only the leader's kinks change sides, unless it takes the multipliers."""
     tight, _idle, closed = pieces.zeros(point)
     roaming = face is None or pieces.system.oracle.model.traits.multipliers
     queue = deque([(tight if face is None else face, _one_of_each(pieces, closed))])
-    tried, fruitless = set(), 0
+    tried, fruitless, outcome = set(), 0, Outcome.INFEASIBLE
     while queue and fruitless < FRUITLESS and len(tried) < MOST_PIECES and not pieces.halted():
         active, sides = queue.popleft()
+        if active.dtype != bool:
+            point, active = _exchange(pieces, point, goal, base, active)
         marks = active.tobytes() + sides.tobytes()
         name = zlib.crc32(marks) << 31 | zlib.adler32(marks) >> 1
         if name in tried:
@@ -151,8 +166,8 @@ def _descend(
         tried.add(name)
         if not fruitless:
             route.append(name)
-            if name in known:
-                break
+            if name in known.pieces:
+                return point, Outcome.OPTIMAL
         low, high = pieces.limits(base, active, active)
         low[pieces.gaps] = np.where(sides, 0, -np.inf)
         reached, fruitless = pieces.solve(point, goal, low, high), fruitless + 1
@@ -160,13 +175,15 @@ def _descend(
             return reached.point, reached.outcome
         if reached.outcome != Outcome.OPTIMAL:
             continue
-        if reached.point.value < point.value - 1e2 * tolerances.GAIN * (1 + abs(point.value)):
+        gain = point.value - reached.point.value if outcome == Outcome.OPTIMAL else np.inf
+        if gain > 1e2 * tolerances.GAIN * (1 + abs(point.value)):
             queue, fruitless = deque(), 0
-        point = reached.point
-        if not goal.weight and point.value <= tolerances.EXACT:
+        point, outcome = reached.point, Outcome.OPTIMAL
+        ended = np.abs(known.values - point.value) <= tolerances.EXACT * (1 + abs(point.value))
+        if ended.any() or (not goal.weight and point.value <= tolerances.EXACT):
             break
         queue += _neighbours(pieces, reached, active, sides, roaming)
-    return point, Outcome.OPTIMAL
+    return point, outcome
 
 
 def _neighbours(
@@ -186,7 +203,33 @@ def _neighbours(
     if (wanted & tight & idle).any():
         # Ties of an LP may need many pairs to change at once: all one way, or all the other.
         found += [(~idle, turned), (tight, turned)]
+    if pieces.polyhedral and (wanted & ~idle).any() and (tight & idle & ~active).any():
+        found.append((np.where(wanted & active, gain, 0), turned))
     return found
+
+
+def _exchange(
+    pieces: Pieces, point: Linear, goal: Goal, base: Any, gains: Any
+) -> tuple[Linear, Any]:
+    """Multipliers are not unique where more constraints are tight than need be. Find those that
+    spare the constraints which the leader `gains` by leaving, and their piece."""
+    pairs, (tight, *_), weights = pieces.pairs, pieces.zeros(point), np.zeros(point.levels.size)
+    np.add.at(weights, pairs.dual, pairs.dual_sign * gains)
+    low, high = pieces.limits(base, tight & ~tight, tight)
+    held = slice(pieces.system.layout.v.stop)
+    low[held] = high[held] = point.z[held]
+    low[pieces.size : pieces.gaps.stop], high[pieces.size : pieces.gaps.stop] = -np.inf, np.inf
+    found = pieces.vertex(
+        weights[: pieces.size] + weights[pieces.size :] @ pieces.constant[0], low, high
+    )
+    if found.outcome == Outcome.OPTIMAL:
+        point = pieces.at(
+            np.append(
+                found.x[: pieces.system.layout.s.start], point.z[pieces.system.layout.s.start :]
+            ),
+            goal,
+        )
+    return point, ~pieces.zeros(point)[1]
 
 
 def _one_of_each(pieces: Pieces, merit: np.ndarray) -> np.ndarray:

@@ -26,6 +26,7 @@ class Layout:
     slacks: int  # the leader's
     follower_kinks: tuple[int, ...]
     leader_kinks: tuple[int, ...]
+    omitted: tuple[tuple[int, int], ...] = ()  # terms of f whose Hessian is known already
 
     @property
     def x(self) -> slice:
@@ -55,7 +56,10 @@ def follower_terms(layout: Layout, model: Model, points: Array) -> Array:
 
 def follower_matrices(layout: Layout, model: Model, z: Array) -> tuple[Array, Array]:
     """Those terms, and the transpose of their Jacobian in `v`."""
-    return _linearised(lambda v: _terms(layout, model, z.at[layout.v].set(v)), z[layout.v])
+    slopes = _linearised(
+        lambda v: _terms(layout, model, z.at[layout.v].set(v), layout.omitted), z[layout.v]
+    )[1]
+    return _terms(layout, model, z), slopes
 
 
 def follower_jacobian(layout: Layout, model: Model, z: Array) -> tuple[Array, Array]:
@@ -86,10 +90,10 @@ def follower_hessian(layout: Layout, model: Model, z: Array, weights: Array) -> 
     return _linearised(jax.grad(lambda z: weights @ _terms(layout, model, z)), z)[1]
 
 
-def _terms(layout: Layout, model: Model, z: Array) -> Array:
+def _terms(layout: Layout, model: Model, z: Array, omitted: Any = ()) -> Array:
     def lagrangian(v: Array) -> tuple[Array, Array]:
         point = z[layout.x], v[: layout.m], v[layout.m :]
-        found = lifted(model.lower.formula, layout.follower_kinks, model.data(1), *point)
+        found = lifted(model.lower.formula, layout.follower_kinks, model.data(1), *point, omitted)
         rows = jnp.concatenate([found.outputs, found.gaps])
         return rows[0] + z[layout.multipliers] @ rows[1:], rows
 

@@ -37,9 +37,15 @@ def owners_of(formula: Formula, kinks: tuple[int, ...]) -> np.ndarray:
 
 
 def lifted(
-    formula: Formula, kinks: tuple[int, ...], data: Any, xu: Array, xl: Array, slacks: Array | None
+    formula: Formula,
+    kinks: tuple[int, ...],
+    data: Any,
+    xu: Array,
+    xl: Array,
+    slacks: Array | None,
+    omitted: tuple[tuple[int, int], ...] = (),
 ) -> Lifted:
-    """Without `slacks`, each takes its kink's true value."""
+    """Without `slacks`, each takes its kink's true value. Steps take `omitted` slots as 0."""
     tape, (params, constants) = formula.tape, data
     slots = tapes.slots_of(tape, constants) | dict(
         zip(tape.body.inputs, [xu, xl, *params], strict=True)
@@ -47,7 +53,10 @@ def lifted(
     gaps, used, start = [jnp.zeros(0)], [jnp.zeros(0)], 0
     for number, step in enumerate(tape.body.steps):
         if number not in kinks:
-            slots.update(zip(step.outputs, tapes.apply(step, slots), strict=True))
+            zeros = {slot: jnp.zeros_like(slots[slot]) for at, slot in omitted if at == number}
+            slots.update(
+                zip(step.outputs, tapes.apply(step, slots | zeros if zeros else slots), strict=True)
+            )
             continue
         name, terms = step.primitive.name, tapes.fetch(step.inputs, slots)
         kind = tape.types[step.outputs[0]]

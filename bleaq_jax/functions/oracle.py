@@ -26,6 +26,7 @@ class Tally:
 
     def __init__(self) -> None:
         self.counts, self.limit = np.zeros(5, np.int64), np.inf
+        self.work = 0.0  # a measure of time that is the same on every machine
 
     @property
     def left(self) -> float:
@@ -36,6 +37,10 @@ class Tally:
             raise OutOfEvaluations
         self.counts[level] += points
         self.counts[2 + level] += points * derivatives
+
+    def worked(self, size: int) -> None:
+        """Note an LP or a QP with this many variables and rows."""
+        self.work += 1 + size / 100
 
     def solved(self, followers: int) -> None:
         self.counts[4] += followers
@@ -85,7 +90,11 @@ class Oracle:
         formula, parts = self.model.sides[level].formula, []
         frugal = formula.tape.callbacks and not formula.outline.batched
         while len(points):
-            fitting = [w for w in WIDTHS if w <= 8 * len(points) and w * points.shape[1] < 2**20]
+            fitting = [
+                w
+                for w in WIDTHS
+                if w <= (8 if w < 1000 else 2) * len(points) and w * points.shape[1] < 2**20
+            ]
             width = 1 if frugal or not fitting else fitting[-1]
             batch, points = points[:width], points[width:]
             self.tally.charge(level, width, derivatives)

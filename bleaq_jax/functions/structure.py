@@ -5,6 +5,7 @@ its coefficient. The last power stands for all that is not at most quadratic. Th
 bounds that hold for any data. An operation that is not listed here gives `ANY`.
 """
 
+from collections import Counter
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -39,6 +40,9 @@ class Degrees(NamedTuple):
     continuous: bool  # whether it is made of smooth operations and kinks alone
     smooth: bool  # and has no kinks in `xl`
     coupled: bool  # whether a matrix multiplies `xl`
+    steady: tuple[
+        tuple[int, int], ...
+    ]  # step and slot of the objective's terms of constant Hessian
 
     @property
     def powers(self) -> np.ndarray:
@@ -65,8 +69,35 @@ def degrees_of(formula: Formula, leader: bool = False) -> Degrees:
     degrees = np.broadcast_to(CONSTANT if degrees is None else degrees, (formula.outline.rows, 4))
     smooth = reader.continuous and not (reader.kinks or reader.kinked)
     return Degrees(
-        degrees, tuple(reader.kinks), reader.gaps, reader.continuous, smooth, reader.coupled
+        degrees,
+        tuple(reader.kinks),
+        reader.gaps,
+        reader.continuous,
+        smooth,
+        reader.coupled,
+        _steady(tape.body, reader.known),
     )
+
+
+def _steady(body: Body, known: dict[int, Any]) -> tuple[tuple[int, int], ...]:
+    """Follow the sums that make up the objective back to their terms."""
+    uses = Counter(i for step in body.steps for i in step.inputs if isinstance(i, int))
+    makers = {step.outputs[0]: number for number, step in enumerate(body.steps) if step.outputs}
+    found, slots = [], list(body.outputs)
+    while slots:
+        slot = slots.pop()
+        if not isinstance(slot, int) or slot not in makers or uses[slot] > 1:
+            continue
+        step = body.steps[makers[slot]]
+        if step.primitive.name in ("concatenate", "broadcast_in_dim", "reshape", "squeeze", "neg"):
+            slots.append(step.inputs[0])
+        for term in step.inputs if step.primitive.name in ("add", "sub") else ():
+            degree = _overall([known.get(term) if isinstance(term, int) else None])
+            if degree[2] == 0 and degree[3] == NONE:
+                found.append((makers[slot], term))
+            else:
+                slots.append(term)
+    return tuple(found)
 
 
 class _Reader:
@@ -75,11 +106,13 @@ class _Reader:
     def __init__(self, types: tuple[Any, ...], custom: bool, leader: bool) -> None:
         self.types, self.custom, self.leader = types, custom, leader
         self.kinks: list[int] = []
+        self.known: dict[int, Any] = {}  # the degrees of the slots
         self.gaps = CONSTANT
         self.continuous, self.kinked, self.coupled = True, False, False
 
     def body(self, body: Body, arguments: list[Any], top: bool = False) -> list[Any]:
-        known = dict(zip(body.inputs, arguments, strict=True))
+        known = self.known
+        known.update(zip(body.inputs, arguments, strict=True))
 
         def fetch(inputs: tuple[Any, ...]) -> list[Any]:
             return [known.get(i) if isinstance(i, int) else None for i in inputs]

@@ -5,6 +5,8 @@ A known active set is tried first, by a few steps of the primal-dual active set 
 share. Where that fails, DAQP (Arnström, Bemporad and Axehill, 2022) finds the set.
 """
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,9 @@ import numpy as np
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.simplex import Optimum, Outcome
 
-TRIALS = 4  # active sets to try before asking DAQP
+DIRECT_UP_TO = 100  # variables and rows; DAQP solves a smaller one faster than NumPy can
+WELL_CONDITIONED = 1e-4  # the least eigenvalue over the largest, for DAQP's own digits to do
+SPARSE_FROM = 200  # unknowns of a system that is mostly zeros
 REFINEMENTS = 6  # at most, to take the regularisation out again
 HUGE = 1e30  # DAQP's infinity
 EQUALITY, UNBOUNDED, INFEASIBLE = 5, -3, (-1, -6)  # DAQP's codes
@@ -24,38 +28,64 @@ class Face:
     They are regularised, so flat directions and redundant rows keep the values that they start with.
     """
 
-    def __init__(self, hessian: np.ndarray, matrix: np.ndarray, held: np.ndarray) -> None:
-        from scipy.linalg import lapack
-
-        size = len(hessian)
+    def __init__(self, whole: Any, curvature: np.ndarray, held: np.ndarray) -> None:
+        """`whole` is the system with no bound and every row held; `curvature` its Hessian's diagonal."""
+        size, typical = curvature.size, curvature.max() or 1.0
         self.held, self.free, self.rows = (
             held,
             np.flatnonzero(~held[:size]),
             np.flatnonzero(held[size:]),
         )
-        free, normals = self.free.size, matrix[np.ix_(self.rows, self.free)]
-        self.system = np.zeros((free + self.rows.size,) * 2)
-        self.system[:free, :free] = (
-            hessian if free == size else hessian[np.ix_(self.free, self.free)]
-        )
-        self.system[free:, :free], self.system[:free, free:] = normals, normals.T
-        curvature = np.abs(np.diagonal(hessian))
-        typical = curvature.max() or 1.0
+        kept = np.append(self.free, size + self.rows)
+        self.system = whole if kept.size == held.size else whole[kept][:, kept]
         shift = np.where(curvature > 0, curvature, typical)[self.free]
         shift = tolerances.REGULARISATION * np.append(shift, np.full(self.rows.size, -1 / typical))
-        self.factor = lapack.dgetrf(self.system + np.diag(shift))[:2] if shift.size else None
-        self._back = lapack.dgetrs
+        self.inverse = _inverse(self.system, shift)
 
     def solve(self, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A solution for each column of `side`, and whether it is one."""
         solution, rest = np.zeros_like(side), side
         allowed = tolerances.SOLVED * np.abs(side).max(axis=0, initial=0)
-        for _ in range(REFINEMENTS if self.factor else 0):
-            solution = solution + self._back(*self.factor, rest)[0]
+        for _ in range(REFINEMENTS if side.size else 0):
+            solution = solution + self.inverse(rest)
             rest = side - self.system @ solution
             if (np.abs(rest) <= allowed).all():
                 break
         return solution, (np.abs(rest) <= 1e6 * allowed).all(axis=0)
+
+
+def _bordered(inner: np.ndarray, normals: np.ndarray) -> Any:
+    from scipy import sparse
+
+    free, size = len(inner), len(inner) + len(normals)
+    if (
+        size >= SPARSE_FROM
+        and 4 * (np.count_nonzero(inner) + 2 * np.count_nonzero(normals)) < size**2
+    ):
+        border = sparse.csc_array(normals)
+        return sparse.block_array(
+            [[sparse.csc_array(inner), border.T], [border, None]], format="csr"
+        )
+    if size == free:
+        return inner
+    system = np.zeros((size, size))
+    system[:free, :free], system[free:, :free], system[:free, free:] = inner, normals, normals.T
+    return system
+
+
+def _inverse(system: Any, shift: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    from scipy import sparse
+    from scipy.linalg import lapack
+
+    if sparse.issparse(system):
+        from scipy.sparse.linalg import splu
+
+        try:
+            return splu((system + sparse.diags_array(shift)).tocsc(), "MMD_AT_PLUS_A", 1e-3).solve
+        except RuntimeError:  # singular after all
+            return np.zeros_like
+    factor = lapack.dgetrf(system + np.diag(shift))[:2] if shift.size else ()
+    return lambda side: lapack.dgetrs(*factor, side)[0]
 
 
 class Solution(NamedTuple):
@@ -70,14 +100,32 @@ class Solution(NamedTuple):
 class Quadratics:
     """Programs that share a Hessian and a matrix. Limits list the variables, then the rows."""
 
-    def __init__(self, hessian: np.ndarray, matrix: np.ndarray) -> None:
+    def __init__(self, hessian: np.ndarray, matrix: np.ndarray, conditioned: bool) -> None:
+        self.direct = conditioned and sum(matrix.shape) <= DIRECT_UP_TO
         self.hessian, self.matrix, self.size = hessian, matrix, len(hessian)
         self.norms = np.append(np.ones(self.size), np.abs(matrix).max(axis=1, initial=0))
         self._face: Face | None = None
+        self.factorised = 0
+
+    @cached_property
+    def whole(self) -> Any:
+        return _bordered(self.hessian, self.matrix)
+
+    @cached_property
+    def magnitudes(self) -> np.ndarray:
+        return np.abs(self.hessian)
+
+    def is_unique(self, rates: np.ndarray, fixed: np.ndarray, tolerance: float) -> bool:
+        """Whether a minimum with these rates is the only one; where unsure, no."""
+        holds = fixed | (np.abs(rates * self.norms) > tolerance)
+        free, rows = ~holds[: self.size], self.matrix[holds[self.size :]]
+        normals, inner = rows[:, free], self.hessian[free][:, free]
+        return not free.any() or least_curvature(inner + normals.T @ normals) > 0
 
     def face(self, held: np.ndarray) -> Face:
         if self._face is None or (self._face.held != held).any():
-            self._face = Face(self.hessian, self.matrix, held)
+            self._face = Face(self.whole, np.abs(np.diagonal(self.hessian)), held)
+            self.factorised += 1
         return self._face
 
     def on_set(self, cost: Any, low: Any, high: Any, start: Any, sides: np.ndarray) -> Solution:
@@ -94,7 +142,7 @@ class Quadratics:
 
         levels = np.hstack([x, x @ self.matrix.T])
         reach = tolerances.EXACT * self.norms * (1 + np.abs(x).max(axis=1, keepdims=True))
-        terms = np.abs(cost) + np.abs(x) @ np.abs(self.hessian)
+        terms = np.abs(cost) + np.abs(x) @ self.magnitudes
         noise = tolerances.EXACT * terms.max(axis=1, keepdims=True)
         below, above = levels < low - reach, levels > high + reach
         leaves = (sides * rates * self.norms > noise) & (low < high)
@@ -108,7 +156,7 @@ class Quadratics:
     def solve(self, cost: Any, low: Any, high: Any, start: Any, sides: Any) -> tuple[Optimum, Any]:
         """One program, from a guess at its `sides`. Also returns the right ones."""
         batch, fixed = (cost[None], low[None], high[None]), low == high
-        for _ in range(TRIALS):
+        for _ in range(0 if self.direct else 2 + self.size // 20):
             sides = np.where(fixed, 1, sides)
             found = self.on_set(*batch, start[None], sides)
             if found.optimal[0]:
@@ -120,6 +168,8 @@ class Quadratics:
         if rough.outcome != Outcome.OPTIMAL:
             return rough, 0 * sides
         sides = np.where(fixed, 1, -np.sign(rough.rates)).astype(int)
+        if self.direct:
+            return rough, sides
         found = self.on_set(*batch, rough.x[None], sides)
         return Optimum(rough.outcome, found.x[0], found.rates[0]) if found.optimal[
             0
@@ -150,15 +200,16 @@ def by_daqp(hessian: Any, cost: Any, matrix: Any, low: Any, high: Any) -> Optimu
 
 
 def least_curvature(hessian: np.ndarray) -> int:
-    """1 if the matrix is positive definite, 0 if it is semidefinite within rounding, else -1."""
+    """2 if the matrix is well conditioned, 1 if definite, 0 if semidefinite within rounding, else -1."""
     from scipy.linalg import lapack
 
     diagonal = np.diagonal(hessian)
-    flat = diagonal <= 0
-    if hessian[flat].any():
-        return -1
-    curved = hessian[np.ix_(~flat, ~flat)] if flat.any() else hessian
-    shift = np.diag(diagonal[~flat])
-    if not curved.size or not lapack.dpotrf(curved - tolerances.DEFINITE * shift)[1]:
-        return 0 if flat.any() else 1
-    return -1 if lapack.dpotrf(curved + tolerances.SEMIDEFINITE * shift)[1] else 0
+    if not lapack.dpotrf(hessian - WELL_CONDITIONED * diagonal.max() * np.eye(diagonal.size))[1]:
+        return 2
+    if (
+        diagonal.min() > 0
+        and not lapack.dpotrf(hessian - tolerances.DEFINITE * np.diag(diagonal))[1]
+    ):
+        return 1
+    rounding = tolerances.SEMIDEFINITE * (diagonal + 1e-3 * np.abs(hessian).max())
+    return -1 if hessian.any() and lapack.dpotrf(hessian + np.diag(rounding))[1] else 0

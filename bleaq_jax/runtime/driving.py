@@ -57,7 +57,7 @@ class Host:
     @property
     def search_limit(self) -> float:
         """When the search must end, for the check to end in time."""
-        check = min(CHECK_COST * (self.first_step or 0), self.hard_limit / 2)
+        check = min(CHECK_COST * (self.first_step or 0), self.engine.check_share * self.hard_limit)
         return min(self.seconds, self.hard_limit - check)
 
     def result(self, state: Any) -> Result:
@@ -115,7 +115,8 @@ def _slice(host: Host, state: Any, steps: int, halted: Any) -> tuple[Any, int]:
     if host.file:  # pause at the last generation, from which a larger budget can go on
         steps = min(steps, max(1, int(run.limits.generations) - int(run.generation)))
     searching = int(run.cut) == Status.RUNNING
-    host.deadline = host.search_limit if searching and host.first_step else host.hard_limit
+    early = searching and host.first_step and host.engine.guarded
+    host.deadline = host.search_limit if early else host.hard_limit
     try:
         with original_exceptions():
             state = host.engine.advance(state, np.int32(int(run.rounds) + steps), halted)
@@ -123,8 +124,7 @@ def _slice(host: Host, state: Any, steps: int, halted: Any) -> tuple[Any, int]:
     finally:
         host.deadline = math.inf
     now = host.elapsed
-    if host.engine.fixed_shapes:  # on the host, checks go along with the search
-        host.first_step = host.first_step or now - start
+    host.first_step = host.first_step or now - start
     if host.callback:
         return state, 1
     share = min(SLICE, host.search_limit - now) / max(now - start, 1e-9)

@@ -29,6 +29,7 @@ class Engine(Protocol):
     steps: int  # that fitted in a slice of time, when it last ran
     steady: bool  # false with a black box, whose cost can change in any way
     fixed_shapes: bool  # of a state's arrays
+    check_share: float  # the most of a budget in seconds to keep for the closing check
 
     @property
     def guarded(self) -> bool:
@@ -45,7 +46,7 @@ class Engine(Protocol):
 class Compiled:
     """The three as programs. No option of the host changes what they compute."""
 
-    fixed_shapes = True
+    fixed_shapes, check_share = True, 0.5
 
     def __init__(self, method: Any, model: Model, *start: Any) -> None:
         self.method, self.model, self.steady = method, model, not model.calls_python
@@ -98,10 +99,10 @@ class OnHost:
     def __init__(self, method: Any, model: Model, trusting: bool) -> None:
         self.narrow = not environment.settings()[0]
         self.halted: Callable[[], Any] = lambda: None
-        oracle = Oracle(model, programs.bound, Tally())
+        oracle = Oracle(model, programs.Binder(), Tally())
         with _hosting():
             self.search = Hosted(oracle, method.population, lambda: self.halted(), trusting)
-        self.resume = self.search.resume
+        self.resume, self.check_share = self.search.resume, 0.0 if self.search.certified else 0.15
 
     def types(self, *start: Any) -> Any:
         return self.begin(*start)

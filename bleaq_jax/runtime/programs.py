@@ -93,6 +93,7 @@ class Program:
             pop_oldest(_histories)
 
         self.parts: dict[int, Executable] | None = None
+        self.served: tuple[Model, Callable[..., None]] | None = None
         fused = self._find(self.key) if self.history.fused and not model.calls_python else None
         if fused is None and not devices and _can_split(model):
             self.history.fused = False
@@ -129,7 +130,9 @@ class Program:
         return outputs
 
     def _in_parts(self, model: Model, arguments: Any) -> tuple[Any, int]:
-        serve, requests, due = parts.server(model, self.parts or {}), 0, 0.0
+        if self.served is None or self.served[0] is not model:
+            self.served = model, parts.server(model, self.parts or {})
+        serve, requests, due = self.served[1], 0, 0.0
 
         def answer(*request: int) -> None:
             nonlocal requests, due
@@ -219,33 +222,35 @@ def run(function: Any, static: Any, model: Model, *arguments: Any) -> Any:
         return jax.block_until_ready(program(model, *arguments))
 
 
-def bound(function: Any, static: Any, model: Model, *arguments: Any, large: bool = False) -> Any:
-    """A function of the arguments alone, from NumPy to NumPy, that is cheap to call."""
-    model = on_host(model)
-    if large:
-        program = Program(function, static, model, *arguments).wait()
-        return lambda *arguments: jax.device_get(program(model, *arguments))
-    device = internals.side_device() or environment.default_device()
-    there = jax.sharding.SingleDeviceSharding(device)
-    types = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), (model, *arguments)
-    )
-    compiled = (
-        Program(function, static, *types, devices=[device], small=True)
-        .wait()
-        .executable.job.result()
-    )
-    # Small arrays cost less to pass each time than to put on a device once.
-    data = [
-        jax.device_put(np.asarray(x), device) if x.size > 256 else x if is_key(x) else np.asarray(x)
-        for x in jax.tree.leaves(model)
-    ]
+class Binder:
+    """Makes functions of their arguments alone, from NumPy to NumPy, that are cheap to call."""
 
-    def call(*arguments: Any) -> Any:
-        outputs = compiled(*data, *arguments)
-        return tuple(map(np.asarray, outputs)) if type(outputs) is tuple else np.asarray(outputs)
+    def __init__(self) -> None:
+        self.device = internals.side_device() or environment.default_device()
+        self.placed: dict[int, tuple[Model, list[Any]]] = {}
 
-    return call
+    def __call__(
+        self, function: Any, static: Any, model: Model, *arguments: Any, large: bool = False
+    ) -> Any:
+        if large:
+            model = on_host(model)
+            program = Program(function, static, model, *arguments).wait()
+            return lambda *arguments: jax.device_get(program(model, *arguments))
+        if id(model) not in self.placed:
+            leaves = [x if is_key(x) else np.asarray(x) for x in jax.tree.leaves(model)]
+            self.placed[id(model)] = model, jax.device_put(leaves, self.device)
+        data = self.placed[id(model)][1]
+        there = jax.tree.unflatten(jax.tree.structure(model), data)
+        program = Program(function, static, there, *arguments, devices=[self.device], small=True)
+        compiled = program.wait().executable.job.result()
+
+        def call(*arguments: Any) -> Any:
+            outputs = compiled(*data, *arguments)
+            return (
+                tuple(map(np.asarray, outputs)) if type(outputs) is tuple else np.asarray(outputs)
+            )
+
+        return call
 
 
 def on_host(tree: Any) -> Any:

@@ -18,6 +18,7 @@ MEMORY = 30  # pairs that L-BFGS keeps
 STATIONARY = 1e-6  # a smaller scaled hypergradient marks a smooth optimum
 CHEAP_WALK = 100  # entries of `z`; with more, only a promising kink is worth a walk
 PROMISING = 1e3  # margins from the best value
+MANY, LOOK_BACK = 20, 10  # variables; steps, after which a descent that lags behind gives up
 NEIGHBOURS = 8  # solved together
 
 
@@ -30,6 +31,7 @@ class Context(NamedTuple):
     routes: dict[int, tuple[float, float]]  # the score at which a walk through each piece ended
     archive: list[Member]  # the latest solved pairs
     optima: list[Member]  # where descents have ended
+    usual: np.ndarray  # values of F at which several have
 
 
 # From an `xu`, a member that is near it, and the entries to leave alone.
@@ -50,18 +52,20 @@ def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any
 
     curved = not follower.convex.matrices.simplex
     if curved and not (pieces.quadratic or land.margins.size or np.all(frozen)):
-        answer, smooth = _quasi_newton(follower, answer, frozen, context.halted)
+        answer, ended = _quasi_newton(follower, answer, frozen, context)
         member, best = land.member(answer), context.best.value
         hopeless = (
             system.layout.size > CHEAP_WALK and member.value > best + PROMISING * land.margin(best)
         )
-        if smooth or hopeless or context.halted():
+        if ended or hopeless or context.halted():
             return member
     z = answer.z
-    if follower.may_tie and not pieces.convex and context.rng.uniform() < 0.5:
+    if not pieces.convex and context.rng.uniform() < 0.5 and follower.may_tie(answer):
         z = walk.break_ties(pieces, z, follower.tie, context.rng).z
     routes = context.routes if pieces.convex and not np.any(frozen) else {}
-    walked = walk.walk(pieces, z, frozen, routes)
+    walked = walk.walk(
+        pieces, z, frozen, walk.Known(routes, context.usual / system.leader_scales[0])
+    )
     if walked.route and walked.route[-1] in routes:
         member = land.blank()._replace(
             value=routes[walked.route[-1]][1], violation=routes[walked.route[-1]][0]
@@ -70,26 +74,31 @@ def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any
         member = land.member(
             follower.answer_at(walked.z), vouched=walked.outcome != Outcome.INFEASIBLE
         )
+        if member.value < context.best.value and not follower.certificate(member.answer)[1]:
+            member = land.solve(member.answer.xu[None], None, context.rng)[0]  # or it would breed
         if walked.outcome == Outcome.UNBOUNDED:
             member = member._replace(violation=0.0, value=-np.inf)
     routes.update(dict.fromkeys(walked.route, member.score))
     return member
 
 
-def _quasi_newton(follower: Exact, start: Answer, frozen: Any, halted: Any) -> tuple[Answer, bool]:
-    """L-BFGS-B on exact hypergradients. Also tells whether it ended at a smooth optimum."""
+def _quasi_newton(
+    follower: Exact, start: Answer, frozen: Any, context: Context
+) -> tuple[Answer, bool]:
+    """L-BFGS-B on exact hypergradients. Also tells whether that ends the descent."""
     from scipy.optimize import Bounds, minimize
 
     system, x = follower.system, follower.system.layout.x
     low, high = (np.where(frozen, start.z[x], side[x]) for side in (system.low, system.high))
-    best, least, smooth = start, np.inf, False
+    best, least, smooth, given_up = start, np.inf, False, False
+    rival, trail = context.best.value / system.leader_scales[0], []
 
     def reduced(at: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, least, smooth
+        nonlocal best, least, smooth, given_up
         answer = row(follower.any_answer((at * system.units[x])[None], best), 0)
         if (
             answer.outcome != Outcome.OPTIMAL
-            or halted()
+            or context.halted()
             or np.abs(at).max() > tolerances.ENDLESS**0.5
         ):
             raise StopIteration  # edges are for the walk
@@ -102,6 +111,12 @@ def _quasi_newton(follower: Exact, start: Answer, frozen: Any, halted: Any) -> t
             # Without bounds, a tiny slope may go on for a very long way.
             flat = (np.abs(projected) < STATIONARY).all() and np.isfinite(high - low).all()
             best, least, smooth = answer, rows[0], regular and flat
+        trail.append(least)
+        # In many variables most steps go on the last digits, which only the best optimum needs.
+        lagging = at.size > MANY and len(trail) > LOOK_BACK
+        if lagging and trail[-LOOK_BACK] - least < (least - rival) / 10:
+            given_up = True
+            raise StopIteration
         return rows[0], gradient
 
     options = {
@@ -119,7 +134,7 @@ def _quasi_newton(follower: Exact, start: Answer, frozen: Any, halted: Any) -> t
             bounds=Bounds(low, high),
             options=options,
         )
-    return best, smooth
+    return best, given_up or (smooth and not follower.may_tie(best))
 
 
 def over_whole_numbers(inner: Descent | None) -> Descent:

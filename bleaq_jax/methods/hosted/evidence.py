@@ -7,10 +7,14 @@ import numpy as np
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 
 STARTS = 24  # independent descents that may end a search; a third of that if solves are dear
-MOST_STARTS = 4  # times as many, after which restarts take over
+MOST_STARTS = 2  # times as many, after which restarts take over
 CROWDED = 1 / 3  # the share of optima met only once at which they take over at once
 CONFIRMATIONS = 3  # restarts that must end at the best optimum
 FRUITLESS = 8  # or restarts in a row that find no better one
+USUAL = 3  # descents that have ended at one value, after which others need not look beyond it
+AMPLE = 6000  # units of work, after which a search settles for less evidence
+LITTLE = 0.02  # of |F|: what may then be left to gain
+CONFIDENCE, BEST_FEW = 0.9, 5  # of that estimate, and the optima that it rests on
 
 
 class Tally(NamedTuple):
@@ -34,6 +38,19 @@ class Tally(NamedTuple):
         return int(self.hits[np.argmin(self.values)]) if self.values.size else 0
 
     @property
+    def usual(self) -> np.ndarray:
+        return self.values[self.hits >= USUAL]
+
+    @property
+    def gain_left(self) -> float:
+        """An upper confidence bound on how far the optimum lies below the best value, from the best
+        few independent outcomes (Zhigljavsky and Žilinskas, 2008, with a tail index of 1)."""
+        best = np.sort(np.repeat(self.values, self.hits))[:BEST_FEW]
+        if best.size < BEST_FEW:
+            return np.inf
+        return float((best[-1] - best[0]) * ((1 - CONFIDENCE) ** (-1 / (BEST_FEW - 1)) - 1))
+
+    @property
     def singles(self) -> int:
         """Over the starts, this estimates the chance that one more finds a new optimum (Good, 1953)."""
         return int(np.sum(self.hits == 1))
@@ -46,11 +63,13 @@ class Progress(NamedTuple):
     stale: Any = 0  # of those, since it last gained
     confirmed: Any = 0  # restarts that ended at the best optimum
     fruitless: Any = 0  # restarts since that was found
+    work: Any = 0.0  # LPs and QPs solved, weighted by their size
+    gained_at: Any = 0.0  # the work when the elite last moved to a better basin
 
 
-def after_starts(tally: Tally, starts: int, least: int) -> str:
+def after_starts(tally: Tally, starts: int, least: int, work: float) -> str:
     """Whether independent descents have seen "enough", need "more", or must yield to "restarts"."""
-    if starts < least:
+    if starts < (least // 3 if work > AMPLE / 4 else least):
         return "more"
     if tally.best_hits >= 2 and tally.singles <= starts // STARTS:
         return "enough"
@@ -61,3 +80,12 @@ def after_starts(tally: Tally, starts: int, least: int) -> str:
 
 def after_restarts(progress: Progress) -> bool:
     return progress.confirmed >= CONFIRMATIONS or progress.fruitless >= FRUITLESS
+
+
+def after_ample_work(tally: Tally, progress: Progress) -> bool:
+    """Whether a long search that does not find its best optimum again may end all the same: if most
+    of its work has brought nothing, or its last part and little is left to gain."""
+    if progress.work < AMPLE or tally.hits.sum() < BEST_FEW:
+        return False
+    little = tally.gain_left <= LITTLE * abs(tally.values.min())
+    return progress.work > (1.2 if little else 3) * progress.gained_at

@@ -1,12 +1,12 @@
 """One generation on the host: choose where to look, descend from there, and weigh the evidence."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bleaq_jax.methods.hosted import evidence, variation
 from bleaq_jax.methods.hosted.descents import Context, Descent, on_pieces, over_whole_numbers
-from bleaq_jax.methods.hosted.evidence import Progress
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.methods.hosted.modelling import on_psi
 from bleaq_jax.methods.hosted.state import MEMBERS, State
@@ -15,6 +15,7 @@ from bleaq_jax.numerics import adaptation, lattice
 DESCENTS = 8  # in a generation
 ENUMERATED = 2**12  # a leader with no more points than this tries them all
 ENUMERATED_AT_ONCE = 256
+SAME_PLACE = 1e-2  # of the box
 LARGEST_CLOUD = 2**12  # offspring at a time
 
 
@@ -59,10 +60,14 @@ def generation(
 def _descend(
     land: Landscape, plan: Plan, context: Context, starts: Any, found: list[Member]
 ) -> None:
+    work = land.oracle.tally.work
     for xu, near in starts:
         best = min([context.best, *found], key=lambda member: member.score)
         found.append(plan.descend(land, context._replace(best=best), xu, near, False))
-        if context.halted() or found[-1].value == -np.inf:
+        weary = (
+            land.oracle.tally.work > work + evidence.AMPLE / 4
+        )  # the evidence may be enough by now
+        if context.halted() or weary or found[-1].value == -np.inf:
             return
 
 
@@ -92,18 +97,22 @@ def _start(
     """Independent descents, which are all that a leader with few optima needs."""
     count = max(DESCENTS, plan.starts // 3)
     known = np.vstack([state.guesses, variation.landmarks(land)[: 3 * (not state.progress.starts)]])
-    xu = np.vstack([known, variation.random_points(land, max(count - len(known), 0), context.rng)])
-    _descend(land, plan, context, ((x, None) for x in xu), found)
+    fresh = variation.starts(land, max(count - len(known), 0), context.rng)
+    _descend(land, plan, context, ((xu, None) for xu in itertools.chain(known, fresh)), found)
     tally = state.tally
     for member in found:
         tally = tally.add(land, member, True)
     progress = state.progress._replace(starts=state.progress.starts + len(found))
-    verdict = evidence.after_starts(tally, int(progress.starts), plan.starts)
+    verdict = evidence.after_starts(
+        tally, int(progress.starts), plan.starts, land.oracle.tally.work
+    )
     if verdict == "restarts":  # the first goes on from these
-        progress = progress._replace(restart=1, age=progress.starts)
+        credit = min(tally.best_hits // evidence.USUAL, evidence.CONFIRMATIONS - 1)
+        progress = progress._replace(restart=1, age=progress.starts, confirmed=credit)
+        state = state._replace(record=min([state.elite, *found], key=lambda member: member.score))
     population = _survivors(land, state.population, found)
     changes: Any = {"tally": tally, "progress": progress, "finished": verdict == "enough"}
-    return state._replace(guesses=xu[:0], population=population, **changes)
+    return state._replace(guesses=known[:0], population=population, **changes)
 
 
 def _breed(
@@ -115,7 +124,7 @@ def _breed(
     if parents:
         starts: Any = (variation.child(land, parents, rng) for _ in range(DESCENTS))
     else:
-        starts = ((xu, None) for xu in variation.random_points(land, DESCENTS, rng))
+        starts = ((xu, None) for xu in variation.starts(land, DESCENTS, rng))
     _descend(land, plan, context, starts, found)
     population, tally = _survivors(land, state.population, found), state.tally
     for member in found:
@@ -153,15 +162,17 @@ def _restarted(land: Landscape, state: State, best: Member, by_place: bool) -> S
     """Book the end of a restart. A lattice of optima has many of one value, so `by_place` asks
     for the same `xu` too."""
     progress, tally, elite = state.progress, state.tally.add(land, best, True), state.elite
-    new = not progress.confirmed or land.beats(best, state.record)
     same = not land.beats(elite, best)
     if by_place and not land.beats(best, elite):
-        same &= np.abs(land.encode(best.answer.xu) - land.encode(elite.answer.xu)).max() < 1e-2
-    confirmed = (0 if new and same else progress.confirmed) + same
-    if land.beats(elite, state.record) and not same:
-        confirmed = 0
-    fruitless = 0 if land.beats(best, state.record) else progress.fruitless + 1
-    progress = Progress(progress.starts, progress.restart + 1, 0, 0, confirmed, fruitless)
+        same &= (
+            np.abs(land.encode(best.answer.xu) - land.encode(elite.answer.xu)).max() < SAME_PLACE
+        )
+    gained = land.beats(min(elite, best, key=lambda member: member.score), state.record)
+    confirmed = (0 if gained else progress.confirmed) + same
+    fruitless = 0 if gained else progress.fruitless + 1
+    progress = progress._replace(
+        restart=progress.restart + 1, age=0, stale=0, confirmed=confirmed, fruitless=fruitless
+    )
     record = min(state.record, elite, best, key=lambda member: member.score)
     changes: Any = {
         "tally": tally,

@@ -11,7 +11,7 @@ from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.methods.bookkeeping import Knowledge, Limits
-from bleaq_jax.methods.hosted import closing, generation
+from bleaq_jax.methods.hosted import closing, evidence, generation
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.evidence import Progress, Tally
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
@@ -99,6 +99,7 @@ class Hosted:
         state = state._replace(run=run._replace(rounds=run.rounds + 1))
         rng = np.random.default_rng([*run.words.tolist(), int(run.rounds)])
         tally.counts, tally.limit = run.counts.copy(), int(run.limits.evaluations)
+        tally.work = float(state.progress.work)
         self.land.follower.forget()
         with np.errstate(all="ignore"):
             closes = state.finished or run.cut != Status.RUNNING
@@ -133,7 +134,9 @@ class Hosted:
             zip(state.routes[0].tolist(), map(tuple, state.routes[1].tolist()), strict=True)
         )
         optima = [member for member in state.population if member.violation == 0]
-        context = Context(rng, self.halted, state.elite, routes, self._archived(state), optima)
+        context = Context(
+            rng, self.halted, state.elite, routes, self._archived(state), optima, state.tally.usual
+        )
         found: list[Member] = []
         reserve = (
             4 * land.exact.system.layout.size + 8
@@ -156,12 +159,19 @@ class Hosted:
             member for member in found if not np.isnan(member.upper).all() or member.violation > 0
         ]
         seen = state.seen | np.isin(list(Outcome), [member.answer.outcome for member in solved])
-        state = self._with_elite(state._replace(seen=seen), solved, rng)
+        before, state = state.elite, self._with_elite(state._replace(seen=seen), solved, rng)
+        gained_at = tally.work if land.beats(state.elite, before) else state.progress.gained_at
+        progress = state.progress._replace(work=tally.work, gained_at=gained_at)
+        ample = (
+            not cut and not self.plan.points and evidence.after_ample_work(state.tally, progress)
+        )
         kept = [member for member in context.archive if member.violation < NO_ANSWER][-ARCHIVE:]
         columns = zip(*((*member.answer[:3], member.upper) for member in kept), strict=True)
         names = np.array(list(routes)[-ROUTES:], np.int64)
         return state._replace(
+            progress=progress,
             finished=state.finished
+            or ample
             or state.elite.value == -np.inf
             or state.setbacks >= MOST_SETBACKS,
             routes=(names, np.array(list(routes.values())[-ROUTES:]).reshape(-1, 2)),

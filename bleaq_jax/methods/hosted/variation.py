@@ -1,16 +1,19 @@
 """Where descents start."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from bleaq_jax.follower import walk
+from bleaq_jax.follower.interface import Answer, row
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.numerics import adaptation
 
 OPEN_DECADES = 2.0  # where a bound is infinite, starts also lie this far nearer and further out
 LEAPS = 0.5  # the share of children that come from a relaxation, where there is one
+LEAPS_FROM = 5  # variables; with fewer, walks are short and leaps would only narrow the starts
 FINE, ROUGH = 1e-9, 2e-3  # of the box: a cloud's last size, without and with an exact descent
 
 
@@ -30,20 +33,32 @@ def random_points(land: Landscape, count: int, rng: np.random.Generator) -> np.n
     return np.where(np.isinf(box.high - box.low) & (lean > 0), anchor + stretch * (xu - anchor), xu)
 
 
+def starts(land: Landscape, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Independent ones. A leap from a random point saves most of a long walk, and lands better."""
+    for xu in random_points(land, count, rng):
+        if can_leap(land) and xu.size >= LEAPS_FROM and rng.uniform() < 1 - LEAPS / 2:
+            answer = row(land.exact.any_answer(xu[None]), 0)  # type: ignore[union-attr]
+            xu = _leap(land, answer, rng)
+        yield xu
+
+
+def can_leap(land: Landscape) -> bool:
+    return land.exact is not None and land.exact.pieces.by_simplex
+
+
+def _leap(land: Landscape, answer: Answer, rng: np.random.Generator) -> np.ndarray:
+    follower: Any = land.exact
+    system, z = follower.system, walk.leap(follower.pieces, answer.z, rng)
+    return answer.xu if z is None else land.decode(land.encode((z * system.units)[system.layout.x]))
+
+
 def child(
     land: Landscape, population: list[Member], rng: np.random.Generator
 ) -> tuple[Any, Member]:
     """An `xu` near a tournament's winner, and that parent. The population is best first."""
     parent, mate = (population[rng.integers(len(population), size=2).min()] for _ in range(2))
-    if (
-        land.exact
-        and land.exact.pieces.by_simplex
-        and parent.violation == 0
-        and rng.uniform() < LEAPS
-    ):
-        system, z = land.exact.system, walk.leap(land.exact.pieces, parent.answer.z, rng)
-        if z is not None:
-            return land.decode(land.encode((z * system.units)[system.layout.x])), parent
+    if parent.violation == 0 and rng.uniform() < LEAPS and can_leap(land):
+        return _leap(land, parent.answer, rng), parent
     unit, n, kind = land.encode(parent.answer.xu), land.whole.size, rng.integers(3)
     if kind == 0 and mate is not parent:  # uniform crossover
         unit = np.where(rng.uniform(size=n) < 0.5, unit, land.encode(mate.answer.xu))
