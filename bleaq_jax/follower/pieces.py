@@ -14,6 +14,7 @@ import numpy as np
 from bleaq_jax.follower.system import System
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import sqp, tolerances
+from bleaq_jax.numerics.active_set import least_curvature
 from bleaq_jax.numerics.simplex import Outcome, Simplex
 from bleaq_jax.numerics.sqp import Linear, Reached
 
@@ -105,11 +106,16 @@ class Pieces:
         return np.pad(self.system.hessian(self.system.zero, weights, 0), (0, extra))
 
     @cached_property
-    def convex(self) -> bool:
-        """Whether a piece's best value does not depend on the start."""
+    def bounds_hold(self) -> bool:
+        """Whether the leader's problem is convex once the pairs are relaxed."""
         if self.linear or not self.quadratic:
             return self.linear
-        return self.by_simplex or bool(np.linalg.eigvalsh(self.curvature)[0] > -tolerances.EXACT)
+        return not self.by_simplex and least_curvature(self.curvature) >= 0
+
+    @property
+    def convex(self) -> bool:
+        """Whether a piece's best value does not depend on the start."""
+        return self.by_simplex or self.bounds_hold
 
     def forget(self) -> None:
         if self._simplex:

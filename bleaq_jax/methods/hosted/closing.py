@@ -118,7 +118,11 @@ def report(land: Landscape, state: State) -> Result:
         psi=Psi(next(region), next(region), error, state.psi, oracle.boxes, answer.xl),
         structure=int(structure),
         check=int(check),
-        optima=Optima(state.tally.values.size, state.tally.best_hits, state.tally.gain_left),
+        optima=Optima(
+            state.tally.values.size,
+            state.tally.best_hits,
+            0.0 if state.progress.complete else state.tally.gain_left,
+        ),
         multipliers=Multipliers(
             *np.split(answer.multipliers, [model.lower.formula.outline.inequalities])
         ),

@@ -32,6 +32,7 @@ class Context(NamedTuple):
     archive: list[Member]  # the latest solved pairs
     optima: list[Member]  # where descents have ended
     usual: np.ndarray  # values of F at which several have
+    edges: list[np.ndarray]  # each `z` to which a start without an answer has been moved
 
 
 # From an `xu`, a member that is near it, and the entries to leave alone.
@@ -46,6 +47,11 @@ def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any
     if answer.outcome == Outcome.INFEASIBLE:
         z = walk.nearest_feasible(pieces, answer.z, frozen)
         if z is not None:
+            context.edges.append(z)
+            if not np.any(frozen) and context.rng.uniform() < 0.5:  # pieces lie inside the set, too
+                z = z + context.rng.uniform() * (
+                    context.edges[context.rng.integers(len(context.edges))] - z
+                )
             answer = row(follower.any_answer((z * system.units)[None, system.layout.x], answer), 0)
     if answer.outcome != Outcome.OPTIMAL:
         return land.member(follower.least_infeasible(answer))

@@ -63,6 +63,8 @@ class Progress(NamedTuple):
     stale: Any = 0  # of those, since it last gained
     confirmed: Any = 0  # restarts that ended at the best optimum
     fruitless: Any = 0  # restarts since that was found
+    branched: Any = False  # branch and bound has been tried
+    complete: Any = False  # it, or an enumeration, has covered every point
     work: Any = 0.0  # LPs and QPs solved, weighted by their size
     gained_at: Any = 0.0  # the work when the elite last moved to a better basin
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bleaq_jax.follower import branching
 from bleaq_jax.methods.hosted import evidence, variation
 from bleaq_jax.methods.hosted.descents import Context, Descent, on_pieces, over_whole_numbers
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
@@ -26,6 +27,7 @@ class Plan(NamedTuple):
     starts: int  # the fewest independent descents
     points: int  # of a leader that is enumerated; else 0
     cloud: int  # the first restart's offspring if restarts adapt their variation; else 0
+    bounded: bool  # branch and bound may settle the matter after the first few descents
     patience: int  # a restart that breeds ends after this many descents without a gain
 
 
@@ -42,8 +44,9 @@ def plan_for(land: Landscape, population: int | None) -> Plan:
     )
     cloud = population or adaptation.usual_count(whole.size) * (1 if not exact else 8)
     starts = max(population or 0, evidence.STARTS // (3 if land.follower.dear else 1))
+    bounded = exact is not None and branching.is_small(exact.pieces)
     patience = 16 + 2 * whole.size
-    return Plan(descend, starts, points * (points <= ENUMERATED), cloud * shaped, patience)
+    return Plan(descend, starts, points * (points <= ENUMERATED), cloud * shaped, bounded, patience)
 
 
 def generation(
@@ -52,6 +55,8 @@ def generation(
     """`found` collects each member as it comes, in case the evaluations run out."""
     if plan.points:
         return _enumerate(land, plan, state, context, found)
+    if plan.bounded and state.progress.starts and not state.progress.branched:
+        return _branch(land, state, context, found)
     if not state.progress.restart:
         return _start(land, plan, state, context, found)
     return (_adapt if plan.cloud else _breed)(land, plan, state, context, found)
@@ -85,9 +90,11 @@ def _enumerate(
     tally = state.tally
     for member in sorted(found, key=lambda member: member.score)[:1]:
         tally = tally.add(land, member, True)
-    progress = state.progress._replace(starts=first + numbers.size)
+    progress = state.progress._replace(
+        starts=first + numbers.size, complete=numbers[-1] + 1 == plan.points
+    )
     return state._replace(
-        guesses=xu[:0], tally=tally, progress=progress, finished=progress.starts == plan.points
+        guesses=xu[:0], tally=tally, progress=progress, finished=progress.complete
     )
 
 
@@ -95,7 +102,7 @@ def _start(
     land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """Independent descents, which are all that a leader with few optima needs."""
-    count = max(DESCENTS, plan.starts // 3)
+    count = max(DESCENTS, plan.starts // 3) * (state.progress.starts > 0 or not plan.bounded)
     known = np.vstack([state.guesses, variation.landmarks(land)[: 3 * (not state.progress.starts)]])
     fresh = variation.starts(land, max(count - len(known), 0), context.rng)
     _descend(land, plan, context, ((xu, None) for xu in itertools.chain(known, fresh)), found)
@@ -113,6 +120,23 @@ def _start(
     population = _survivors(land, state.population, found)
     changes: Any = {"tally": tally, "progress": progress, "finished": verdict == "enough"}
     return state._replace(guesses=known[:0], population=population, **changes)
+
+
+def _branch(land: Landscape, state: State, context: Context, found: list[Member]) -> State:
+    follower: Any = land.exact
+    best, scale = context.best.value, follower.system.leader_scales[0]
+    margin = land.margin(best if np.isfinite(best) else 0) / scale / 10
+    z, complete = branching.best_piece(follower.pieces, best / scale, margin, land.whole)
+    tally = state.tally
+    if z is not None:
+        answer = follower.answer_at(z)
+        xu = np.where(land.whole, np.round(answer.xu) + 0.0, answer.xu)
+        found.append(land.member(answer._replace(xu=xu), vouched=True))
+        tally, complete = tally.add(land, found[0], True), complete and found[0].violation == 0
+    # Without any feasible point, the search goes on to find what stands in the way.
+    complete &= z is not None or np.isfinite(best)
+    progress = state.progress._replace(branched=True, complete=complete)
+    return state._replace(tally=tally, progress=progress, finished=complete)
 
 
 def _breed(

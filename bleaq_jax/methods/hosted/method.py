@@ -135,9 +135,17 @@ class Hosted:
         )
         optima = [member for member in state.population if member.violation == 0]
         context = Context(
-            rng, self.halted, state.elite, routes, self._archived(state), optima, state.tally.usual
+            rng,
+            self.halted,
+            state.elite,
+            routes,
+            self._archived(state),
+            optima,
+            state.tally.usual,
+            [],
         )
         found: list[Member] = []
+        restart = state.progress.restart
         reserve = (
             4 * land.exact.system.layout.size + 8
             if land.exact and self.certified
@@ -167,6 +175,7 @@ class Hosted:
         )
         kept = [member for member in context.archive if member.violation < NO_ANSWER][-ARCHIVE:]
         columns = zip(*((*member.answer[:3], member.upper) for member in kept), strict=True)
+        routes = routes if state.progress.restart == restart else {}  # restarts are independent
         names = np.array(list(routes)[-ROUTES:], np.int64)
         return state._replace(
             progress=progress,
@@ -250,7 +259,11 @@ def _cut(run: Books, status: Status) -> Books:
 def _forgotten(state: State) -> State:
     """Drop the optima that are better than the champion, and the routes that lead to them."""
     real = state.tally.values >= state.champion.value - abs(state.champion.value) * 1e-7 - 1e-7
-    return state._replace(tally=Tally(*(part[real] for part in state.tally)), finished=False)
+    tally, progress = (
+        Tally(*(part[real] for part in state.tally)),
+        state.progress._replace(complete=False),
+    )
+    return state._replace(tally=tally, progress=progress, finished=False)
 
 
 def _begun_again(fresh: State, state: State) -> State:
