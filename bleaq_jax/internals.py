@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
 
 def is_tracing() -> bool:
@@ -55,6 +57,39 @@ class _Filling:
 
     def __hash__(self) -> int:
         return hash(self.function)
+
+
+# `jax.ffi.ffi_call` marks a call's kind by an attribute that XLA loses in some large programs.
+foreign_call = Primitive("bleaq_jax_foreign_call")
+foreign_call.def_abstract_eval(lambda _, packed, shape, **__: packed.update(shape=shape))
+
+
+def _lower_foreign_call(context: Any, *operands: Any, target: str, code: int, **_: Any) -> Any:
+    from jax.extend.mlir import ir
+    from jax.extend.mlir.dialects import stablehlo
+
+    def layouts(*ranks: int) -> Any:
+        orders = (np.arange(rank, dtype=np.int64)[::-1].copy() for rank in ranks)
+        return ir.ArrayAttr.get(
+            [ir.DenseIntElementsAttr.get(x, type=ir.IndexType.get()) for x in orders]
+        )
+
+    kind = ir.RankedTensorType.get(context.avals_out[0].shape, operands[1].type.element_type)
+    attributes = {
+        "call_target_name": ir.StringAttr.get(target),
+        "api_version": ir.IntegerAttr.get(ir.IntegerType.get_signless(32), 4),
+        "backend_config": ir.DictAttr.get(
+            {"code": ir.IntegerAttr.get(ir.IntegerType.get_signless(64), code)}
+        ),
+        "operand_layouts": layouts(0, 2),
+        "result_layouts": layouts(2),
+    }
+    return stablehlo.CustomCallOp.build_generic(
+        results=[kind], operands=operands, attributes=attributes
+    ).results
+
+
+mlir.register_lowering(foreign_call, _lower_foreign_call)
 
 
 @cache

@@ -32,7 +32,7 @@ from bleaq_jax.runtime.devices import (
     with_params,
 )
 from bleaq_jax.runtime.engines import state_types
-from bleaq_jax.runtime.programs import Program, on_host, seconds_waited
+from bleaq_jax.runtime.programs import Clock, Program, on_host
 from bleaq_jax.runtime.progress import progress_bar
 from bleaq_jax.runtime.running import run, runs_on_host
 from bleaq_jax.runtime.seeds import many_words
@@ -191,12 +191,12 @@ def _one_by_one(problem: Problem, method: Method, runs: _Runs) -> Iterator[Resul
 
 def _run_alone(method: Method, problem: Problem, model: Model, *start: Any) -> tuple[Result, float]:
     """The result, and its seconds without compiling."""
-    before = time.perf_counter() - seconds_waited()
+    clock = Clock()
     host, state, interrupted = run(method, problem, model, start)
     if interrupted:
         raise KeyboardInterrupt
     result = jax.block_until_ready(host.engine.finish(state))
-    return result, time.perf_counter() - seconds_waited() - before
+    return result, clock()
 
 
 def _run_chunk(plan: Plan, model: Model, *arguments: Any) -> Result:

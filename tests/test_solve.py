@@ -144,7 +144,7 @@ def test_a_run_that_the_callback_stops_is_still_checked():
 
 def test_seconds_end_a_run_with_a_check_and_a_checkpoint_goes_on(monkeypatch, tmp_path):
     clock, path = SimpleNamespace(now=0), tmp_path / "run.npz"
-    monkeypatch.setattr(driver, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr(engines.programs, "time", SimpleNamespace(perf_counter=lambda: clock.now))
 
     def tick(_):
         clock.now += 1
@@ -169,7 +169,7 @@ def test_slices_follow_the_pace_which_only_a_black_box_forgets(
         return after
 
     bq.solve(problem, METHOD)
-    monkeypatch.setattr(driver, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr(engines.programs, "time", SimpleNamespace(perf_counter=lambda: clock.now))
     monkeypatch.setattr(engines.Program, "__call__", slow)
     bq.solve(problem, METHOD, progress=True)
     slices.clear()

@@ -37,7 +37,7 @@ def best_piece(pieces: Pieces, cutoff: float, margin: float, whole: np.ndarray) 
         if not nodes or pieces.halted():
             break
         point, _, low, high = nodes.pop()
-        outcome, point, _ = pieces.solve(point, Goal(), low, high)
+        outcome, point, *_ = pieces.solve(point, Goal(), low, high)
         if outcome == Outcome.INFEASIBLE or (
             outcome == Outcome.OPTIMAL and point.value >= cutoff - margin
         ):

@@ -30,7 +30,9 @@ class Known(NamedTuple):
 class Walked(NamedTuple):
     z: np.ndarray
     outcome: Outcome  # INFEASIBLE if the leader's constraints were not met on the way
-    route: list[int]  # names of the pieces; it ended early if the last one was known
+    route: list[
+        int
+    ]  # names of pieces whose best point is the same from any start; it ended early if the last one was known
 
 
 def walk(pieces: Pieces, z: np.ndarray, frozen: Any = False, known: Known = Known()) -> Walked:
@@ -164,10 +166,10 @@ def _descend(
         if name in tried:
             continue
         tried.add(name)
-        if not fruitless:
+        leading = not fruitless
+        if leading and name in known.pieces:
             route.append(name)
-            if name in known.pieces:
-                return point, Outcome.OPTIMAL
+            return point, Outcome.OPTIMAL
         low, high = pieces.limits(base, active, active)
         low[pieces.gaps] = np.where(sides, 0, -np.inf)
         reached, fruitless = pieces.solve(point, goal, low, high), fruitless + 1
@@ -175,6 +177,7 @@ def _descend(
             return reached.point, reached.outcome
         if reached.outcome != Outcome.OPTIMAL:
             continue
+        route += [name] * (leading and reached.convex)
         gain = point.value - reached.point.value if outcome == Outcome.OPTIMAL else np.inf
         if gain > 1e2 * tolerances.GAIN * (1 + abs(point.value)):
             queue, fruitless = deque(), 0

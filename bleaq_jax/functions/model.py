@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bleaq_jax import internals
 from bleaq_jax.functions import tapes
 from bleaq_jax.functions.operations import Outline, Request, perform
 
@@ -53,8 +54,10 @@ class Remote:
     outline: Outline
 
     def answer(self, request: Request, packed: Array, data: Any) -> Array:
-        call = jax.ffi.ffi_call(FFI_TARGET, request.types(self.outline)[1])
-        return call(data[1], packed, code=np.int64(request.code))  # type: ignore[return-value]
+        result = request.types(self.outline)[1]
+        return internals.foreign_call.bind(
+            data[1], packed, target=FFI_TARGET, code=request.code, shape=result.shape
+        )
 
 
 class Side(NamedTuple):

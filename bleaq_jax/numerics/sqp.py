@@ -45,11 +45,13 @@ class Reached(NamedTuple):
     outcome: Outcome
     point: Linear
     rates: Any
+    convex: bool = True  # so that the start did not matter
 
 
 def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray) -> Reached:
     """The start may break the limits; the point reached meets them unless it is `INFEASIBLE`."""
     size, rates, penalty = point.z.size, np.zeros(low.size), 0.0
+    convex = program.quadratic
     radius = 1e3 if program.quadratic else 1.0
     for _ in range(STEPS):
         if not (np.isfinite(point.jacobian).all() and np.isfinite(point.gradient).all()):
@@ -61,7 +63,7 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
         below[:size] = np.minimum(np.maximum(below[:size], -reach), above[:size])
         above[:size] = np.maximum(np.minimum(above[:size], reach), below[:size])
         hessian = program.hessian(point.z, -rates[size:])
-        found, bound = step(
+        found, bound, curved_up = step(
             point, hessian, below, above, rates, radius * (1 + np.abs(point.z).max())
         )
         if found.outcome != Outcome.OPTIMAL:
@@ -69,7 +71,7 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
                 radius *= 1e3
                 continue
             break
-        move, rates = found.x, found.rates
+        move, rates, convex = found.x, found.rates, convex and curved_up
         edge = (np.abs(move) > 0.99 * reach).any()
         promised = -(point.gradient @ move + move @ hessian @ move / 2)
         small = np.abs(move / (1 + np.abs(point.z))).max() < tolerances.EXACT
@@ -90,7 +92,7 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
         if (program.quadratic and bound and not edge) or program.halted():
             break
     met = np.isfinite(point.value) and not _broken(point, low, high, norms_of(point))
-    return Reached(Outcome.OPTIMAL if met else Outcome.INFEASIBLE, point, rates)
+    return Reached(Outcome.OPTIMAL if met else Outcome.INFEASIBLE, point, rates, convex)
 
 
 def norms_of(point: Linear) -> np.ndarray:
@@ -101,9 +103,10 @@ def norms_of(point: Linear) -> np.ndarray:
 
 def step(
     point: Linear, hessian: Any, below: Any, above: Any, rates: Any, radius: float
-) -> tuple[Optimum, bool]:
+) -> tuple[Optimum, bool, bool]:
     """Minimise the convexified model within limits on the move. Also tells whether the move is
-    the model's own minimum, and not held back by the curvature that was added."""
+    the model's own minimum, and not held back by the curvature that was added; and
+    whether the model is convex."""
     size, norms = point.z.size, norms_of(point)
     fixed = below == above
     free, equal = np.flatnonzero(~fixed[:size]), np.flatnonzero(fixed[size:])
@@ -127,19 +130,19 @@ def step(
     movable = np.abs(directions).max(axis=1, initial=0) > 1e2 * RANK
     stuck = np.append(limited[~movable], size + equal)
     if (np.maximum(below - levels, levels - above)[stuck] > slack).any():
-        return Optimum(Outcome.INFEASIBLE), False
+        return Optimum(Outcome.INFEASIBLE), False, False
     limited, directions = limited[movable], directions[movable]
-    found, exact = np.zeros(norms.size), True
+    found, exact, curved_up = np.zeros(norms.size), True, True
     if basis.size:
         slope, curvature = (point.gradient + hessian @ move) @ basis, basis.T @ hessian @ basis
         floor = PROXIMAL * np.abs(slope).max() / radius
-        convex = _convexified(curvature, directions[rates[limited] != 0], floor)
+        convex, curved_up = _convexified(curvature, directions[rates[limited] != 0], floor)
         room = (below - levels)[limited], (above - levels)[limited]
         inner = by_daqp(convex, slope, directions, *room)
         if inner.outcome != Outcome.OPTIMAL:  # at a degenerate vertex, rounding can close the set
             inner = by_daqp(convex, slope, directions, room[0] - slack / 10, room[1] + slack / 10)
         if inner.outcome != Outcome.OPTIMAL:
-            return inner, False
+            return inner, False, False
         move, found[limited] = move + basis @ inner.x, inner.rates
         held_back = np.abs((convex - curvature) @ inner.x).max()
         exact = held_back <= tolerances.EXACT * np.abs(slope).max()
@@ -147,16 +150,17 @@ def step(
     rest = point.gradient + hessian @ move - found[:size] - found[size:] @ normals
     found[size + equal] = rest[free] @ inverse
     found[:size] += np.where(fixed[:size], rest - found[size + equal] @ normals[equal], 0)
-    return Optimum(Outcome.OPTIMAL, move, found / norms), exact
+    return Optimum(Outcome.OPTIMAL, move, found / norms), exact, curved_up
 
 
-def _convexified(curvature: np.ndarray, holding: np.ndarray, floor: float) -> np.ndarray:
+def _convexified(curvature: np.ndarray, holding: np.ndarray, floor: float) -> tuple[Any, bool]:
     values, axes = np.linalg.eigh(curvature)
+    convex = bool(values[0] >= -tolerances.EXACT * max(values[-1], 1))
     if values[0] < -floor and len(holding):
         # Curvature across limits that go on holding changes no step, and may make the rest convex.
         values, axes = np.linalg.eigh(curvature - 10 * values[0] * holding.T @ holding)
     floor = max(floor, tolerances.EXACT * np.abs(values).max()) or 1.0
-    return (axes * np.maximum(np.abs(values), floor)) @ axes.T
+    return (axes * np.maximum(np.abs(values), floor)) @ axes.T, convex
 
 
 def _broken(point: Linear, low: np.ndarray, high: np.ndarray, norms: np.ndarray) -> float:
@@ -175,7 +179,7 @@ def _corrected(program: Program, z: np.ndarray, low: np.ndarray, high: np.ndarra
         if not excess.max() > tolerances.SOLVED * (1 + np.abs(z).max()):
             break
         still = point._replace(gradient=0 * z)
-        found, _ = step(still, np.eye(size), low - point.levels, high - point.levels, 0 * low, 1.0)
+        found, *_ = step(still, np.eye(size), low - point.levels, high - point.levels, 0 * low, 1.0)
         if found.outcome != Outcome.OPTIMAL:
             break
         point = program.linearise(np.clip(point.z + found.x, low[:size], high[:size]))

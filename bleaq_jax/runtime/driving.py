@@ -2,7 +2,6 @@
 clock, the checkpoint, the callback and Ctrl-C in between."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +15,7 @@ from bleaq_jax.result import Result, Status, shaped, tidy
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.engines import Engine
 from bleaq_jax.runtime.interrupts import CtrlC
-from bleaq_jax.runtime.programs import seconds_waited
+from bleaq_jax.runtime.programs import Clock
 from bleaq_jax.runtime.progress import Generation, generation_of, show
 
 SLICE = 0.1  # seconds that one call of `advance` should take
@@ -41,14 +40,14 @@ class Host:
     bar: Any = None
     callback: Callable[[Generation], Any] | None = None
     file: checkpoints.Checkpoint | None = None
-    started: float = field(default_factory=lambda: time.perf_counter() - seconds_waited())
+    clock: Clock = field(default_factory=Clock)
     state: Any = None  # the last whole one
     first_step: float | None = None  # its seconds
     deadline: float = math.inf  # of the step under way
 
     @property
     def elapsed(self) -> float:
-        return time.perf_counter() - seconds_waited() - self.started
+        return self.clock()
 
     @property
     def hard_limit(self) -> float:

@@ -21,7 +21,7 @@ from jax.extend.core import jaxprs_in_params
 
 from bleaq_jax import internals
 from bleaq_jax.functions import black_boxes
-from bleaq_jax.functions.model import FFI_TARGET, Model
+from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics.arrays import is_key
 from bleaq_jax.runtime import bridge, environment, executables, fusing, parts, progress
 from bleaq_jax.runtime.executables import Executable, Key, Shelf, pop_oldest, types_like, types_of
@@ -40,14 +40,21 @@ _shelves: dict[str, Shelf] = {}
 _histories: dict[Hashable, "History"] = {}
 
 
-def seconds_waited() -> float:
-    """How long this thread has spent on getting programs, which no budget counts."""
-    return getattr(_thread, "waited", 0.0)
+class Clock:
+    """Seconds since it was made, less those that its thread has spent on getting programs."""
+
+    def __init__(self) -> None:
+        self.thread = vars(_thread)  # another thread may read the clock
+        self.zero = 0.0
+        self.zero = self()
+
+    def __call__(self) -> float:
+        return time.perf_counter() - self.thread.get("waited", 0.0) - self.zero
 
 
 @contextmanager
 def _waiting() -> Iterator[None]:
-    before, start = seconds_waited(), time.perf_counter()
+    before, start = getattr(_thread, "waited", 0.0), time.perf_counter()
     try:
         yield
     finally:
@@ -284,8 +291,8 @@ def _is_ours(static: Any) -> bool:
 
 def _requests(jaxpr: Any) -> Iterator[int]:
     for equation in jaxpr.eqns:
-        if equation.params.get("target_name") == FFI_TARGET:
-            yield int(dict(equation.params["attributes"])["code"])
+        if equation.primitive is internals.foreign_call:
+            yield equation.params["code"]
         for inner in jaxprs_in_params(equation.params):
             yield from _requests(inner)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.choice import structure_in
-from bleaq_jax.follower.interface import excess_of
+from bleaq_jax.follower.interface import Answer, excess_of
 from bleaq_jax.methods.bookkeeping import broken_of
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.methods.hosted.state import State
@@ -53,20 +53,14 @@ def ending(state: State) -> Status:
 
 def with_psi(land: Landscape, state: State, rng: np.random.Generator) -> State:
     """Fit Ψ to fresh answers around the champion, in a smaller region if it fits badly."""
-    champion, exact, box = state.champion.answer, land.exact, land.oracle.boxes[1]
+    champion, box = state.champion.answer, land.oracle.boxes[1]
     moving, centre = (land.box.width > 0) & ~land.whole, land.encode(champion.xu)
     n, radius = int(moving.sum()), psi.TEST_RADIUS
     form = "linear" if land.follower.dear else psi.form_for(n)
     count = min(psi.coefficient_count(form, n) + 3, psi.LOW_RANK if n > psi.LINEAR_UP_TO else 999)
-    # The ties of an LP are at single points, but a flat quadratic has them everywhere.
-    rough = exact and (exact.convex.matrices.simplex or exact.system.layout.follower_kinks)
     for _ in range(0 if not n else 1 if land.follower.dear else 3):
         xu = land.decode(centre + moving * radius * rng.uniform(-1, 1, (count, centre.size)))
-        batch = (
-            exact.any_answer(xu, champion)
-            if exact and rough
-            else land.follower.respond(xu, champion, rng)
-        )
+        batch = _answers_near(land, xu, champion, rng)
         valid = np.append(batch.outcome == Outcome.OPTIMAL, True)
         inputs, targets = (
             (np.vstack([x, own]) - b.origin) / np.where(b.width > 0, b.width, 1)
@@ -78,6 +72,25 @@ def with_psi(land: Landscape, state: State, rng: np.random.Generator) -> State:
             break
         radius *= np.clip(0.3 * psi.TEST_ERROR / error, 1e-2, 0.3)
     return state
+
+
+def _answers_near(
+    land: Landscape, xu: np.ndarray, near: Answer, rng: np.random.Generator
+) -> Answer:
+    """Ties are broken only if that changes the first few answers."""
+    if (
+        land.exact
+        and not land.exact.system.layout.follower_kinks
+        and not land.exact.convex.shares_work
+    ):
+        batch, untied = land.exact.any_answer(xu, near), land.exact.respond(xu[:2], near, rng)
+        if np.allclose(batch.xl[:2], untied.xl, rtol=1e-6):
+            return batch
+    return (
+        land.exact.any_answer(xu, near)
+        if land.exact and land.exact.system.layout.follower_kinks
+        else land.follower.respond(xu, near, rng)
+    )
 
 
 def report(land: Landscape, state: State) -> Result:

@@ -68,7 +68,7 @@ def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any
     z = answer.z
     if not pieces.convex and context.rng.uniform() < 0.5 and follower.may_tie(answer):
         z = walk.break_ties(pieces, z, follower.tie, context.rng).z
-    routes = context.routes if pieces.convex and not np.any(frozen) else {}
+    routes = {} if np.any(frozen) else context.routes
     walked = walk.walk(
         pieces, z, frozen, walk.Known(routes, context.usual / system.leader_scales[0])
     )
