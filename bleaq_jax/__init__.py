@@ -8,7 +8,7 @@ from bleaq_jax.methods.bleaq.method import BLEAQ
 from bleaq_jax.methods.paper.methods import Nested
 from bleaq_jax.problem import Level, Problem
 from bleaq_jax.respond import respond
-from bleaq_jax.result import Result, Status
+from bleaq_jax.result import Check, Result, Status, Structure
 from bleaq_jax.runtime.progress import Generation
 from bleaq_jax.solve import solve
 from bleaq_jax.studies.running import study
@@ -17,12 +17,14 @@ from bleaq_jax.verify import verify
 __all__ = [
     "BLEAQ",
     "Budget",
+    "Check",
     "Generation",
     "Level",
     "Nested",
     "Problem",
     "Result",
     "Status",
+    "Structure",
     "black_box",
     "plot",
     "respond",

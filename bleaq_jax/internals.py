@@ -50,7 +50,7 @@ class _Filling:
         self.function = function
 
     def __call__(self, _: Any, result: Any, *arguments: Any) -> None:
-        np.asarray(result)[...] = self.function(*arguments)
+        np.asarray(result)[...] = self.function(*map(np.asarray, arguments))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Filling) and self.function == other.function

@@ -164,7 +164,8 @@ def landscape(
     levels = problem.upper, problem.lower
     for k, ax in enumerate(axes):
         functions = model.sides[k].formula.outline
-        grid = _grid(partial(model.outputs, k), _line(xu, i, x), _line(xl, j, y))
+        prices = np.concatenate(result.multipliers)[: functions.m - xl.size]  # as at the answer
+        grid = _grid(partial(model.outputs, k), _line(xu, i, x), _line(np.append(xl, prices), j, y))
         cost = np.ma.masked_invalid(grid[..., 0])
         broken = np.any(grid[..., 1 : 1 + functions.inequalities] > 0, axis=-1)
         _contours(ax, x, y, cost, levels[k].maximize, LEVELS[k][1])

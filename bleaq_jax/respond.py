@@ -1,134 +1,149 @@
 """The follower's answer as a differentiable function."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from bleaq_jax.follower.general.alone import search_at
-from bleaq_jax.follower.general.check import judge
-from bleaq_jax.follower.general.implicit import Face
-from bleaq_jax.follower.general.sensitivity import active_set
-from bleaq_jax.functions.derivatives import linearise
-from bleaq_jax.functions.evaluation import new_meter
-from bleaq_jax.functions.model import Model
+from bleaq_jax import internals
+from bleaq_jax.follower import answering, slopes
+from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.follower.exact import Exact
+from bleaq_jax.follower.interface import NotConvex
+from bleaq_jax.follower.slopes import Anchor
+from bleaq_jax.follower.system import layout_of
+from bleaq_jax.functions.model import Model, Traits
+from bleaq_jax.functions.oracle import Oracle, Tally
 from bleaq_jax.functions.reading import read
-from bleaq_jax.numerics import randomness
-from bleaq_jax.numerics.arrays import eps, largest
+from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Problem, shaped_like
+from bleaq_jax.result import Structure
 from bleaq_jax.runtime import programs
-from bleaq_jax.runtime.seeds import key_of, words_of
+from bleaq_jax.runtime.engines import hosting
+from bleaq_jax.runtime.seeds import words_of
 
-DIRECT_UP_TO = 64  # follower variables; beyond, conjugate gradients replace the Hessian
-
-
-class Anchor(NamedTuple):
-    """What stays fixed while an answer is differentiated. All floats, so tangents are zeros."""
-
-    scaling: Array  # (m,): a typical move of each variable; 0 where a bound holds it
-    side: Array  # (m,): -1 or 1 where the low or the high bound does
-    weights: Array  # (1 + constraints,): one over each function's scale; 0 if inactive
-    smooth: Array  # 1, or NaN at a kink or without an answer
+EXACT_UP_TO = 3000  # variables and constraints; beyond, dense algebra is slower than a search
 
 
-def respond(problem: Problem, xu: Any, *, seed: Any = 0) -> ArrayTree:
-    """The follower's optimal `xl` at `xu`, by the same global search that checks a solve.
+def respond(problem: Problem, xu: Any, *, seed: Any = 0, start: Any = None) -> Any:
+    """The follower's optimal `xl` at `xu`.
 
     It works under `jit` and `vmap`. Derivatives with respect to `xu`, `params` and the follower's
-    bounds come from the implicit function theorem on the active constraints.
+    bounds come from the implicit function theorem on the active constraints and kinks.
 
     The answer is NaN if the follower is infeasible, unbounded or nowhere finite. Its derivative is
-    NaN where the theorem does not apply: at a kink, or along a flat set of answers.
-    `xu` is taken as given, inside the leader's bounds or not.
+    NaN where there is none, as along a flat set of answers.
+
+    Args:
+        problem: Its leader only breaks ties.
+        xu: Taken as given, inside the leader's bounds or not.
+        seed: For the global search, which a follower that is proved convex does not need.
+        start: An `xl` to descend from, in place of the global search; as a rule the last answer.
+            It has no derivative.
     """
     model = read(problem)
-    xl, _ = _answer(model, flatten(shaped_like(problem.upper, xu, "xu")), words_of(seed))
+    traits = model.traits
+    if refused := [name for name in model.features if name != "integer" or any(traits.integer[1])]:
+        raise ValueError(
+            f"respond does not take a problem with {' or '.join(refused)}; verify does"
+        )
+    xu = flatten(shaped_like(problem.upper, xu, "xu"))
+    guess = (
+        model.lower.bounds[0]
+        if start is None
+        else flatten(shaped_like(problem.lower, start, "start"))
+    )
+    guess = lax.stop_gradient(guess) if isinstance(guess, jax.core.Tracer) else guess
+    plain = Traits((tuple(False for _ in traits.integer[0]), traits.integer[1]))
+    xl, _ = _answer(start is not None, model._replace(traits=plain), xu, guess, words_of(seed))
     return unflatten(xl, problem.lower.bounds[0])
 
 
-@jax.custom_jvp
-def _answer(model: Model, xu: Array, words: Array) -> tuple[Array, Anchor]:
-    return programs.run(_search, None, model, xu, words)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _answer(
+    local: bool, model: Model, xu: Array, start: Array, words: Array
+) -> tuple[Array, Anchor]:
+    outline, kinked = model.lower.formula.outline, answering.has_slacks(model)
+    if (
+        local
+        and outline.differentiable
+        and outline.rows == 1
+        and not degrees_of(model.lower.formula).kinked
+    ):
+        return programs.run(answering.by_newton, False, model, xu, start, words, whole=True)
+    general = answering.by_descent if local else answering.by_search
+    if not _suits_host(model, local):
+        return programs.run(general, kinked, model, xu, start, words)
+    leaves, structure = jax.tree.flatten((model, xu, start, words))
+    call = _OnHost(structure, general, local, kinked)
+    if internals.is_tracing():
+        shape = jax.ShapeDtypeStruct((3 * outline.m + outline.rows + 1,), xu.dtype)
+        packed = internals.call_python(call, shape, leaves, "sequential")
+    else:
+        packed = call(*leaves)
+    xl, *parts, smooth = (
+        packed[a:b] for a, b in _spans(outline.m, outline.m, outline.m, outline.rows, 1)
+    )
+    return jax.device_put((xl, Anchor(*parts, smooth[0])))
 
 
-@_answer.defjvp
-def _answer_jvp(primals: tuple, tangents: tuple) -> tuple:
+def _answer_jvp(local: bool, primals: tuple, tangents: tuple) -> tuple:
     if not primals[0].lower.formula.outline.differentiable:
         raise TypeError(
             "respond cannot be differentiated: JAX cannot take second derivatives of the lower "
             "level's functions. Write them with jax.numpy, without black_box or while_loop."
         )
-    xl, anchor = _answer(*primals)
-    change = _change(primals[:2], tangents[:2], xl, anchor)
+    xl, anchor = _answer(local, *primals)
+    moved = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[:2])]
+    change = _change(primals[0], moved, primals[1], xl, anchor)
     return (xl, anchor), (change, jax.tree.map(jnp.zeros_like, anchor))
 
 
-def _search(_: None, model: Model, xu: Array, words: Array) -> tuple[Array, Anchor]:
-    task, responses = search_at(model, xu, None, key_of(words))
-    lower, best = task.lower, judge(task, jnp.min(responses.cost), responses).best
-    solved, xl = best.solved, lower.box.decode(best.solved.xl)
-    found = (best.violation == 0) & solved.converged & ~jnp.any(responses.solved.unbounded)
-    found &= jnp.all(jnp.isfinite(xu))
-
-    pressure = 0 * xl
-    if lower.exact:
-        point = jnp.zeros((1, xu.size)), solved.xl[None], jnp.ones(1, bool)
-        slopes = linearise(lower, *point, new_meter())[1][0]
-        pressure = slopes[0] + solved.multipliers @ slopes[1:]
-    held, pinned = active_set(lower, solved, pressure)
-    typical = lower.box.width * (jnp.sqrt(solved.metric) if solved.metric.ndim == 1 else 1)
-    return jnp.where(found, xl, jnp.nan), Anchor(
-        scaling=jnp.where(pinned, 0, typical),
-        side=pinned * jnp.where(pressure > 0, -1.0, 1.0),
-        weights=jnp.append(True, held) / lower.scale,
-        smooth=jnp.where(found & solved.smooth, 1.0, jnp.nan),
-    )
+_answer.defjvp(_answer_jvp, symbolic_zeros=True)
+_change = jax.jit(slopes.change)
 
 
-@jax.jit
-@jax.default_matmul_precision("highest")
-def _change(primals: tuple, tangents: tuple, xl: Array, anchor: Anchor) -> Array:
-    """The move of `xl` that keeps its active constraints active and its gradient balanced."""
-    (model, xu), (moved, dxu) = primals, tangents
-    functions = model.lower.formula
-    point, scaling = (xu, xl, model.data(1)), anchor.scaling
-
-    def values(*point: Any) -> Array:
-        return jnp.where(anchor.weights > 0, anchor.weights * functions.outputs(*point), 0)
-
-    jacobian = jax.jacrev(values, 1)(*point)
-    face = Face.of(scaling, jacobian[1:])
-    weights = jnp.append(1, -face.shares(jacobian[0]))
-    gradient = jax.grad(lambda *point: weights @ values(*point), 1)
-
-    def curvature(move: Array) -> Array:
-        along = face.project(move)
-        _, bend = jax.jvp(lambda xl: gradient(point[0], xl, point[2]), (xl,), (scaling * along,))
-        return face.project(scaling * bend) + move - along + (scaling == 0) * move
-
-    low, high = moved.lower.bounds
-    forced = jnp.where(anchor.side < 0, low, 0) + jnp.where(anchor.side > 0, high, 0)
-    forced -= face.lift(jax.jvp(values, point, (dxu, forced, moved.data(1)))[1][1:])
-    _, imbalance = jax.jvp(gradient, point, (dxu, forced, moved.data(1)))
-    solve = _solver(curvature, xl.size)
-    # A singular system can still solve this right-hand side, but not a random one.
-    probe = randomness.uniform(jnp.uint32(0), xl.shape)
-    regular = largest(curvature(solve(probe)) - probe) < eps() ** 0.33
-    change = forced - scaling * solve(face.project(scaling * imbalance))
-    return change * jnp.where(regular, anchor.smooth, jnp.nan)
+def _suits_host(model: Model, local: bool) -> bool:
+    """A convex follower's answer is exact there. From a start, so is any with linear constraints."""
+    upper, lower = (side.formula for side in model.sides)
+    if (
+        not (upper.outline.differentiable and lower.outline.differentiable)
+        or model.upper.bounds[0].dtype.itemsize < 8
+    ):
+        return False
+    degrees = degrees_of(lower)
+    smooth = local and degrees.continuous and degrees.powers[1:].max(initial=0) <= 1
+    return (smooth or structure_in(model) != Structure.GENERAL) and layout_of(
+        model
+    ).size <= EXACT_UP_TO
 
 
-def _solver(product: Callable[[Array], Array], size: int) -> Callable[[Array], Array]:
-    if size <= DIRECT_UP_TO:
-        matrix = jax.vmap(product)(jnp.eye(size))
-        return lambda vector: jnp.linalg.solve(matrix, vector)
+@dataclass(frozen=True)
+class _OnHost:
+    structure: Any
+    general: Any  # the way for a follower that turns out not to be convex
+    local: bool
+    kinked: bool
 
-    def iterate(product: Callable[[Array], Array], vector: Array) -> Array:
-        return jax.scipy.sparse.linalg.cg(product, vector, tol=eps() ** 0.75)[0]
+    def __call__(self, *leaves: Any) -> np.ndarray:
+        model, xu, start, words = jax.tree.unflatten(self.structure, map(np.array, leaves))
+        fixed = model._replace(upper=model.upper._replace(bounds=(xu, xu)))
+        oracle = Oracle(fixed, programs.Binder(), Tally())
+        with hosting():
+            try:
+                follower = Exact(oracle, lambda: None, wide=False)
+                xl, anchor = answering.exactly(follower, xu, start if self.local else None)
+            except NotConvex:
+                xl, anchor = oracle.call(self.general, self.kinked, xu, start, words)
+        return np.hstack([xl, *anchor])
 
-    # `cg` alone cannot be transposed, as its stopping test depends on the right-hand side.
-    return lambda vector: jax.lax.custom_linear_solve(product, vector, iterate, symmetric=True)
+
+def _spans(*sizes: int) -> Any:
+    ends = np.cumsum(sizes).tolist()
+    return zip([0, *ends], ends, strict=False)

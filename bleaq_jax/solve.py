@@ -3,12 +3,17 @@
 import math
 import warnings
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
 
 from bleaq_jax.budget import Budget
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
+from bleaq_jax.methods import statics
 from bleaq_jax.methods.bleaq.method import BLEAQ
 from bleaq_jax.methods.bookkeeping import Method, limits_of
 from bleaq_jax.numerics.box import flatten
@@ -16,6 +21,7 @@ from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.result import Result, shaped
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.engines import whole_run
+from bleaq_jax.runtime.programs import on_host
 from bleaq_jax.runtime.progress import Generation, progress_bar, show
 from bleaq_jax.runtime.running import run
 from bleaq_jax.runtime.seeds import words_of
@@ -38,7 +44,8 @@ def solve(
     """Solve a bilevel problem, and check the answer.
 
     It works under `jax.jit` and `jax.vmap`, without the options that need the host: a budget in
-    seconds, `progress`, `callback` and `checkpoint`.
+    seconds, `progress`, `callback` and `checkpoint`. `jax.grad` gives the slopes of `xu`, `xl`
+    and both values in `params` and the bounds; they are NaN without `success`.
 
     Ctrl-C ends the run with a warning and returns the best point so far, with status `STOPPED`.
     It raises `KeyboardInterrupt` as usual while compiling, and in the first second of a solve
@@ -74,7 +81,9 @@ def solve(
                 f"{' and '.join(asked)} cannot be used under jit or vmap, where the run never "
                 "returns to the host. Call solve directly, or limit generations or evaluations."
             )
-        return shaped(whole_run(method, model, *start), problem)
+        words, guess, limits = start
+        guess = jax.lax.stop_gradient(guess) if isinstance(guess, jax.core.Tracer) else guess
+        return shaped(_transformed(method, model, words, guess, limits), problem)
 
     file, generations = None, getattr(budget, "generations", None)
     if checkpoint is not None:
@@ -91,6 +100,27 @@ def solve(
     if interrupted:
         warnings.warn("solve was interrupted, and returns its best point so far", stacklevel=2)
     return result
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _transformed(method: Method, model: Model, *start: Any) -> Result:
+    """A run under `jit`, `vmap` or `grad`. Under `grad` alone it is an ordinary one."""
+    if is_tracing():
+        return whole_run(method, model, *start)
+    host, state, interrupted = run(method, None, model, on_host(start))
+    if interrupted:
+        raise KeyboardInterrupt
+    return jax.device_put(host.engine.finish(state))
+
+
+def _transformed_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+    statics.require_differentiable(primals[0])
+    result = _transformed(method, *primals)
+    moved = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[0])]
+    return result, statics.tangent_of(result, statics.change(primals[0], moved, result))
+
+
+_transformed.defjvp(_transformed_jvp, symbolic_zeros=True)
 
 
 def model_for(problem: Problem, method: Any) -> Model:

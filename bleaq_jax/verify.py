@@ -12,16 +12,21 @@ from bleaq_jax.budget import require_number
 from bleaq_jax.follower.general.alone import search_at
 from bleaq_jax.follower.general.check import judge
 from bleaq_jax.follower.general.response import gap_margin
+from bleaq_jax.follower.interface import NotConvex, excess_of, leader_values, row
 from bleaq_jax.functions.evaluation import outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
+from bleaq_jax.methods.bleaq.method import BLEAQ
+from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.arrays import eps, largest
 from bleaq_jax.numerics.box import box_of, flatten, unflatten
 from bleaq_jax.numerics.ranking import is_feasible
+from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.runtime import programs
-from bleaq_jax.runtime.seeds import key_of, words_of
+from bleaq_jax.runtime.running import follower_on_host, runs_on_host
+from bleaq_jax.runtime.seeds import words_of
 
 
 class Verification(NamedTuple):
@@ -55,14 +60,70 @@ def verify(
     model = read(problem)
     require_number("tolerance", tolerance, whole=False)
     pair = shaped_like(problem.upper, xu, "xu"), shaped_like(problem.lower, xl, "xl")
-    found = programs.run(
-        _verify, None, model, *map(flatten, pair), float(tolerance), words_of(seed)
-    )
+    given = *map(flatten, pair), float(tolerance), words_of(seed)
+    found = None
+    if not is_tracing() and runs_on_host(BLEAQ(), model):
+        found = _on_host(problem, model, *given)
+    if found is None:
+        found = programs.run(_verify, None, model, *given)
     found = found._replace(xl=unflatten(found.xl, problem.lower.bounds[0]))
     if is_tracing():
         return found
     ok, violation, gap = (np.asarray(value).item() for value in found[:3])
     return Verification(ok, violation, gap, found.xl)
+
+
+def _on_host(
+    problem: Problem,
+    model: Model,
+    xu: Any,
+    xl: Any,
+    tolerance: float,
+    words: Any,
+    trusting: bool = True,
+) -> Verification | None:
+    """With the follower that `solve` would use; None if that is the compiled one after all."""
+    inside, broken = [], []
+    for side, whole, x in zip(model.sides, model.traits.integer, (xu, xl), strict=True):
+        near = np.where(np.isfinite(x), np.where(whole, np.round(x), x), 0).astype(float)
+        inside.append(np.clip(near, *side.bounds))
+        broken.append(np.abs(x - inside[-1]))
+    try:
+        with follower_on_host(problem, model, inside[0], trusting) as (oracle, follower):
+            rng = np.random.default_rng(words)
+            best = row(follower.respond(inside[0][None], None, rng), 0)
+            best = follower.check(best, rng).answer if best.outcome == Outcome.OPTIMAL else best
+            upper = leader_values(oracle, row(best._replace(xl=inside[1]), None))[0]
+            own, least = oracle.values(1, inside[0], np.array([inside[1], best.xl]))
+            scales = oracle.scales
+    except NotConvex:
+        return _on_host(problem, model, xu, xl, tolerance, words, False) if model.features else None
+
+    rounding = tolerances.FEASIBLE()
+    worst = np.maximum(upper[1:], best.worst[1:]) if best.worst.size else upper[1:]
+    broken += [excess_of(oracle, 0, np.append(0, worst)), excess_of(oracle, 1, own)]
+    sizes = [np.where(box.width > 0, box.width, 1) for box in oracle.boxes] + [
+        s[1:] for s in scales
+    ]
+    met = [
+        (b <= np.maximum(tolerance * np.minimum(s, 1), rounding * s)).all()
+        for b, s in zip(broken, sizes, strict=True)
+    ]
+    gap = max(own[0] - least[0], 0.0) if best.outcome == Outcome.OPTIMAL else 0.0
+    gap = np.inf if best.outcome == Outcome.UNBOUNDED or not np.isfinite(own[0]) else gap
+    allowed = max(
+        tolerance * min(scales[1][0], 1 + abs(own[0])), rounding * (scales[1][0] + abs(own[0]))
+    )
+    stays = gap <= allowed and met[1] and met[3]
+    if best.worst.size:  # a pessimist's pair is the follower's worst for the leader
+        stays &= best.worst[0] - upper[0] <= max(tolerance, tolerances.NEGLIGIBLE) * (
+            1 + abs(upper[0])
+        )
+    ok = stays and met[0] and met[2] and np.isfinite(upper[0])
+    answer = best.xl if not stays and best.outcome == Outcome.OPTIMAL else xl
+    return Verification(
+        ok, np.concatenate(broken).max(), gap, jax.device_put(answer.astype(xl.dtype))
+    )
 
 
 def _verify(
@@ -75,7 +136,7 @@ def _verify(
         broken.append(jnp.abs(x - inside[-1]))
         size = jnp.where(box.width > 0, jnp.minimum(box.width, 1), 1)
         allowed.append(tolerance * size + 4 * eps() * jnp.abs(inside[-1]))
-    task, responses = search_at(model, inside[0], inside[1], key_of(words))
+    task, responses = search_at(model, inside[0], inside[1], randomness.stream_of(words))
     values = [outputs(player, *inside) for player in task]
     for player, value in zip(task, values, strict=True):
         scale = player.scale[1:]

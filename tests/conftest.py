@@ -10,6 +10,7 @@ import pytest
 from bleaq_jax.runtime import environment, fusing
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
 # Tests spend their time compiling, and this halves it. Subprocesses keep the usual options.
 environment.CPU_OPTIONS = tuple(
     options | {"xla_backend_optimization_level": 0} for options in environment.CPU_OPTIONS

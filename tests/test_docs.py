@@ -4,7 +4,6 @@ import json
 import re
 from pathlib import Path
 
-import jax
 import matplotlib
 import pytest
 
@@ -15,15 +14,6 @@ PAGES = {
 }
 
 
-@pytest.fixture
-def hasty_compiler():
-    """For the examples that call `jax.jit` themselves."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
-@pytest.mark.usefixtures("hasty_compiler")
 @pytest.mark.parametrize("name", [name for name, blocks in PAGES.items() if blocks])
 def test_examples(name, tmp_path, monkeypatch):
     matplotlib.use("agg")

@@ -51,7 +51,12 @@ def suits_newton(model: Model) -> bool:
     ):
         return False
     found = degrees_of(formula)
-    return found.smooth and found.coupled and found.powers[1:].max(initial=0) <= 1
+    return (
+        found.continuous
+        and not found.kinked
+        and found.coupled
+        and found.powers[1:].max(initial=0) <= 1
+    )
 
 
 def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> Follower:

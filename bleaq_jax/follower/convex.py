@@ -44,7 +44,8 @@ class Convex:
         return self.system.fixed and self.matrices.definite
 
     def forget(self) -> None:
-        self.sides = 0 * self.sides
+        self.sides, self.current = 0 * self.sides, None
+        _ = self.system.fixed or self.system.steady_hessian
         if self.system.fixed and self.matrices.simplex:
             self.matrices.simplex.forget()
 

@@ -52,8 +52,7 @@ class Exact:
 
     def forget(self) -> None:
         self.convex.forget()
-        if "pieces" in vars(self):
-            self.pieces.forget()
+        self.pieces.forget()
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
         batch = self.any_answer(xu, near)

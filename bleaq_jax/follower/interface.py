@@ -44,7 +44,8 @@ class Follower(Protocol):
     def check(self, answer: Answer, rng: np.random.Generator) -> Verdict: ...
 
     def forget(self) -> None:
-        """Drop warm starts, so that a generation depends on the run's state alone."""
+        """Drop warm starts and read what is read only once, so that a generation and its counts
+        depend on the run's state alone."""
 
 
 def answers(oracle: Oracle, xu: Any, xl: Any, outcome: Any, **known: Any) -> Answer:

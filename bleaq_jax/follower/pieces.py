@@ -118,6 +118,10 @@ class Pieces:
         return self.by_simplex or self.bounds_hold
 
     def forget(self) -> None:
+        _ = (
+            self.polyhedral and self.constant,
+            self.quadratic and not self.by_simplex and self.curvature,
+        )
         if self._simplex:
             self._simplex.forget()
 

@@ -21,7 +21,7 @@ class Searched:
         self.plain = oracle.about(continuous(oracle.model))
 
     def forget(self) -> None:
-        pass
+        _ = self.oracle.scales
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
         box, found = self.oracle.boxes[1], []

@@ -134,7 +134,7 @@ class System:
     def matrices(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms, the Hessian in `v`, and the constraints' Jacobian in `v`."""
         terms, slopes = self._matrices(z)
-        hessian = slopes[:, self.gradient] + self._steady_hessian
+        hessian = slopes[:, self.gradient] + self.steady_hessian
         return terms, hessian, slopes[:, self.constraints].T
 
     def _matrices(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +149,7 @@ class System:
         return replace(self.layout, omitted=degrees_of(self.oracle.model.lower.formula).steady)
 
     @cached_property
-    def _steady_hessian(self) -> Any:
+    def steady_hessian(self) -> Any:
         if not self._without_steady_terms.omitted:
             return 0.0
         return (

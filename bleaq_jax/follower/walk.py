@@ -159,8 +159,9 @@ def _descend(
     tried, fruitless, outcome = set(), 0, Outcome.INFEASIBLE
     while queue and fruitless < FRUITLESS and len(tried) < MOST_PIECES and not pieces.halted():
         active, sides = queue.popleft()
+        start = point
         if active.dtype != bool:
-            point, active = _exchange(pieces, point, goal, base, active)
+            start, active = _exchange(pieces, point, goal, base, active)
         marks = active.tobytes() + sides.tobytes()
         name = zlib.crc32(marks) << 31 | zlib.adler32(marks) >> 1
         if name in tried:
@@ -172,13 +173,15 @@ def _descend(
             return point, Outcome.OPTIMAL
         low, high = pieces.limits(base, active, active)
         low[pieces.gaps] = np.where(sides, 0, -np.inf)
-        reached, fruitless = pieces.solve(point, goal, low, high), fruitless + 1
+        reached, fruitless = pieces.solve(start, goal, low, high), fruitless + 1
         if reached.outcome == Outcome.UNBOUNDED:
             return reached.point, reached.outcome
         if reached.outcome != Outcome.OPTIMAL:
             continue
-        route += [name] * (leading and reached.convex)
         gain = point.value - reached.point.value if outcome == Outcome.OPTIMAL else np.inf
+        if gain < -tolerances.ACTIVE * (1 + abs(point.value)):  # other multipliers are other prices
+            continue
+        route += [name] * (leading and reached.convex)
         if gain > 1e2 * tolerances.GAIN * (1 + abs(point.value)):
             queue, fruitless = deque(), 0
         point, outcome = reached.point, Outcome.OPTIMAL

@@ -51,6 +51,7 @@ class Whole:
         self.tie = tolerances.SAFE_TIE if wide else 1e2 * tolerances.EXACT
 
     def forget(self) -> None:
+        _ = self.oracle.scales
         for part in (self.inner, self.propose):
             getattr(part, "forget", lambda: None)()
 

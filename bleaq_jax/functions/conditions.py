@@ -51,25 +51,25 @@ class Layout:
 
 def follower_terms(layout: Layout, model: Model, points: Array) -> Array:
     """At each row of `points`: f, the gradient of its Lagrangian in `v`, and the constraints."""
-    return jax.vmap(lambda z: _terms(layout, model, z))(points)
+    return jax.vmap(lambda z: terms(layout, model, z))(points)
 
 
 def follower_matrices(layout: Layout, model: Model, z: Array) -> tuple[Array, Array]:
     """Those terms, and the transpose of their Jacobian in `v`."""
     slopes = _linearised(
-        lambda v: _terms(layout, model, z.at[layout.v].set(v), layout.omitted), z[layout.v]
+        lambda v: terms(layout, model, z.at[layout.v].set(v), layout.omitted), z[layout.v]
     )[1]
-    return _terms(layout, model, z), slopes
+    return terms(layout, model, z), slopes
 
 
 def follower_jacobian(layout: Layout, model: Model, z: Array) -> tuple[Array, Array]:
     """Those terms, and the transpose of their Jacobian in `z`."""
-    return _linearised(lambda z: _terms(layout, model, z), z)
+    return _linearised(lambda z: terms(layout, model, z), z)
 
 
 def follower_pullback(layout: Layout, model: Model, z: Array, weights: Array) -> Array:
     """The gradient in `xu` of a weighted sum of those terms."""
-    return jax.grad(lambda z: weights @ _terms(layout, model, z))(z)[layout.x]
+    return jax.grad(lambda z: weights @ terms(layout, model, z))(z)[layout.x]
 
 
 def leader_jacobian(layout: Layout, model: Model, z: Array, tighten: Array) -> Array:
@@ -78,19 +78,19 @@ def leader_jacobian(layout: Layout, model: Model, z: Array, tighten: Array) -> A
         z = z.at[layout.s].set(
             jnp.where(tighten, _leader(layout, model, z, None).slacks, z[layout.s])
         )
-    jacobian, rows = jax.jacrev(lambda z: (_leader_rows(layout, model, z),) * 2, has_aux=True)(z)
+    jacobian, rows = jax.jacrev(lambda z: (leader_rows(layout, model, z),) * 2, has_aux=True)(z)
     return jnp.concatenate([rows, z, jacobian.ravel()])
 
 
 def leader_hessian(layout: Layout, model: Model, z: Array, weights: Array) -> Array:
-    return _linearised(jax.grad(lambda z: weights @ _leader_rows(layout, model, z)), z)[1]
+    return _linearised(jax.grad(lambda z: weights @ leader_rows(layout, model, z)), z)[1]
 
 
 def follower_hessian(layout: Layout, model: Model, z: Array, weights: Array) -> Array:
-    return _linearised(jax.grad(lambda z: weights @ _terms(layout, model, z)), z)[1]
+    return _linearised(jax.grad(lambda z: weights @ terms(layout, model, z)), z)[1]
 
 
-def _terms(layout: Layout, model: Model, z: Array, omitted: Any = ()) -> Array:
+def terms(layout: Layout, model: Model, z: Array, omitted: Any = ()) -> Array:
     def lagrangian(v: Array) -> tuple[Array, Array]:
         point = z[layout.x], v[: layout.m], v[layout.m :]
         found = lifted(model.lower.formula, layout.follower_kinks, model.data(1), *point, omitted)
@@ -109,8 +109,18 @@ def _leader(layout: Layout, model: Model, z: Array, slacks: Array | None) -> Lif
     )
 
 
-def _leader_rows(layout: Layout, model: Model, z: Array) -> Array:
+def leader_rows(layout: Layout, model: Model, z: Array) -> Array:
     return jnp.concatenate(_leader(layout, model, z, z[layout.s])[:2])
+
+
+def with_true_slacks(
+    layout: Layout, model: Model, xu: Array, xl: Array, multipliers: Array
+) -> Array:
+    """A `z` whose gaps have no multipliers yet."""
+    slacks = lifted(model.lower.formula, layout.follower_kinks, model.data(1), xu, xl, None).slacks
+    known = jnp.concatenate([xu, xl, slacks, multipliers])
+    z = jnp.pad(known, (0, layout.size - known.size))
+    return z.at[layout.s].set(_leader(layout, model, z, None).slacks)
 
 
 def _linearised(function: Any, at: Array) -> tuple[Array, Array]:

@@ -107,6 +107,13 @@ class Model(NamedTuple):
         traits = vars(self.traits) | {"integer": any(map(any, self.traits.integer))}
         return [name for name, used in (traits | {"solver": self.solver}).items() if used]
 
+    def require_plain(self) -> None:
+        if self.features:
+            raise ValueError(
+                f"{' and '.join(self.features)} cannot be used under jit or vmap, with init and "
+                "step, or with the paper's methods. Call solve directly, with BLEAQ()."
+            )
+
     def data(self, level: int) -> Any:
         return self.params, self.sides[level].constants
 

@@ -120,11 +120,7 @@ class Task(NamedTuple):
 def task_of(problem: Problem | Model, derivatives: bool, frugal: bool = False) -> Task:
     """The task with unit scales; `in_frame` gives it the measured ones."""
     model = read(problem, derivatives)
-    if model.features:
-        raise ValueError(
-            f"{' and '.join(model.features)} cannot be used under jit or vmap, with init and step, or "
-            "with the paper's methods. Call solve directly, with BLEAQ()."
-        )
+    model.require_plain()
     upper, lower = (side.formula.outline for side in model.sides)
     boxes = box_of(model.upper.bounds), box_of(model.lower.bounds)
     frame = Frame(boxes, (jnp.ones(upper.rows), jnp.ones(lower.rows)))

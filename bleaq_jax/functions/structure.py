@@ -38,7 +38,7 @@ class Degrees(NamedTuple):
     kinks: tuple[int, ...]  # the steps of the tape that take `abs`, `max` or `min`
     gaps: np.ndarray  # (4,): covers all that those are taken of
     continuous: bool  # whether it is made of smooth operations and kinks alone
-    smooth: bool  # and has no kinks in `xl`
+    kinked: bool  # whether it has kinks in `xl`, of any kind
     coupled: bool  # whether a matrix multiplies `xl`
     steady: tuple[
         tuple[int, int], ...
@@ -67,13 +67,13 @@ def degrees_of(formula: Formula, leader: bool = False) -> Degrees:
     inputs = [np.tile(LEADER, (n, 1)), np.tile(FOLLOWER, (m, 1))]
     (degrees,) = reader.body(tape.body, inputs + [None] * (len(tape.body.inputs) - 2), top=True)
     degrees = np.broadcast_to(CONSTANT if degrees is None else degrees, (formula.outline.rows, 4))
-    smooth = reader.continuous and not (reader.kinks or reader.kinked)
+    kinked = bool(reader.kinks or reader.kinked)
     return Degrees(
         degrees,
         tuple(reader.kinks),
         reader.gaps,
         reader.continuous,
-        smooth,
+        kinked,
         reader.coupled,
         _steady(tape.body, reader.known),
     )
@@ -228,7 +228,7 @@ def _overall(degrees: list[Any]) -> np.ndarray:
 def _opaque(degrees: list[Any]) -> np.ndarray:
     """Of an unknown function of all these."""
     overall = _overall(degrees)
-    in_xu = ANY if overall.max() > 0 else 0
+    in_xu = ANY if overall.max() > 0 else 0.0
     return np.full(4, in_xu) if overall[1:].max() > NONE else np.array([in_xu, NONE, NONE, NONE])
 
 

@@ -6,6 +6,7 @@ A stream here is one 32-bit word; `fork` names a new one, and a draw hashes it w
 
 import math
 import zlib
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,12 @@ GOLDEN = np.uint32(0x9E3779B9)  # 2^32 / golden ratio spreads consecutive counte
 
 def stream_from(key: Array) -> Array:
     """The stream of a typed or raw JAX key."""
+    return stream_of(jax.random.key_data(key))
+
+
+def stream_of(words: Any) -> Array:
     stream = jnp.uint32(0)
-    for word in jax.random.key_data(key):
+    for word in words:
         stream = fork(stream, word)
     return stream
 

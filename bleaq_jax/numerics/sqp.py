@@ -63,9 +63,7 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
         below[:size] = np.minimum(np.maximum(below[:size], -reach), above[:size])
         above[:size] = np.maximum(np.minimum(above[:size], reach), below[:size])
         hessian = program.hessian(point.z, -rates[size:])
-        found, bound, curved_up = step(
-            point, hessian, below, above, rates, radius * (1 + np.abs(point.z).max())
-        )
+        found, bound, curved_up = step(point, hessian, below, above, rates, radius)
         if found.outcome != Outcome.OPTIMAL:
             if broken and radius < 1e6:  # the rows may be out of reach
                 radius *= 1e3
@@ -96,9 +94,10 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
 
 
 def norms_of(point: Linear) -> np.ndarray:
-    """Dividing by these turns a row's error into a distance."""
-    norms = np.abs(point.jacobian).max(axis=1, initial=0)
-    return np.append(np.ones(point.z.size), np.where(norms > 0, norms, 1))
+    """Dividing by these turns an error into a distance, relative to the variables' sizes."""
+    sizes = 1 + np.abs(point.z)
+    norms = (np.abs(point.jacobian) * sizes).max(axis=1, initial=0)
+    return np.append(sizes, np.where(norms > 0, norms, 1))
 
 
 def step(
@@ -111,7 +110,9 @@ def step(
     fixed = below == above
     free, equal = np.flatnonzero(~fixed[:size]), np.flatnonzero(fixed[size:])
     limited = np.flatnonzero(~fixed & ((below > -np.inf) | (above < np.inf)))
-    normals = point.jacobian / norms[size:, None]
+    sizes = norms[:size]
+    normals, gradient = point.jacobian * sizes / norms[size:, None], point.gradient * sizes
+    hessian = hessian * sizes * sizes[:, None]
     below, above = below / norms, above / norms
 
     # The shortest move that meets the equalities, and a basis of those that keep them.
@@ -123,7 +124,7 @@ def step(
     basis = np.zeros((size, free.size - rank))
     basis[free] = right[rank:].T
     levels = np.concatenate([move, normals @ move])
-    slack = tolerances.ACTIVE * (1 + np.abs(point.z).max())
+    slack = tolerances.ACTIVE
 
     # A row that no move can change is met or not; rounding must not make it a constraint.
     directions = np.vstack([basis, normals @ basis])[limited]
@@ -134,7 +135,7 @@ def step(
     limited, directions = limited[movable], directions[movable]
     found, exact, curved_up = np.zeros(norms.size), True, True
     if basis.size:
-        slope, curvature = (point.gradient + hessian @ move) @ basis, basis.T @ hessian @ basis
+        slope, curvature = (gradient + hessian @ move) @ basis, basis.T @ hessian @ basis
         floor = PROXIMAL * np.abs(slope).max() / radius
         convex, curved_up = _convexified(curvature, directions[rates[limited] != 0], floor)
         room = (below - levels)[limited], (above - levels)[limited]
@@ -147,10 +148,10 @@ def step(
         held_back = np.abs((convex - curvature) @ inner.x).max()
         exact = held_back <= tolerances.EXACT * np.abs(slope).max()
 
-    rest = point.gradient + hessian @ move - found[:size] - found[size:] @ normals
+    rest = gradient + hessian @ move - found[:size] - found[size:] @ normals
     found[size + equal] = rest[free] @ inverse
     found[:size] += np.where(fixed[:size], rest - found[size + equal] @ normals[equal], 0)
-    return Optimum(Outcome.OPTIMAL, move, found / norms), exact, curved_up
+    return Optimum(Outcome.OPTIMAL, move * sizes, found / norms), exact, curved_up
 
 
 def _convexified(curvature: np.ndarray, holding: np.ndarray, floor: float) -> tuple[Any, bool]:
@@ -166,7 +167,7 @@ def _convexified(curvature: np.ndarray, holding: np.ndarray, floor: float) -> tu
 def _broken(point: Linear, low: np.ndarray, high: np.ndarray, norms: np.ndarray) -> float:
     """The sum of the distances from the limits, or 0 if each is within rounding."""
     excess = np.maximum(np.maximum(low - point.levels, point.levels - high), 0) / norms
-    met = excess.max() <= tolerances.ACTIVE * (1 + np.abs(point.z).max())
+    met = excess.max() <= tolerances.ACTIVE
     return 0.0 if met else float(excess.sum())
 
 
@@ -176,7 +177,7 @@ def _corrected(program: Program, z: np.ndarray, low: np.ndarray, high: np.ndarra
     point = program.linearise(np.clip(z, low[:size], high[:size]))
     for _ in range(0 if program.quadratic else CORRECTIONS):
         excess = np.maximum(low - point.levels, point.levels - high) / norms_of(point)
-        if not excess.max() > tolerances.SOLVED * (1 + np.abs(z).max()):
+        if not excess.max() > tolerances.SOLVED:
             break
         still = point._replace(gradient=0 * z)
         found, *_ = step(still, np.eye(size), low - point.levels, high - point.levels, 0 * low, 1.0)

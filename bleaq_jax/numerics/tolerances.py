@@ -47,6 +47,10 @@ TIE_DAMPING = Tolerance(0.65, 0.25)  # the same once it is known to have them
 NO_CURVATURE = Tolerance(1.5)  # 3e-24: the damping where the Hessian is all zero
 ROUGH_SOLVE = Tolerance(0.4)  # 5e-7: conjugate gradients during a search
 FINE_SOLVE = Tolerance(0.75)  # 2e-12: the same for a derivative that a user sees
+ON_A_KINK = Tolerance(0.45)  # 9e-8: a gap this small is closed
+AT_A_LIMIT = Tolerance(0.4)  # 5e-7: a constraint this near holds the leader's optimum
+RANK = Tolerance(0.55)  # 2e-9: of the largest singular value, below which one counts as 0
+SOLVABLE = Tolerance(0.25)  # 1e-4: a larger residual shows that the optimum has no derivative
 REGULAR = Tolerance(0.33)  # 7e-6: a larger residual shows that a system is singular
 
 # The leader

@@ -50,6 +50,7 @@ class Compiled:
 
     def __init__(self, method: Any, model: Model, *start: Any) -> None:
         self.method, self.model, self.steady = method, model, not model.calls_python
+        model.require_plain()
         # XLA compiles each while Python traces the next.
         self.first = Program(begin, method, model, *start)
         self.next = Program(advance, method, model, self.types(), ALL_ROUNDS)
@@ -96,11 +97,12 @@ class OnHost:
 
     fixed_shapes, guarded, steady, steps = False, False, False, 1
 
-    def __init__(self, method: Any, model: Model, trusting: bool) -> None:
+    def __init__(self, method: Any, model: Model, limits: Limits, trusting: bool) -> None:
         self.narrow = not environment.settings()[0]
         self.halted: Callable[[], Any] = lambda: None
         oracle = Oracle(model, programs.Binder(), Tally())
-        with _hosting():
+        oracle.tally.limit = int(limits.evaluations)
+        with hosting():
             self.search = Hosted(oracle, method.population, lambda: self.halted(), trusting)
         self.resume, self.check_share = self.search.resume, 0.0 if self.search.certified else 0.15
 
@@ -108,12 +110,12 @@ class OnHost:
         return self.begin(*start)
 
     def begin(self, words: Any, x0: Any, limits: Limits) -> Any:
-        with _hosting():
+        with hosting():
             return self.search.init(words, x0, limits)
 
     def advance(self, state: Any, rounds: Any, halted: Callable[[], Any]) -> Any:
         self.halted = halted
-        with _hosting():
+        with hosting():
             return self.search.step(state)
 
     def finish(self, state: Any) -> Result:
@@ -123,7 +125,7 @@ class OnHost:
                 leaf.astype(f"{leaf.dtype.kind}4") if self.narrow and leaf.itemsize == 8 else leaf
             )
 
-        with _hosting():
+        with hosting():
             result = jax.tree.map(typed, self.search.result(state))
         return replace(result, xu=jax.device_put(result.xu), xl=jax.device_put(result.xl))
 
@@ -134,7 +136,7 @@ class OnHost:
 
 
 @contextmanager
-def _hosting() -> Iterator[None]:
+def hosting() -> Iterator[None]:
     """The matrices are small, and BLAS's threads would only wait for each other and for XLA's."""
     with jax.enable_x64(True), np.errstate(all="ignore"), _libraries().limit(limits=1):
         yield

@@ -219,13 +219,17 @@ class Program:
         return self.shelf.put(key.value, executables.compile_soon(key, lowered, options, notes))
 
 
-def run(function: Any, static: Any, model: Model, *arguments: Any) -> Any:
-    """Call a function through its program or, under a transformation, as part of the caller's."""
+def run(function: Any, static: Any, model: Model, *arguments: Any, whole: bool = False) -> Any:
+    """Call a function through its program or, under a transformation, as part of the caller's.
+
+    It is compiled `whole` if it calls the formulas other than by requests.
+    """
     if internals.is_tracing():
         return _nested(function)(static, model, *arguments)
     model, arguments = on_host((model, arguments))
     with black_boxes.original_exceptions():
-        program = Program(function, static, model, *arguments).wait()
+        devices = [environment.default_device()] if whole else []
+        program = Program(function, static, model, *arguments, devices=devices, small=whole).wait()
         return jax.block_until_ready(program(model, *arguments))
 
 
@@ -254,7 +258,7 @@ class Binder:
         def call(*arguments: Any) -> Any:
             outputs = compiled(*data, *arguments)
             return (
-                tuple(map(np.asarray, outputs)) if type(outputs) is tuple else np.asarray(outputs)
+                jax.tree.map(np.asarray, outputs) if type(outputs) is tuple else np.asarray(outputs)
             )
 
         return call

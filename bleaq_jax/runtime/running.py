@@ -1,22 +1,25 @@
 """One run from its start, or from a checkpoint, to its result."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 
-from bleaq_jax.follower.interface import NotConvex
+from bleaq_jax.follower.choice import follower_for
+from bleaq_jax.follower.interface import Follower, NotConvex
 from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations, Tally
 from bleaq_jax.functions.reading import read
 from bleaq_jax.methods.bleaq.method import BLEAQ
 from bleaq_jax.methods.hosted import method as hosted
 from bleaq_jax.problem import Problem
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.driving import Host, drive
-from bleaq_jax.runtime.engines import Compiled, Engine, OnHost
-from bleaq_jax.runtime.programs import on_host
+from bleaq_jax.runtime.engines import Compiled, Engine, OnHost, hosting
+from bleaq_jax.runtime.programs import Binder, on_host
 
 
 def runs_on_host(method: Any, model: Model) -> bool:
@@ -31,9 +34,16 @@ def engine_for(
     """If `trusting`, a follower that may be convex is taken to be until it shows otherwise."""
     if runs_on_host(method, model) and (trusting or hosted.is_needed(model)):
         try:
-            return OnHost(method, _in_float64(problem, model), trusting and method.structure)
+            return OnHost(
+                method, _in_float64(problem, model), start[-1], trusting and method.structure
+            )
         except NotConvex:
             return engine_for(method, problem, model, start, False)
+        except OutOfEvaluations:
+            if hosted.is_needed(model):
+                raise ValueError(
+                    "budget: evaluations are too few even to read this problem"
+                ) from None
         except _OnlyFloat32:
             pass
     return Compiled(method, model, *start)
@@ -41,7 +51,7 @@ def engine_for(
 
 def run(
     method: Any,
-    problem: Problem,
+    problem: Any,
     model: Model,
     start: Any,
     *,
@@ -76,14 +86,31 @@ def run(
         return host, *drive(host, host.engine.resume(host.engine.begin(*start), known))
 
 
+@contextmanager
+def follower_on_host(
+    problem: Problem, model: Model, xu: Any, trusting: bool
+) -> Iterator[tuple[Oracle, Follower]]:
+    """The built-in follower by itself, scaled at one `xu`."""
+    try:
+        model = _in_float64(problem, on_host(model))
+    except _OnlyFloat32:
+        raise NotConvex from None  # so that the compiled search takes over
+    fixed = model._replace(upper=model.upper._replace(bounds=(xu, xu)), solver=None)
+    oracle = Oracle(fixed, Binder(), Tally())
+    with original_exceptions(), hosting():
+        yield oracle, follower_for(oracle, lambda: None, trusting)
+
+
 class _OnlyFloat32(Exception):
     pass
 
 
-def _in_float64(problem: Problem, model: Model) -> Model:
+def _in_float64(problem: Problem | None, model: Model) -> Model:
     """Pivots and certificates need the digits, whatever JAX is set to."""
     if model.upper.bounds[0].dtype.itemsize == 8:
         return model
+    if problem is None:
+        raise _OnlyFloat32
     try:
         with jax.enable_x64(True):
             return on_host(

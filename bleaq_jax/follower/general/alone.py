@@ -1,6 +1,6 @@
 """The follower's problem by itself, at one `xu`: the check, outside a run."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from bleaq_jax.follower.general.response import (
     unsolved,
 )
 from bleaq_jax.follower.general.surrogate import Start
-from bleaq_jax.functions.evaluation import measure, new_meter
+from bleaq_jax.functions.evaluation import Meter, measure, new_meter
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.scaling import Task, task_of
 from bleaq_jax.numerics import randomness, tolerances
@@ -24,14 +24,18 @@ from bleaq_jax.numerics.box import Box
 DECISIONS, LANES = 4, 8  # of `search_each`, and for each of those
 
 
-def search_at(model: Model, xu: Array, xl: Array | None, key: Array) -> tuple[Task, Response]:
+def task_at(model: Model, xu: Array, stream: Array, limit: Any = None) -> tuple[Task, Meter]:
+    """Fixing the leader's variables hands `xu` to the functions unrounded, and scales them there."""
+    task = task_of(model._replace(upper=model.upper._replace(bounds=(xu, xu))), True)
+    frame, meter = measure(task, randomness.fork(stream, "scales"), new_meter(limit))
+    return task.in_frame(frame), meter
+
+
+def search_at(model: Model, xu: Array, xl: Array | None, stream: Array) -> tuple[Task, Response]:
     """Every lane's answer to `xu`. Lane 0 starts from `xl`, or from the middle of the box."""
-    # Fixing the leader's variables hands `xu` to the functions unrounded, and scales them there.
-    fixed = model._replace(upper=model.upper._replace(bounds=(xu, xu)))
-    task, stream = task_of(fixed, True), randomness.stream_from(key)
     with jax.default_matmul_precision("highest"):
-        frame, meter = measure(task, randomness.fork(stream, "scales"), new_meter())
-        task, box = task.in_frame(frame), task.lower.box
+        task, meter = task_at(model, xu, stream)
+        box = task.lower.box
         first = box.clip(jnp.full(task.lower.dim, 0.5)) if xl is None else box.encode(xl)
         responses, _ = search(task, jnp.zeros(task.upper.dim), first, stream, meter)
     return task, responses
@@ -54,16 +58,13 @@ def search_each(
     wide: bool, model: Model, xu: Array, starts: Array, used: Array, words: Array, limit: Array
 ) -> Found:
     """A global search at each of `DECISIONS` rows of `xu`. If `wide`, near ties count as ties."""
-    task, stream = (
-        task_of(model._replace(upper=model.upper._replace(bounds=(xu[0], xu[0]))), True),
-        words[0],
-    )
+    stream = randomness.stream_of(words)
     with jax.default_matmul_precision("highest"):
-        frame, meter = measure(task, randomness.fork(stream, words[1]), new_meter(limit))
+        task, meter = task_at(model, xu[0], stream, limit)
         # In a box of unit width around zero, `xu` reaches the functions unrounded.
         endless = jnp.full(xu.shape[1], jnp.inf)
         same = Box(-endless, endless, 0 * xu[0], 0 * xu[0] + 1, -endless, endless)
-        task = task.in_frame(frame._replace(boxes=(same, frame.boxes[1])))
+        task = task.in_frame(task.frame._replace(boxes=(same, task.lower.box)))
         if wide:
             task = task._replace(lower=task.lower._replace(tie=tolerances.WIDE_TIE()))
         lower, streams = task.lower, randomness.fork(stream, jnp.arange(DECISIONS))

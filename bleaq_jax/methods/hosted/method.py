@@ -61,6 +61,7 @@ class Hosted:
         self.plan = generation.plan_for(self.land, population)
         self.certified = self.land.exact is not None and self.land.exact.examiner is None
         _ = oracle.scales  # what every run pays, before any begins
+        self.land.follower.forget()
         self.opening = oracle.tally.counts.copy()
 
     def init(self, words: np.ndarray, x0: Any, limits: Limits) -> State:

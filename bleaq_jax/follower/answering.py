@@ -1,0 +1,104 @@
+"""The follower's answer to one `xu`, with what its derivative needs. Each way is a program."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bleaq_jax.follower.exact import Exact
+from bleaq_jax.follower.general.alone import search_at, task_at
+from bleaq_jax.follower.general.check import judge
+from bleaq_jax.follower.general.sensitivity import active_set
+from bleaq_jax.follower.general.surrogate import Aim, Solved, Start, descend, model_kind
+from bleaq_jax.follower.interface import row
+from bleaq_jax.follower.slopes import Anchor, kinks_of
+from bleaq_jax.functions.derivatives import linearise
+from bleaq_jax.functions.evaluation import new_meter
+from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.scaling import Task
+from bleaq_jax.numerics import newton, randomness, tolerances
+from bleaq_jax.numerics.arrays import eps, take
+from bleaq_jax.numerics.simplex import Outcome
+
+
+def by_search(
+    kinked: bool, model: Model, xu: Array, _: Array, words: Array
+) -> tuple[Array, Anchor]:
+    task, responses = search_at(model, xu, None, randomness.stream_of(words))
+    best = judge(task, jnp.min(responses.cost), responses).best
+    return _anchored(task, best.solved, ~jnp.any(responses.solved.unbounded), kinked)
+
+
+def by_descent(
+    kinked: bool, model: Model, xu: Array, start: Array, words: Array
+) -> tuple[Array, Anchor]:
+    with jax.default_matmul_precision("highest"):
+        task, meter = task_at(model, xu, randomness.stream_of(words))
+        lower, yes, one = task.lower, jnp.ones((), bool), jnp.ones(1, bool)
+        # A small first step, which the curvature then lengthens, stays in the basin.
+        metric = newton.FIRST_RADIUS**2 * model_kind(lower).identity(lower.dim)
+        tolerance = jnp.asarray(32 * eps() if lower.exact else lower.noise)
+        aim = Aim(jnp.zeros(1), ~yes, ~yes, tolerance, 30 * tolerance, ~yes, one, yes)
+        begin = Start(lower.box.encode(start)[None], metric[None], ~one)
+        solved = take(descend(task, jnp.zeros((1, xu.size)), begin, aim, one, meter)[0], 0)
+    return _anchored(task, solved, ~solved.unbounded, kinked)
+
+
+@jax.default_matmul_precision("highest")
+def by_newton(_: bool, model: Model, xu: Array, start: Array, words: Array) -> tuple[Array, Anchor]:
+    """For a smooth follower that has only bounds."""
+    low, high = model.lower.bounds
+    xl, gradient = newton.minimise(lambda xl: model.outputs(1, xu, xl)[0], start, low, high)
+    side = 1.0 * ((xl >= high) & (gradient < 0)) - ((xl <= low) & ((gradient > 0) | (low == high)))
+    return xl, Anchor(1.0 * (side == 0), side, jnp.ones(1), 0 * xl[0] + 1)
+
+
+def exactly(follower: Exact, xu: np.ndarray, start: np.ndarray | None) -> tuple[np.ndarray, Anchor]:
+    """On the host."""
+    system, layout, rng = follower.system, follower.system.layout, np.random.default_rng(0)
+    near = None
+    if start is not None:
+        z = system.sample.copy()
+        z[system.y] = np.clip(
+            start / system.units[system.y], system.low[system.y], system.high[system.y]
+        )
+        near = row(follower.answers_at(z[None]), 0)
+    answer = row(follower.respond(xu[None], near, rng), 0)
+    z, found = answer.z, 1.0 if answer.outcome == Outcome.OPTIMAL else np.nan
+    slope, own = system.terms(z[None])[0, system.gradient][: layout.m], answer.multipliers.size
+    at_low, at_high = z[system.y] <= system.low[system.y], z[system.y] >= system.high[system.y]
+    side = 1.0 * (at_high & (slope < -tolerances.ACTIVE)) - (
+        at_low & ((slope > tolerances.ACTIVE) | at_high)
+    )
+    held = ((z[layout.multipliers] > tolerances.ACTIVE) | system.is_equality)[:own]
+    weights = np.append(1 / system.scales[0], held / system.scales[system.constraints][:own])
+    return found * answer.xl, Anchor(
+        (side == 0) * system.units[system.y], side, weights, np.array(found)
+    )
+
+
+def has_slacks(model: Model) -> bool:
+    return bool(model.lower.formula.outline.differentiable and kinks_of(model.lower.formula))
+
+
+def _anchored(task: Task, solved: Solved, bounded: Any, kinked: bool) -> tuple[Array, Anchor]:
+    lower, fixed = task.lower, task.upper.box.low
+    found = (lower.violation(solved.values) == 0) & solved.converged & bounded
+    found &= jnp.all(jnp.isfinite(fixed))
+    pressure = 0 * solved.xl
+    if lower.exact:
+        point = jnp.zeros((1, fixed.size)), solved.xl[None], jnp.ones(1, bool)
+        slopes = linearise(lower, *point, new_meter())[1][0]
+        pressure = slopes[0] + solved.multipliers @ slopes[1:]
+    held, pinned = active_set(lower, solved, pressure)
+    typical = lower.box.width * (
+        jnp.sqrt(solved.metric) if solved.metric.ndim == 1 and not kinked else 1
+    )
+    return jnp.where(found, lower.box.decode(solved.xl), jnp.nan), Anchor(
+        scaling=jnp.where(pinned, 0, typical),
+        side=pinned * jnp.where(pressure > 0, -1.0, 1.0),
+        weights=jnp.append(True, held) / lower.scale,
+        smooth=jnp.where(found & (solved.smooth | kinked), 1.0, jnp.nan),
+    )

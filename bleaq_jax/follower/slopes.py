@@ -1,0 +1,132 @@
+"""The derivative of the follower's answer, by the implicit function theorem on its active set.
+
+Kinks count as constraints on slack variables, so an answer that sits on one has a derivative too.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bleaq_jax.follower.general.implicit import Face
+from bleaq_jax.follower.system import LARGEST
+from bleaq_jax.functions.lifting import lifted, owners_of
+from bleaq_jax.functions.model import Formula, Model
+from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics.arrays import largest
+from bleaq_jax.numerics.newton import conjugate_gradients
+
+DIRECT_UP_TO = 64  # variables; beyond, conjugate gradients replace the Hessian
+
+
+class Anchor(NamedTuple):
+    """What stays fixed while an answer is differentiated. All floats, so tangents are zeros."""
+
+    scaling: Array  # (m,): a typical move of each variable; 0 where a bound holds it
+    side: Array  # (m,): -1 or 1 where the low or the high bound does
+    weights: Array  # (1 + constraints,): one over each function's scale; 0 if inactive
+    smooth: Array  # 1, or NaN without an answer, or at a kink that has no slack
+
+
+def kinks_of(formula: Formula) -> tuple[int, ...]:
+    """Those that get slacks: none if their dense Jacobian would not fit."""
+    kinks = degrees_of(formula).kinks
+    return kinks if owners_of(formula, kinks).size <= LARGEST else ()
+
+
+@jax.default_matmul_precision("highest")
+def change(model: Model, moved: Any, xu: Array, xl: Array, anchor: Anchor) -> Array:
+    """The move of `xl` that keeps its active constraints active and its gradient balanced.
+
+    `moved` holds the tangents of `(model, xu)`'s leaves, with None for those that stay.
+    """
+    formula, m = model.lower.formula, xl.size
+    kinks, (leaves, structure) = kinks_of(formula), jax.tree.flatten((model, xu))
+    varied = [i for i, tangent in enumerate(moved) if tangent is not None]
+    causes, pushes = [leaves[i] for i in varied], [moved[i] for i in varied]
+    v, weights, scaling = xl, anchor.weights, anchor.scaling
+    if kinks:
+        v, weights, scaling = _with_slacks(model, kinks, xu, xl, anchor)
+
+    def given(causes: list[Array]) -> tuple[Model, Array]:
+        return jax.tree.unflatten(
+            structure,
+            [dict(zip(varied, causes, strict=True)).get(i, leaf) for i, leaf in enumerate(leaves)],
+        )
+
+    def values(causes: list[Array], v: Array) -> Array:
+        model, xu = given(causes)
+        rows = jnp.concatenate(lifted(formula, kinks, model.data(1), xu, v[:m], v[m:])[:2])
+        return jnp.where(weights > 0, weights * rows, 0)
+
+    low, high = jax.jvp(lambda causes: given(causes)[0].lower.bounds, (causes,), (pushes,))[1]
+    forced = jnp.where(anchor.side < 0, low, 0) + jnp.where(anchor.side > 0, high, 0)
+    forced, shares, project = jnp.pad(forced, (0, v.size - m)), jnp.ones(1), lambda move: move
+    if weights.size > 1:
+        jacobian = jax.jacrev(values, 1)(causes, v)
+        face = Face.of(scaling, jacobian[1:])
+        shares, project = jnp.append(1, -face.shares(jacobian[0])), face.project
+        forced -= face.lift(jax.jvp(values, (causes, v), (pushes, forced))[1][1:])
+    gradient = jax.grad(lambda *point: shares @ values(*point), 1)
+    bend = jax.linearize(lambda v: gradient(causes, v), v)[1]
+
+    def curvature(move: Array) -> Array:
+        along = project(move)
+        return project(scaling * bend(scaling * along)) + move - along + (scaling == 0) * move
+
+    imbalance = jax.jvp(gradient, (causes, v), (pushes, forced))[1]
+    solve, regular = _solver(curvature, v.size)
+    move = forced - scaling * solve(project(scaling * imbalance))
+    return move[:m] * jnp.where(regular, anchor.smooth, jnp.nan)
+
+
+def _with_slacks(
+    model: Model, kinks: Any, xu: Array, xl: Array, anchor: Anchor
+) -> tuple[Array, ...]:
+    """`v`, and the weights and scaling for it. Gaps that are closed are active constraints."""
+    formula = model.lower.formula
+    owners = owners_of(formula, kinks)
+
+    def gaps(xl: Array, slacks: Array) -> Array:
+        return lifted(formula, kinks, model.data(1), xu, xl, slacks).gaps
+
+    _, at, slacks = lifted(formula, kinks, model.data(1), xu, xl, None)
+    slopes = lax.stop_gradient(jax.jacfwd(gaps)(xl, slacks))
+    spans = jnp.abs(slopes) @ (anchor.scaling + jnp.abs(lax.stop_gradient(xl)))
+    size = jnp.zeros(slacks.size).at[owners].max(largest(slopes * anchor.scaling))
+    size = jnp.where(size > 0, size, 1)
+    closed = at >= -tolerances.ON_A_KINK() * jnp.zeros(slacks.size).at[owners].max(spans)[owners]
+    return (
+        jnp.append(xl, slacks),
+        jnp.append(anchor.weights, closed / size[owners]),
+        jnp.append(anchor.scaling, size),
+    )
+
+
+def _solver(product: Callable[[Array], Array], size: int) -> tuple[Callable[[Array], Array], Array]:
+    """A linear solve, and whether the system is regular: only then can it solve a random one."""
+    probe = randomness.uniform(np.uint32(0), (size,)) - 0.5
+    if size <= DIRECT_UP_TO:
+        matrix = jax.vmap(product)(jnp.eye(size))
+        factor = jax.scipy.linalg.cho_factor(lax.stop_gradient(matrix))
+
+        def direct(_: Any, side: Array) -> Array:
+            return jax.scipy.linalg.cho_solve(factor, side)
+
+        regular = largest(matrix @ direct(None, probe) - probe) < tolerances.REGULAR()
+        return lambda side: lax.custom_linear_solve(
+            lambda x: matrix @ x, side, direct, symmetric=True
+        ), regular
+
+    def iterate(product: Callable[[Array], Array], side: Array, tolerance: Any = None) -> Array:
+        found = conjugate_gradients(product, side, tolerance or tolerances.FINE_SOLVE())
+        return jnp.where(found.converged, found.solution, jnp.nan)
+
+    # The probe's share of a flat direction is about one over the root of the size.
+    still = lambda x: lax.stop_gradient(product(lax.stop_gradient(x)))  # noqa: E731
+    regular = jnp.isfinite(iterate(still, probe, 1e-2 / size**0.5)).all()
+    return lambda side: lax.custom_linear_solve(product, side, iterate, symmetric=True), regular
