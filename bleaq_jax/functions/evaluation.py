@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from bleaq_jax.functions.operations import Operation, Request, unpack
 from bleaq_jax.functions.scaling import LOWER, Frame, Player, Task
-from bleaq_jax.numerics import randomness
-from bleaq_jax.numerics.arrays import eps, finite
+from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics.arrays import finite
 
 SCALE_PAIRS = 12  # pairs of random points that measure how much each function varies
 
@@ -96,7 +96,7 @@ def measure(task: Task, stream: Array, meter: Meter) -> tuple[Frame, Meter]:
         values, meter = evaluate(player, at, xl, jnp.ones((), bool), meter)
         change = _median(jnp.abs(values[0] - values[1]))
         scale = jnp.where(change > 0, change, jnp.max(jnp.abs(finite(values)), axis=(0, 1)))
-        scales.append(_power_of_two(jnp.where(scale > eps() ** 4, scale, 1)))
+        scales.append(_power_of_two(jnp.where(scale > tolerances.NIL(), scale, 1)))
     return task.frame._replace(scales=(scales[0], scales[1])), meter
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from bleaq_jax import storage
 from bleaq_jax.functions.model import Model
-from bleaq_jax.numerics.arrays import eps, is_key
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.arrays import is_key
 from bleaq_jax.problem import Problem
 
 PROBES = 4  # points at which a problem's functions are compared
@@ -74,7 +75,9 @@ def agree(stored: list[Any], probes: list[Any]) -> bool:
 
 
 def close(a: Any, b: Any, near_zero: bool = False) -> bool:
-    return np.allclose(a, b, rtol=eps() ** 0.6, atol=near_zero * eps() ** 0.75, equal_nan=True)
+    return np.allclose(
+        a, b, rtol=tolerances.SAME_VALUE(), atol=near_zero * tolerances.SAME_ZERO(), equal_nan=True
+    )
 
 
 def _spread(bounds: tuple[Any, Any], prime: int, count: int) -> np.ndarray:

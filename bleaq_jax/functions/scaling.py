@@ -16,7 +16,6 @@ from bleaq_jax.numerics.ranking import excess
 from bleaq_jax.problem import Problem
 
 UPPER, LOWER = 0, 1
-NEGLIGIBLE = 1e-7  # in the user's units: float64 tolerances never exceed this, unless rounding does
 
 
 class Frame(NamedTuple):
@@ -73,7 +72,7 @@ class Player(NamedTuple):
     def allowance(self) -> Array:
         """The excess that each constraint is allowed."""
         # The follower meets its constraints to rounding; the leader's inherit the response's noise.
-        relative = eps() ** (2 / 3) if self.level == LOWER else 30 * self.noise
+        relative = tolerances.FEASIBLE() if self.level == LOWER else 30 * self.noise
         return self.capped(relative, self.scale[1:], 1.0)
 
     def violation(self, values: Array, strictness: float = 1.0) -> Array:
@@ -92,7 +91,7 @@ class Player(NamedTuple):
         """A relative tolerance, tightened where huge scales would make it visible to the user."""
         if eps() > 1e-10:
             return jnp.asarray(relative)
-        return jnp.minimum(jnp.maximum(NEGLIGIBLE * size / scale, 8 * eps()), relative)
+        return jnp.minimum(jnp.maximum(tolerances.NEGLIGIBLE * size / scale, 8 * eps()), relative)
 
 
 class Task(NamedTuple):
@@ -124,7 +123,7 @@ def task_of(problem: Problem | Model, derivatives: bool, frugal: bool = False) -
     upper, lower = (side.formula.outline for side in model.sides)
     boxes = box_of(model.upper.bounds), box_of(model.lower.bounds)
     frame = Frame(boxes, (jnp.ones(upper.rows), jnp.ones(lower.rows)))
-    noise = eps() ** (0.72 if derivatives and lower.differentiable else 0.5)
+    noise = tolerances.NOISE(derivatives and lower.differentiable)
 
     def player(level: int, outline: Outline) -> Player:
         exact = derivatives and outline.differentiable

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.numerics import qp
-from bleaq_jax.numerics.arrays import eps, finite
+from bleaq_jax.numerics import qp, tolerances
+from bleaq_jax.numerics.arrays import finite
 from bleaq_jax.numerics.descent_types import Fences, Plan, Point, Setting
 from bleaq_jax.numerics.ranking import excess
 
@@ -52,7 +52,7 @@ class Dense(NamedTuple):
         growth = jnp.where(early, jnp.clip(seen / weight, 1, GROWTH), 1)
         half = (0.5 * (1 + growth * weight / seen) * step - growth * pushed) / seen
         metric = growth * self.metric + half[:, None] * step + step[:, None] * half
-        sound = (seen > eps() ** 4) & (modelled > 0) & jnp.all(jnp.isfinite(half))
+        sound = (seen > tolerances.NIL()) & (modelled > 0) & jnp.all(jnp.isfinite(half))
         return self._replace(metric=jnp.where(sound, metric, self.metric))
 
     def plan(

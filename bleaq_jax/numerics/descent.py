@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, finite, largest, once
 from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.descent_types import Fences, Plan, Point, Setting
@@ -73,68 +74,111 @@ def observe(
     descent: Descent,
     new: Point,
     least_step: Array | float,
-    wary: Array | bool = False,
+    probes_leaps: Array | bool = False,
 ) -> tuple[Descent, Array, Array]:
     """Accept the trial point or pick another length. Also returns `accepted`, and whether the
     model has changed, in which case the caller must `replan`.
 
     The first step is at least `least_step` long: a gradient can be tiny far from a flat minimum.
-    If `wary`, so is the step after a leap, whose curvature may not hold where it landed.
+    If `probes_leaps`, so is the step after a leap, whose curvature may not hold where it landed.
     """
-    old, model, plan, length = descent.point, descent.model, descent.plan, descent.length
-    first, valid = descent.moves == 0, jnp.all(jnp.isfinite(new.values))
-    step, predicted = new.x - old.x, length * plan.slope
+    old, model, plan = descent.point, descent.model, descent.plan
+    first, seen = descent.moves == 0, _compare(setting, descent, new)
+    lower = _decreases(setting, descent, seen) & seen.valid
+    accepted = first | (lower & ~_is_timid(descent, seen))
+    accepted, kinked = once((accepted, ~lower & _meets_a_kink(setting, descent, seen)))
+
+    learnt = model.learn(seen.step, seen.change, -descent.length * plan.residual, descent.cold)
+    learnt = choose((accepted | kinked) & ~first, learnt, model)
+    leapt = probes_leaps & accepted & (largest(seen.step) > setting.level)
+    stretch = _stretch(descent, largest(learnt.apply(new.jacobian[0])), leapt, least_step)
+    # With exact gradients, every variable may have a kink to learn before a step succeeds.
+    idle = descent.idle + accepted + kinked / (1 + setting.exact * seen.step.size / PATIENCE)
+    progressed = accepted & (first | _progresses(setting, descent, new, seen))
+    observed = _bracket(descent, lower, seen)._replace(
+        point=choose(accepted, new, old),
+        model=learnt._replace(metric=learnt.metric * stretch),
+        trials=descent.trials + 1,
+        moves=descent.moves + accepted,
+        idle=jnp.where(progressed, 0, idle),
+    )
+    return observed, accepted, accepted | kinked
+
+
+class _Comparison(NamedTuple):
+    """A trial beside the descent's point."""
+
+    valid: Array
+    step: Array
+    change: Array  # in the gradient
+    bend: Array  # in the slope along the step
+    rise: Array  # in merit
+    predicted: Array  # rise
+    noise: Array  # of a rise
+
+
+def _compare(setting: Setting, descent: Descent, new: Point) -> _Comparison:
+    old, model, plan = descent.point, descent.model, descent.plan
+    step = new.x - old.x
     change = model.gradient(setting, plan, new) - model.gradient(setting, plan, old)
     rise = model.merit(setting, new.values) - model.merit(setting, old.values)
     noise = setting.noise + 16 * eps() * (jnp.abs(old.values[0]) + model.rounding())
-    bend = step @ change
-    lower = rise <= ARMIJO * jnp.minimum(predicted, 0)
-    if setting.exact:  # where values drown in rounding, the gradients still tell
-        lower = jnp.where(jnp.abs(rise) <= noise, bend <= 1.8 * jnp.abs(predicted), lower)
-    else:
-        lower &= rise < -2 * eps() * jnp.abs(old.values[0])
-    lower &= valid
-    timid = (bend < -WOLFE * predicted) & (descent.long < 2) & (descent.trials < BISECTIONS)
-    accepted = first | (lower & ~timid)
-    # Uphill however short the step: a kink. Learning its curvature turns the next step along it.
-    kinked = valid & ~lower & (descent.trials >= KINK_TRIALS) & (descent.short == 0)
-    kinked &= bend > -predicted
-    accepted, kinked = once((accepted, kinked & ~is_smooth(setting, descent)))
+    valid, predicted = jnp.all(jnp.isfinite(new.values)), descent.length * plan.slope
+    return _Comparison(valid, step, change, step @ change, rise, predicted, noise)
 
-    short, long = jnp.where(lower, length, descent.short), jnp.where(lower, descent.long, length)
-    parabola = jnp.clip(finite(predicted / (2 * (predicted - rise))), 0.1, 0.5)
-    length = jnp.where(short > 0, (short + long) / 2, parabola * length)
 
-    learnt = model.learn(step, change, -descent.length * plan.residual, descent.cold)
-    learnt = choose((accepted | kinked) & ~first, learnt, model)
-    reach = largest(learnt.apply(new.jacobian[0]))
-    probing = first | (wary & accepted & (largest(step) > setting.level) & (reach > 0))
-    reach += eps() ** 4
+def _decreases(setting: Setting, descent: Descent, seen: _Comparison) -> Array:
+    """Armijo's test. Where values drown in rounding, exact gradients still tell."""
+    enough = seen.rise <= ARMIJO * jnp.minimum(seen.predicted, 0)
+    if not setting.exact:
+        return enough & (seen.rise < -2 * eps() * jnp.abs(descent.point.values[0]))
+    drowned = jnp.abs(seen.rise) <= seen.noise
+    return jnp.where(drowned, seen.bend <= 1.8 * jnp.abs(seen.predicted), enough)
+
+
+def _is_timid(descent: Descent, seen: _Comparison) -> Array:
+    """Wolfe's test: a longer step is known to fail, and this one teaches no curvature."""
+    straight = seen.bend < -WOLFE * seen.predicted
+    return straight & (descent.long < 2) & (descent.trials < BISECTIONS)
+
+
+def _meets_a_kink(setting: Setting, descent: Descent, seen: _Comparison) -> Array:
+    """Uphill however short the step. Learning the kink's curvature turns the next step along it."""
+    repeated = (descent.trials >= KINK_TRIALS) & (descent.short == 0)
+    return seen.valid & repeated & (seen.bend > -seen.predicted) & ~is_smooth(setting, descent)
+
+
+def _bracket(descent: Descent, lower: Array, seen: _Comparison) -> Descent:
+    """Bisect between lengths that are too short and too long, or else go back along a parabola."""
+    short = jnp.where(lower, descent.length, descent.short)
+    long = jnp.where(lower, descent.long, descent.length)
+    parabola = jnp.clip(finite(seen.predicted / (2 * (seen.predicted - seen.rise))), 0.1, 0.5)
+    length = jnp.where(short > 0, (short + long) / 2, parabola * descent.length)
+    return descent._replace(length=length, short=short, long=long)
+
+
+def _stretch(descent: Descent, reach: Array, leapt: Array, least_step: Array | float) -> Array:
+    """The factor on the inverse Hessian that brings a first step's `reach` within its limits."""
+    first = descent.moves == 0
+    probing, reach = first | (leapt & (reach > 0)), reach + tolerances.NIL()
     wanted = jnp.where(first & descent.cold, jnp.minimum(reach, FIRST_STEP), reach)
     stretch = jnp.where(probing, jnp.maximum(wanted, least_step) / reach, 1)
+    return jnp.minimum(stretch, tolerances.MOST_STRETCH())
+
+
+def _progresses(setting: Setting, descent: Descent, new: Point, seen: _Comparison) -> Array:
+    old = descent.point
     # While infeasible, progress is judged against the penalty that remains.
-    remaining = model.merit(setting, new.values) - new.values[0]
-    progress = first | (-rise > jnp.maximum(noise, 1e-3 * remaining))
+    remaining = descent.model.merit(setting, new.values) - new.values[0]
     if setting.exact:  # steps that are still growing towards a flat minimum
-        growing = (jnp.abs(bend) < -0.3 * predicted) & (descent.trials == 0)
+        growing = (jnp.abs(seen.bend) < -0.3 * seen.predicted) & (descent.trials == 0)
         # Where constraints balance the gradient, what is left of it may be rounding.
-        real = largest(plan.residual) > eps() ** 0.7 * largest(old.jacobian[0])
-        progress |= growing & real & (remaining <= noise)
+        real = largest(descent.plan.residual) > tolerances.PIVOT() * largest(old.jacobian[0])
+        subtle = growing & real
     else:  # values near zero are finer than the noise
-        progress |= (-rise > 0.1 * jnp.abs(old.values[0])) & (remaining <= noise)
-    # With exact gradients, every variable may have a kink to learn before a step succeeds.
-    idle = descent.idle + accepted + kinked / (1 + setting.exact * step.size / PATIENCE)
-    observed = descent._replace(
-        point=choose(accepted, new, old),
-        model=learnt._replace(metric=learnt.metric * jnp.minimum(stretch, eps() ** -2)),
-        length=length,
-        short=short,
-        long=long,
-        trials=descent.trials + 1,
-        moves=descent.moves + accepted,
-        idle=jnp.where(accepted & progress, 0, idle),
-    )
-    return observed, accepted, accepted | kinked
+        subtle = -seen.rise > 0.1 * jnp.abs(old.values[0])
+    plain = -seen.rise > jnp.maximum(seen.noise, 1e-3 * remaining)
+    return plain | (subtle & (remaining <= seen.noise))
 
 
 def replan(
@@ -164,11 +208,11 @@ def stalled(setting: Setting, descent: Descent) -> Array:
     size = descent.length * largest(plan.direction / jnp.maximum(1, jnp.abs(point.x)))
     broken = largest(excess(point.values[1:], setting.is_equality))
     # Constraints have to hold more tightly than a minimum can be located from values alone.
-    tolerance = jnp.where(broken > eps() ** 0.85, 4 * eps(), setting.tolerance)
+    tolerance = jnp.where(broken > tolerances.ROUNDING(), 4 * eps(), setting.tolerance)
     vanished = size <= tolerance
     if not setting.exact:
         flat = -descent.length * plan.slope <= 2 * eps() * jnp.abs(point.values[0])
-        vanished |= flat & (broken <= eps() ** 0.85)
+        vanished |= flat & (broken <= tolerances.ROUNDING())
     vanished &= descent.model.settled(setting, point) | (descent.trials > 0)
     return vanished | (descent.idle >= PATIENCE) | ~jnp.all(jnp.isfinite(point.values))
 
@@ -180,7 +224,9 @@ def is_smooth(setting: Setting, descent: Descent) -> Array:
 def conclude(setting: Setting, descent: Descent, stop: Array) -> tuple[Descent, Array]:
     """End a descent that has to `stop`, unless stale curvature may be to blame: then begin anew."""
     point = descent.point
-    feasible = largest(excess(point.values[1:], setting.is_equality)) <= eps() ** 0.4
+    feasible = (
+        largest(excess(point.values[1:], setting.is_equality)) <= tolerances.NEARLY_FEASIBLE()
+    )
     hopeful = (
         (feasible | ~descent.cold)
         & jnp.isfinite(point.values[0])

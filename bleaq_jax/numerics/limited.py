@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.numerics.arrays import choose, eps, finite, largest
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.arrays import choose, finite, largest
 from bleaq_jax.numerics.descent_types import Fences, Plan, Point, Setting
 
 MEMORY = 6  # pairs of step and change in gradient
@@ -66,7 +67,11 @@ class Limited(NamedTuple):
         pairs = jnp.concatenate([pair[None], self.pairs[:-1]])
         learnt = self._replace(metric=diagonal, pairs=pairs, squares=squares)
         bolder = self._replace(metric=4 * self.metric, pairs=0 * self.pairs)
-        return choose(seen > eps() ** 0.5 * jnp.abs(step @ expected) + eps() ** 4, learnt, bolder)
+        return choose(
+            seen > tolerances.HALF_THE_DIGITS() * jnp.abs(step @ expected) + tolerances.NIL(),
+            learnt,
+            bolder,
+        )
 
     def plan(
         self, setting: Setting, point: Point, fences: Fences, wanted: Array
@@ -88,7 +93,7 @@ class Limited(NamedTuple):
     def settled(self, setting: Setting, point: Point) -> Array:
         """Whether the multipliers are final too, or the constraints hopeless."""
         shift = largest(self.shift(setting, point.values))
-        return (shift <= eps() ** 0.75) | (self.penalty > eps() ** -0.6)
+        return (shift <= tolerances.SETTLED()) | (self.penalty > tolerances.MOST_PENALTY())
 
     def _tightened(self, setting: Setting, point: Point) -> "Limited":
         """Update the multipliers once the gradient is small beside the change this would make."""
@@ -107,7 +112,7 @@ class Limited(NamedTuple):
         """The two-loop recursion on the free variables."""
         steps, changes = jnp.where(free, self.pairs, 0).swapaxes(0, 1)
         seen = jnp.sum(steps * changes, axis=1)
-        inverse = jnp.where(seen > eps() ** 4, 1 / seen, 0)
+        inverse = jnp.where(seen > tolerances.NIL(), 1 / seen, 0)
 
         def back(rest: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
             step, change, inverse = pair

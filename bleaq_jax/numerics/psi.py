@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import eps, finite, namespace
+from bleaq_jax.numerics.arrays import finite, namespace
 
 # The prior weight of linear, square, cubic and mixed terms. Without pure cubes, an error of 1e-4
 # over 1% of the box is out of reach for responses as ordinary as arctan.
@@ -68,11 +68,11 @@ def fit(form: str, xu: Array, xl: Array, valid: Array, centre: Array, response: 
     # A geometric mean, as samples that converge on the elite span many orders of magnitude.
     reach = xp.exp(xp.sum(xp.where(apart, xp.log(distance), 0)) / xp.maximum(xp.sum(apart), 1))
     weight = xp.where(valid, 1 / (1 + (distance / (2 * reach)) ** 3), 0)
-    weight = xp.where(weight > eps() ** 0.5, weight, 0)
+    weight = xp.where(weight > tolerances.HALF_THE_DIGITS(), weight, 0)
     inputs = xp.where(weight[:, None] > 0, (xu - centre) / reach, 0)
     priors, identity = xp.array(FORMS[form]), xp.eye(valid.size)
     gram = weight[:, None] * _kernel(inputs, inputs, priors) * weight
-    root = _inverse_factor(gram + eps() ** 0.6 * identity)
+    root = _inverse_factor(gram + tolerances.RIDGE() * identity)
     dual = root.T @ (root @ (weight[:, None] * xp.where(valid[:, None], xl - response, 0)))
     # Each point's error when it is left out follows from the inverse, without fitting again.
     left_out = xp.abs(dual) / (weight * xp.sum(root**2, axis=0))[:, None]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import eps, largest
 
 
@@ -53,10 +54,10 @@ def minimise(program: Program, wanted: Array | bool = True) -> Minimum:
     floor = jnp.concatenate([jnp.where(is_equality, -c, -jnp.inf), low])
     ceiling = jnp.concatenate([-c, high])
     # Capping the multipliers turns the constraints into an exact penalty, which is always feasible.
-    cap = jnp.where(jnp.arange(size) < count, eps() ** -0.4 * (1 + largest(g)), jnp.inf)
+    cap = jnp.where(jnp.arange(size) < count, tolerances.STEEP() * (1 + largest(g)), jnp.inf)
     unconstrained = -pushes @ g
     diagonal = jnp.diagonal(hessian)
-    least_pivot = eps() ** 0.7 * diagonal + eps() ** 4
+    least_pivot = tolerances.PIVOT() * diagonal + tolerances.NIL()
     rounding = 8 * eps() * (1 + jnp.abs(unconstrained))
     index = jnp.arange(size)
 
@@ -91,7 +92,9 @@ def minimise(program: Program, wanted: Array | bool = True) -> Minimum:
         end = jnp.where(
             move > 0, jnp.where(positive | either, cap, 0), jnp.where(positive > either, 0, -cap)
         )
-        room = jnp.where(jnp.abs(move) > eps() ** 0.8, (end - dual.multipliers) / move, jnp.inf)
+        room = jnp.where(
+            jnp.abs(move) > tolerances.NO_MOVE(), (end - dual.multipliers) / move, jnp.inf
+        )
         regular = column > least_pivot
         peak = jnp.where(regular, jnp.abs(slope) / column, jnp.inf)
         lengths = jnp.where(entering, jnp.minimum(room, peak), room)

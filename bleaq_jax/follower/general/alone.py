@@ -9,7 +9,7 @@ from jax import Array
 from bleaq_jax.follower.general.check import check_effort, check_starts, judge, search
 from bleaq_jax.follower.general.response import (
     Response,
-    rival_count,
+    alternative_count,
     solve_followers,
     tie_margin,
     unsolved,
@@ -80,7 +80,7 @@ def search_each(
             task,
             jnp.repeat(xu, LANES, axis=0),
             Start(first, unsolved(task, first).solved.metric, jnp.ones(len(first), bool)),
-            jnp.full((rival_count(task), lower.dim), jnp.nan, float),
+            jnp.full((alternative_count(task), lower.dim), jnp.nan, float),
             effort._replace(wanted=effort.wanted & jnp.repeat(used, LANES)),
             randomness.fork(stream, "follower"),
             meter,

@@ -9,10 +9,10 @@ from bleaq_jax.follower.general.response import (
     Effort,
     Pass,
     Response,
+    alternative_count,
     distinct,
     gap_margin,
     leader_score,
-    rival_count,
     solve_followers,
     tie_margin,
     unsolved,
@@ -49,7 +49,7 @@ def check_starts(task: Task, xl: Array, lanes: int, stream: Array) -> Array:
     return jnp.where(lane == 0, xl, jnp.where(lane % 2, box.clip(xl + hop), box.scatter(draw, xl)))
 
 
-def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
+def check_effort(task: Task, lanes: int, has_alternatives: Array | bool) -> Effort:
     """Every pass in every lane; where idle lanes are free, each costly pass in only a few."""
     lane = jnp.arange(lanes)
     wanted = jnp.ones((Pass.TILT + 1, lanes), bool)
@@ -59,7 +59,7 @@ def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
                 lane < 10,  # WARM
                 lane < 2,  # HOP
                 (lane == 0) | (lane == 2) | (lane == 4),  # SMOOTH
-                lane == 0,  # RIVAL
+                lane == 0,  # ALTERNATIVE
                 lane == 6,  # EVOLVE
                 (lane >= 3) & (lane < 9) & (lane % 2 == 1),  # SAMPLE
                 lane < 0,  # ROAM
@@ -68,19 +68,21 @@ def check_effort(task: Task, lanes: int, has_rivals: Array | bool) -> Effort:
                 lane < 2,  # TILT
             ]
         )
-    wanted &= useful_passes(task, has_rivals)[:, None]
+    wanted &= useful_passes(task, has_alternatives)[:, None]
     # A heavy tilt starts the follower where the leader wants it, which finds separate ties.
     tilt = jnp.where(lane % 2, 3e4, 1.0)
     # Random points find narrow basins in few dimensions, and ever less in more.
     dim = task.lower.dim
     samples = jnp.asarray(max(8, 64 // dim) if task.lower.frugal else 32 if dim <= 12 else 4)
     bar, yes = jnp.full((len(Pass), lanes), jnp.inf, float), jnp.ones((), bool)
-    return Effort(wanted, bar, samples, tilt, lane >= 0, careful=yes, wary=yes, surrogates=yes)
+    return Effort(
+        wanted, bar, samples, tilt, lane >= 0, careful=yes, probes_leaps=yes, surrogates=yes
+    )
 
 
 def within(task: Task, effort: Effort, meter: Meter) -> Effort:
     """Under a small budget, random points get at most a quarter of what is left."""
-    each = jnp.maximum(jnp.sum(effort.wanted[Pass.SAMPLE]), 1) * rival_count(task)
+    each = jnp.maximum(jnp.sum(effort.wanted[Pass.SAMPLE]), 1) * alternative_count(task)
     affordable = jnp.maximum((meter.limit - meter.spent) // (4 * each), 1)
     return effort._replace(samples=jnp.minimum(effort.samples, affordable))
 
@@ -93,7 +95,7 @@ def search(task: Task, xu: Array, xl: Array, stream: Array, meter: Meter) -> tup
         task,
         repeat(xu, lanes),
         Start(starts, unsolved(task, starts).solved.metric, jnp.ones(lanes, bool)),
-        jnp.full((rival_count(task), task.lower.dim), jnp.nan, float),
+        jnp.full((alternative_count(task), task.lower.dim), jnp.nan, float),
         check_effort(task, lanes, False),
         randomness.fork(stream, "follower"),
         meter,

@@ -12,7 +12,8 @@ from bleaq_jax.follower.general.surrogate import Solved
 from bleaq_jax.functions.evaluation import Meter, decoded, metered
 from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player
-from bleaq_jax.numerics.arrays import eps, finite, largest
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.arrays import finite, largest
 
 MOST_PRODUCTS = 200  # Hessian-vector products in one solve during the search
 
@@ -70,7 +71,7 @@ class Iterate(NamedTuple):
         """Advance, given the Hessian's `product` with `face.scaling * direction`."""
         pushed, size = face.project(face.scaling * product), self.residual @ self.residual
         bend = self.direction @ pushed
-        sound = self.running & (bend > eps() ** 0.7 * (self.direction @ self.direction))
+        sound = self.running & (bend > tolerances.PIVOT() * (self.direction @ self.direction))
         length = jnp.where(sound, size / bend, 0)
         residual = self.residual - length * finite(pushed)
         direction = residual + finite(residual @ residual / size) * self.direction
@@ -113,7 +114,7 @@ def solve_on_faces(
     Returns dxl + move, and the xu and xl parts of that product. One loop, with one call site of
     the Hessian, does the first product and then the conjugate gradients.
     """
-    tolerance = eps() ** 0.4
+    tolerance = tolerances.ROUGH_SOLVE()
 
     def step(carry: tuple) -> tuple:
         state, upper, lower, number, meter = carry

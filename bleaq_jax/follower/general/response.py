@@ -12,13 +12,13 @@ from bleaq_jax.follower.general.smoothing import smooth
 from bleaq_jax.follower.general.surrogate import Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
-from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
 from bleaq_jax.numerics.ranking import fitness, gains, is_feasible
 
 HOP = 1e-3  # of the box
 FIRST_TILT = 0.02  # the weight of F beside f, both scaled
-CREEP = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
+PENALTY = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
 
 
 class Pass(IntEnum):
@@ -27,7 +27,7 @@ class Pass(IntEnum):
     WARM = 0  # the given start
     HOP = 1  # just beside an answer that is not stationary: on a kink, no gradient points downhill
     SMOOTH = 2  # the minimum of the blurred objective
-    RIVAL = 3  # the most promising response seen in another basin
+    ALTERNATIVE = 3  # the most promising response seen in another basin
     EVOLVE = 4  # the best member of an evolution
     SAMPLE = 5  # the best of many random points
     ROAM = 6  # a random point
@@ -45,9 +45,9 @@ class Effort(NamedTuple):
     bar: Array  # (Pass, lanes): a lane whose fitness is above this skips the pass
     samples: Array  # generations of random points in Pass.SAMPLE
     tilt: Array  # (lanes,): a multiple of the usual weight of F in Pass.TILT
-    patient: Array  # (lanes,): the others are dropped if their descent holds up the batch
+    awaited: Array  # (lanes,): the others are dropped if their descent holds up the batch
     careful: Array  # descend to the last digits
-    wary: Array  # and make sure that each descent has not ended early on a flat follower
+    probes_leaps: Array  # and make sure that each descent has not ended early on a flat follower
     surrogates: Array  # if not, evolution does all the work
 
 
@@ -64,17 +64,17 @@ class Response(NamedTuple):
     outdone: Array  # a later pass did better for the follower
 
 
-def rival_count(task: Task) -> int:
-    """The size of the follower's populations, and so of the list of rivals that can found one."""
+def alternative_count(task: Task) -> int:
+    """The size of the follower's populations, and so of the list of alternatives that can found one."""
     return 8 if task.lower.frugal or task.lower.dim > 32 else 16
 
 
-def useful_passes(task: Task, has_rivals: Array | bool) -> Array:
+def useful_passes(task: Task, has_alternatives: Array | bool) -> Array:
     """Random points never land near a minimum in many dimensions; only smoothing gets there."""
     passes = np.arange(Pass.TILT + 1)
     blind = (passes >= Pass.EVOLVE) & (passes <= Pass.ROAM) & (task.lower.dim > 32)
     idle = np.isin(passes, [Pass.RELAX, Pass.RETURN]) & (task.lower.constraints == 0)
-    return jnp.where(passes == Pass.RIVAL, has_rivals, ~blind & ~idle)
+    return jnp.where(passes == Pass.ALTERNATIVE, has_alternatives, ~blind & ~idle)
 
 
 def tie_margin(task: Task, cost: Array) -> Array:
@@ -84,7 +84,7 @@ def tie_margin(task: Task, cost: Array) -> Array:
 
 def gap_margin(task: Task, cost: Array) -> Array:
     """A follower that can gain more than this has not been solved."""
-    return jnp.maximum(task.lower.margin(eps() ** 0.62, cost), 2 * tie_margin(task, cost))
+    return jnp.maximum(task.lower.margin(tolerances.GAP(), cost), 2 * tie_margin(task, cost))
 
 
 def distinct(task: Task, xl: Array, other: Array) -> Array:
@@ -95,7 +95,7 @@ def distinct(task: Task, xl: Array, other: Array) -> Array:
 def leader_score(task: Task, upper: Array, violation: Array, strictness: float = 4.0) -> Array:
     """The leader's fitness. The search is stricter than the check, which moves `xl` a little."""
     total = violation + task.upper.violation(upper, strictness)
-    value = upper[..., 0] + CREEP * jnp.sum(task.upper.excess(upper), axis=-1)
+    value = upper[..., 0] + PENALTY * jnp.sum(task.upper.excess(upper), axis=-1)
     return fitness(jnp.where(violation > 0, 0, value), total)
 
 
@@ -111,9 +111,15 @@ def unsolved(task: Task, xl: Array) -> Response:
 
 
 def solve_followers(
-    task: Task, xu: Array, start: Start, rivals: Array, effort: Effort, stream: Array, meter: Meter
+    task: Task,
+    xu: Array,
+    start: Start,
+    alternatives: Array,
+    effort: Effort,
+    stream: Array,
+    meter: Meter,
 ) -> tuple[Response, Meter]:
-    """Each lane's best response to its `xu`. `rivals` is (rival_count, m), NaN where empty."""
+    """Each lane's best response to its `xu`. `alternatives` is (alternative_count, m), NaN where empty."""
     meter = meter.add([0, 0, 0, 0, 1], jnp.sum(effort.wanted[Pass.WARM]))
     passes = np.arange(len(Pass))
     wanted = effort.wanted[np.minimum(passes, Pass.TILT)]
@@ -123,7 +129,7 @@ def solve_followers(
     def run(carry: tuple) -> tuple:
         best, last, number, active, meter = carry
         fresh = randomness.fork(stream, number)
-        origin, meter = _origin(task, xu, best, rivals, effort, number, active, fresh, meter)
+        origin, meter = _origin(task, xu, best, alternatives, effort, number, active, fresh, meter)
         # The passes that break ties hand on their point, and their curvature until the last.
         onward = number > Pass.TILT
         relaxed = jnp.clip(last.xl, *task.lower.box.region(origin))  # it may have run away
@@ -135,11 +141,11 @@ def solve_followers(
         )
         last, meter = descend(task, xu, begin, _aim(task, effort, number), active, meter)
         final = active & (number != Pass.RELAX) & ((number < Pass.TILT) | (number == Pass.POLISH))
-        final &= last.converged | effort.patient
+        final &= last.converged | effort.awaited
         best, meter = _keep_better(task, xu, best, last, number, final, meter)
 
         failed = effort.wanted[Pass.WARM] & (~best.solved.converged | ~jnp.isfinite(best.cost))
-        failed &= effort.patient
+        failed &= effort.awaited
         due = (wanted & (best.score <= effort.bar)) | ((passes == Pass.EVOLVE)[:, None] & failed)
         stuck = ~best.solved.smooth & ((best.violation == 0) | ~start.cold) & effort.surrogates
         due = jnp.where((passes == Pass.HOP)[:, None], wanted & stuck, due)
@@ -160,7 +166,7 @@ def _origin(
     task: Task,
     xu: Array,
     best: Response,
-    rivals: Array,
+    alternatives: Array,
     effort: Effort,
     number: Array,
     active: Array,
@@ -181,7 +187,7 @@ def _origin(
             level=jnp.where((number == Pass.SAMPLE) & tunnels, best.cost, jnp.nan),
             alone=~effort.surrogates,
         )
-        founders = jnp.where(number == Pass.RIVAL, rivals, jnp.nan)
+        founders = jnp.where(number == Pass.ALTERNATIVE, alternatives, jnp.nan)
         return evolve(lower, xu, founders, xl, course, active, stream, meter)
 
     branches = (
@@ -189,13 +195,13 @@ def _origin(
         lambda: smooth(lower, xu, xl, active, stream, meter),
         evolved,
     )
-    branch = (number == Pass.SMOOTH) + 2 * ((number >= Pass.RIVAL) & (number <= Pass.SAMPLE))
+    branch = (number == Pass.SMOOTH) + 2 * ((number >= Pass.ALTERNATIVE) & (number <= Pass.SAMPLE))
     return lax.switch(branch, branches)
 
 
 def _aim(task: Task, effort: Effort, number: Array) -> Aim:
     exact = task.lower.exact
-    tilt = eps() ** (0.2 if exact else 0.12)  # its square must still rise above the noise
+    tilt = tolerances.TILT(exact)
     weight = (number == Pass.EASE) * tilt + (number == Pass.TRIM) * tilt**2
     weight += (number == Pass.TILT) * FIRST_TILT * effort.tilt
     tolerance = jnp.where(effort.careful & exact, 32 * eps(), task.lower.noise)
@@ -205,9 +211,11 @@ def _aim(task: Task, effort: Effort, number: Array) -> Aim:
     least_step = jnp.where(probing, 30 * tolerance, 0)
     comply = (number >= Pass.TILT) & (number < Pass.POLISH)
     # Until the follower has shown several basins, a second opinion is not worth a long wait.
-    patient = effort.patient & (effort.careful | (number <= Pass.HOP) | (number >= Pass.TILT))
-    relaxed, wary = number == Pass.RELAX, effort.wary & exact
-    return Aim(weight, comply, relaxed, tolerance, least_step, wary, patient, effort.surrogates)
+    awaited = effort.awaited & (effort.careful | (number <= Pass.HOP) | (number >= Pass.TILT))
+    relaxed, probes_leaps = number == Pass.RELAX, effort.probes_leaps & exact
+    return Aim(
+        weight, comply, relaxed, tolerance, least_step, probes_leaps, awaited, effort.surrogates
+    )
 
 
 def _keep_better(

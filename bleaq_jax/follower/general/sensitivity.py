@@ -10,6 +10,7 @@ from bleaq_jax.functions.derivatives import inward_steps
 from bleaq_jax.functions.evaluation import Meter, decoded, evaluate, metered
 from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player, Task
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import eps, finite, largest
 from bleaq_jax.numerics.descent_types import Fences
 
@@ -66,7 +67,7 @@ def _sampled_curvature(
 
 def active_set(player: Player, solved: Solved, gradient: Array) -> tuple[Array, Array]:
     """Which constraints and bounds hold one lane's answer, given the Lagrangian's gradient."""
-    level, box = eps() ** (0.6 if player.exact else 0.28), player.box
+    level, box = tolerances.HOLDING(player.exact), player.box
     held = (jnp.abs(solved.multipliers) > level) | player.is_equality
     pushed_down = (solved.xl <= box.floor) & (gradient > level)
     pushed_up = (solved.xl >= box.ceiling) & (gradient < -level)
@@ -90,7 +91,7 @@ def sensitivity(
     holds = jnp.concatenate([held, pinned])
 
     # Among tied answers, the leader's choice follows whichever limits of either level it touches.
-    ridge = eps() ** jnp.where(ties & (not lower.exact), 0.25, 0.65 if lower.exact else 0.5)
+    ridge = jnp.where(ties, tolerances.TIE_DAMPING(lower.exact), tolerances.DAMPING(lower.exact))
     bound_gap = jnp.minimum(solved.xl - box.floor, box.ceiling - solved.xl)
     gaps = jnp.concatenate([solved.values[1:], bound_gap, leader[0][1:]])
     touched = jnp.where(
@@ -101,10 +102,12 @@ def sensitivity(
     diagonal = jnp.abs(jnp.diagonal(hessian[:, n:]))
     damping = ridge * (diagonal + (1e-3 if lower.exact else 1) * jnp.max(diagonal))
     # Beside a minimum with no curvature the Hessian is tiny, but its ratios still give the slope.
-    damping += jnp.where(jnp.max(diagonal) > eps() ** 4, 0, eps() ** 1.5)
+    damping += jnp.where(jnp.max(diagonal) > tolerances.NIL(), 0, tolerances.NO_CURVATURE())
 
     rows = jnp.where(holds[:, None], normals, 0)
-    slack = jnp.diag(jnp.where(holds, -(eps() ** 0.85), 1))  # tolerates redundant constraints
+    slack = jnp.diag(
+        jnp.where(holds, -(tolerances.ROUNDING()), 1)
+    )  # tolerates redundant constraints
     system = jnp.block([[hessian[:, n:] + jnp.diag(damping), rows[:, n:].T], [rows[:, n:], slack]])
     wish = jnp.concatenate([leader[1][0, n:], jnp.zeros(count + m)])
     forcing = jnp.hstack([-jnp.vstack([hessian[:, :n], rows[:, :n]]), wish[:, None]])
@@ -113,7 +116,7 @@ def sensitivity(
     # What the damping had to absorb is the leader's gradient along the follower's flat directions.
     absorbed = largest(damping * adjoint)
     regular = absorbed <= 3e-2 * largest(wish) + 10 * stationary_level(lower)
-    regular &= jnp.max(jnp.abs(slope)) < eps() ** -0.4
+    regular &= jnp.max(jnp.abs(slope)) < tolerances.STEEP()
 
     followed = jacobian[1:, :n] + jacobian[1:, n:] @ slope
     down, up = pinned & (pressure > 0), pinned & (pressure < 0)

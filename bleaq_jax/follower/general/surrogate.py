@@ -13,6 +13,7 @@ from bleaq_jax.functions.derivatives import linearise, mend
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.numerics import descent as local
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, finite, largest
 from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.descent_types import Point, Setting
@@ -39,8 +40,8 @@ class Aim(NamedTuple):
     relaxed: Array  # drop the follower's constraints
     tolerance: Array
     least_step: Array
-    wary: Array  # take such a step before ending, too
-    patient: Array  # (lanes,): those that the batch waits for, beyond twice the median descent
+    probes_leaps: Array  # take such a step before ending, too
+    awaited: Array  # (lanes,): those that the batch waits for, beyond twice the median descent
     moves: Array  # if not, only evaluate the start
 
 
@@ -63,13 +64,13 @@ def model_kind(player: Player) -> type[Dense] | type[Limited]:
 
 def stationary_level(player: Player) -> float:
     """A gradient this small, in scaled units, is zero within the method's accuracy."""
-    return eps() ** (0.42 if player.exact else 0.25)
+    return tolerances.STATIONARY(player.exact)
 
 
 def descend(
     task: Task, xu: Array, start: Start, aim: Aim, active: Array, meter: Meter
 ) -> tuple[Solved, Meter]:
-    """Descend from `start` in the `active` lanes, until the slowest patient one ends."""
+    """Descend from `start` in the `active` lanes, until the slowest that is awaited ends."""
     upper, lower = task
     kind, count = model_kind(lower), lower.constraints
     is_equality = np.concatenate([lower.is_equality, upper.is_equality])
@@ -82,7 +83,7 @@ def descend(
     def advance(
         descent: local.Descent, point: Point, running: Array, runaway: Array
     ) -> tuple[local.Descent, Array]:
-        new, _, changed = local.observe(setting, descent, point, aim.least_step, aim.wary)
+        new, _, changed = local.observe(setting, descent, point, aim.least_step, aim.probes_leaps)
         new = local.replan(setting, new, changed & running)
         ended = local.stalled(setting, new) | (largest(new.point.x) > runaway)
         return choose(running, new, descent), running & ~ended
@@ -97,8 +98,8 @@ def descend(
 
     def unfinished(carry: tuple) -> Array:
         _, running, meter, iteration, typical = carry
-        awaited = running & (aim.patient | (iteration < 2 * typical + 10))
-        return jnp.any(awaited) & (iteration < limit) & ~meter.refused
+        wanted = running & (aim.awaited | (iteration < 2 * typical + 10))
+        return jnp.any(wanted) & (iteration < limit) & ~meter.refused
 
     descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start)
     first = descents, active, meter, 0, jnp.zeros((), int)

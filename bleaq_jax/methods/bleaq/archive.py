@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from bleaq_jax.methods.bookkeeping import Pair
-from bleaq_jax.numerics.arrays import eps, join, largest, take
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.arrays import join, largest, take
 from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.psi import Fit
 
@@ -35,7 +36,7 @@ class Archive(NamedTuple):
 
     def collapsed(self, centre: Array) -> Array:
         """Whether so many pairs are near-copies of `centre` that a fit would show their noise."""
-        copies = self.valid & (largest(self.xu - centre) < eps() ** 0.7)
+        copies = self.valid & (largest(self.xu - centre) < tolerances.PIVOT())
         return 4 * jnp.sum(copies) > self.valid.size
 
     def cleared(self) -> "Archive":

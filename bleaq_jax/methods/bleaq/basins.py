@@ -9,8 +9,8 @@ from bleaq_jax.follower.general.evolution import NICHE
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.layout import Layout
 from bleaq_jax.methods.bookkeeping import Pair
-from bleaq_jax.numerics import variation
-from bleaq_jax.numerics.arrays import choose, eps, largest, take
+from bleaq_jax.numerics import tolerances, variation
+from bleaq_jax.numerics.arrays import choose, largest, take
 from bleaq_jax.numerics.ranking import best_first, gains, is_feasible
 
 REMEMBERED = 16  # basins
@@ -45,7 +45,7 @@ def no_basins(n: int) -> Basins:
 def fine_margin(task: Task, basins: Basins, score: Array) -> Array:
     """The least gain in the leader's value that is worth pursuing."""
     blurred = basins.kinked | (not task.lower.exact)
-    noise = jnp.where(blurred, eps() ** 0.5, task.lower.noise)
+    noise = jnp.where(blurred, tolerances.NOISE(exact=False), task.lower.noise)
     return jnp.maximum(task.upper.margin(30 * noise, score), 3 * noise * (not task.lower.exact))
 
 
@@ -123,7 +123,9 @@ def converged(
     """
     elite = population.score[0]
     margin = fine_margin(task, basins, elite)
-    collapsed = variation.variance_ratio(population.xu, jnp.asarray(1 / 12)) < eps() ** 0.9
+    collapsed = (
+        variation.variance_ratio(population.xu, jnp.asarray(1 / 12)) < tolerances.COLLAPSED()
+    )
     settled = basins.still >= _patience(task, basins, collapsed)
     if not refining:
         return settled

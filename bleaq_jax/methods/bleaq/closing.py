@@ -1,4 +1,4 @@
-"""The end of a search: the check's consequences, the survey for Ψ, and the status."""
+"""The end of a search: the check's consequences, the validation for Ψ, and the status."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -7,12 +7,12 @@ from bleaq_jax.follower.general.check import Verdict, judge
 from bleaq_jax.follower.general.response import Response, distinct
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.basins import no_basins
-from bleaq_jax.methods.bleaq.experience import with_rivals
+from bleaq_jax.methods.bleaq.experience import with_alternatives
 from bleaq_jax.methods.bleaq.generation import pairs_of
 from bleaq_jax.methods.bleaq.state import Parts, Phase, State
 from bleaq_jax.methods.bookkeeping import Pair, Run
-from bleaq_jax.numerics import psi, randomness
-from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
+from bleaq_jax.numerics import psi, randomness, tolerances
+from bleaq_jax.numerics.arrays import choose, largest, repeat, take
 from bleaq_jax.numerics.ranking import gains, is_feasible
 from bleaq_jax.result import Status
 
@@ -60,7 +60,7 @@ def ending(pair: Pair, seen: Array) -> Array:
 
 
 def after_check(parts: Parts, state: State, responses: Response) -> State:
-    """Go on to the survey if the elite is confirmed; else check again, or repair the population."""
+    """Go on to the validation if the elite is confirmed; else check again, or repair the population."""
     task, known, elite = parts.task, state.experience, take(state.population, 0)
     verdict = judge(task, elite.cost, responses, known.ties)
     run, pair = crown(state.run, elite, verdict)
@@ -90,7 +90,7 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     resume = state.interim & ~cut & (confirmed | hopeless) & ~runs_away(pair)
     status = jnp.where(resume, Status.RUNNING.value, status)
     known = known._replace(
-        rivals=with_rivals(known.rivals, jnp.stack([pair.xl, elite.xl]), shifted),
+        alternatives=with_alternatives(known.alternatives, jnp.stack([pair.xl, elite.xl]), shifted),
         ruggedness=known.ruggedness + (shifted & (worse | ~verdict.upheld | known.ties)),
         ties=known.ties | (better & shifted & verdict.upheld),
     )
@@ -99,7 +99,7 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     return state._replace(
         run=run._replace(status=status, done=(status != Status.RUNNING) & ~converged),
         phase=jnp.where(
-            converged, Phase.SURVEY.value, jnp.where(repair, Phase.SOLVE.value, otherwise)
+            converged, Phase.VALIDATE.value, jnp.where(repair, Phase.SOLVE.value, otherwise)
         ),
         population=choose(jnp.arange(parts.layout.lanes) == 0, repeat(pair, 1), state.population),
         archive=choose(converged | repair, state.archive.cleared(), state.archive),
@@ -110,27 +110,27 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     )
 
 
-def survey_points(parts: Parts, state: State, stream: Array) -> tuple[Array, Array]:
-    """Random points within the survey's radius of the answer, and which of them are needed."""
+def validation_points(parts: Parts, state: State, stream: Array) -> tuple[Array, Array]:
+    """Random points within the validation's radius of the answer, and which of them are needed."""
     layout, box, centre = parts.layout, parts.task.upper.box, state.run.champion.xu
     draw = 2 * randomness.uniform(stream, (layout.lanes, centre.size)) - 1
     low, high = box.clip(centre - state.radius), box.clip(centre + state.radius)
     # A fit is worst at the edges, so they get more of the points.
     share = (1 + jnp.sign(draw) * jnp.abs(draw) ** 0.6) / 2
-    return low + share * (high - low), state.surveyed % layout.points + jnp.arange(
+    return low + share * (high - low), state.validated % layout.points + jnp.arange(
         layout.lanes
     ) < layout.points
 
 
-def after_survey(parts: Parts, state: State, active: Array) -> State:
+def after_validation(parts: Parts, state: State, active: Array) -> State:
     """Once Ψ has all its points, accept it or start again on a smaller region."""
-    surveyed, points = state.surveyed + jnp.sum(active), parts.layout.points
-    complete = surveyed % points == 0
+    validated, points = state.validated + jnp.sum(active), parts.layout.points
+    complete = validated % points == 0
     error = jnp.where(state.archive.added > 2, largest(state.psi.error), jnp.inf)
-    allowed = max(psi.TEST_ERROR, eps() ** 0.45)
-    done = complete & ((error <= allowed) | (surveyed >= (2 if parts.task.frugal else 3) * points))
+    allowed = max(psi.TEST_ERROR, tolerances.PSI_ERROR())
+    done = complete & ((error <= allowed) | (validated >= (2 if parts.task.frugal else 3) * points))
     # A plane needs few points. It may be exact, and will do for a frugal run's second region.
-    enough = (error <= allowed / 100) | (parts.task.frugal & (surveyed > points))
+    enough = (error <= allowed / 100) | (parts.task.frugal & (validated > points))
     done |= enough & (state.archive.added > parts.task.upper.dim + 4)
     again = complete & ~done
     return state._replace(
@@ -140,5 +140,5 @@ def after_survey(parts: Parts, state: State, active: Array) -> State:
         ),
         archive=choose(again, state.archive.cleared(), state.archive),
         radius=state.radius * jnp.where(again, jnp.clip(0.3 * allowed / error, 1e-2, 0.3), 1),
-        surveyed=surveyed,
+        validated=validated,
     )

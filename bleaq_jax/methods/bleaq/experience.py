@@ -11,9 +11,9 @@ from bleaq_jax.follower.general.response import (
     Effort,
     Pass,
     Response,
+    alternative_count,
     distinct,
     moved_basin,
-    rival_count,
     unsolved,
     useful_passes,
 )
@@ -24,7 +24,9 @@ STIFFEST = 1e4  # an inverse curvature beyond this is that of a flat direction, 
 
 
 class Experience(NamedTuple):
-    rivals: Array  # (rival_count, m): responses from different basins, newest first; NaN if none
+    alternatives: (
+        Array  # (alternative_count, m): responses from different basins, newest first; NaN if none
+    )
     ruggedness: Array  # how often the follower has proved a local solve wrong
     ties: Array  # breaking a tie has paid off
     metric: Array  # each lane's last inverse Hessian
@@ -32,16 +34,16 @@ class Experience(NamedTuple):
     seen: Array  # (3,): finite values, a feasible follower, an unbounded follower
 
     @property
-    def has_rivals(self) -> Array:
-        return ~jnp.isnan(self.rivals[0, 0])
+    def has_alternatives(self) -> Array:
+        return ~jnp.isnan(self.alternatives[0, 0])
 
 
 def inexperience(task: Task, lanes: int) -> Experience:
-    rivals = jnp.full((rival_count(task), task.lower.dim), jnp.nan, float)
+    alternatives = jnp.full((alternative_count(task), task.lower.dim), jnp.nan, float)
     metric = unsolved(task, jnp.zeros((lanes, task.lower.dim))).solved.metric
     no = jnp.zeros((), bool)
     return Experience(
-        rivals, jnp.zeros((), int), no, metric, jnp.ones(lanes, bool), jnp.zeros(3, bool)
+        alternatives, jnp.zeros((), int), no, metric, jnp.ones(lanes, bool), jnp.zeros(3, bool)
     )
 
 
@@ -54,16 +56,16 @@ def effort_for(
     searched = (known.ruggedness > 0) & (generation % period == 0)
     # Where idle lanes are free, a few lanes are enough to find out what kind of follower this is.
     scouts = thorough & ((lane < 2) | (not task.lower.frugal) | (known.ruggedness > 0))
-    always = np.isin(passes, [Pass.WARM, Pass.HOP, Pass.RIVAL])
+    always = np.isin(passes, [Pass.WARM, Pass.HOP, Pass.ALTERNATIVE])
     wanted = jnp.select(
         [always, passes == Pass.TILT, np.isin(passes, [Pass.SAMPLE, Pass.ROAM])],
         [True, known.ties | scouts, known.ruggedness > 2],
         searched | scouts,
     )
-    wanted &= useful_passes(task, known.has_rivals)[:, None] & active
+    wanted &= useful_passes(task, known.has_alternatives)[:, None] & active
     bar = jnp.where(thorough | known.ties | (not task.lower.frugal), jnp.inf, bar)
     # An explorer that looks poor may only have inherited the wrong basin.
-    exploring = (np.arange(len(Pass)) == Pass.RIVAL)[:, None] & (4 * lane >= 3 * active.size)
+    exploring = (np.arange(len(Pass)) == Pass.ALTERNATIVE)[:, None] & (4 * lane >= 3 * active.size)
     bar = jnp.where(exploring, jnp.inf, bar)
     careful, yes = known.ruggedness > 0, jnp.ones((), bool)
     samples = (2 if task.lower.frugal else 16) << jnp.clip(known.ruggedness - 3, 0, 3)
@@ -88,7 +90,7 @@ def learn(task: Task, known: Experience, response: Response, active: Array) -> E
     finite = jnp.isfinite(response.cost) & (jnp.isfinite(response.score) | (response.violation > 0))
     seen = jnp.stack([finite, response.violation == 0, solved.unbounded]) & active
     return Experience(
-        rivals=with_rivals(known.rivals, jnp.stack(pair), jnp.any(moved)),
+        alternatives=with_alternatives(known.alternatives, jnp.stack(pair), jnp.any(moved)),
         ruggedness=jnp.maximum(known.ruggedness, jnp.any(moved & response.outdone)),
         ties=known.ties | jnp.any(slid & distinct(task, solved.xl, response.displaced)),
         metric=metric,
@@ -97,9 +99,11 @@ def learn(task: Task, known: Experience, response: Response, active: Array) -> E
     )
 
 
-def with_rivals(rivals: Array, pair: Array, wanted: Array) -> Array:
+def with_alternatives(alternatives: Array, pair: Array, wanted: Array) -> Array:
     """Put those of two responses (2, m) that are new at the front."""
-    new = wanted & ~jnp.any(jnp.all(jnp.abs(rivals - pair[:, None]) < NICHE, axis=2), axis=1)
+    new = wanted & ~jnp.any(jnp.all(jnp.abs(alternatives - pair[:, None]) < NICHE, axis=2), axis=1)
     for xl, fresh in zip(pair, new, strict=True):
-        rivals = jnp.where(fresh, jnp.concatenate([xl[None], rivals[:-1]]), rivals)
-    return rivals
+        alternatives = jnp.where(
+            fresh, jnp.concatenate([xl[None], alternatives[:-1]]), alternatives
+        )
+    return alternatives

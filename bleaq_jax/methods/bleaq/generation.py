@@ -122,8 +122,8 @@ def select(parts: Parts, state: State, newcomers: Pair) -> State:
     if not task.lower.exact:
         # Samples blur the edge of a tie. An elite that crept out to it would fail its check.
         margin = task.upper.margin(LEAST_GAIN, old.score[0])
-        creeps = (newcomers.score < old.score[0]) & ~gains(newcomers.score, old.score[0], margin)
-        useless |= creeps & state.experience.ties
+        slight = (newcomers.score < old.score[0]) & ~gains(newcomers.score, old.score[0], margin)
+        useless |= slight & state.experience.ties
     score = join(
         old.score, jnp.where(useless & jnp.isfinite(newcomers.score), jnp.inf, newcomers.score)
     )

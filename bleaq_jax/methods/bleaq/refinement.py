@@ -17,7 +17,8 @@ from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.reduced import Reduced
 from bleaq_jax.methods.bookkeeping import Pair
 from bleaq_jax.numerics import descent as local
-from bleaq_jax.numerics.arrays import choose, eps, largest, once
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.arrays import choose, largest, once
 from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.descent_types import Fences, Setting
 from bleaq_jax.numerics.limited import Limited
@@ -47,7 +48,7 @@ class Refiner(NamedTuple):
 def setting_of(task: Task) -> Setting:
     exact = task.upper.exact and task.lower.exact
     is_equality = np.concatenate([[False], task.upper.is_equality])
-    tolerance, level = (eps() ** 0.62, eps() ** 0.33) if exact else (eps() ** 0.44, eps() ** 0.2)
+    tolerance, level = tolerances.LEAST_STEP(exact), tolerances.SMOOTH_OPTIMUM(exact)
     return Setting(task.upper.box, is_equality, tolerance, level, task.lower.noise / 100, exact)
 
 

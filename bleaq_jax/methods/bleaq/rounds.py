@@ -16,16 +16,16 @@ from bleaq_jax.methods.bleaq import basins, closing, experience, generation, ref
 from bleaq_jax.methods.bleaq.archive import Archive
 from bleaq_jax.methods.bleaq.breeding import Brood, explore
 from bleaq_jax.methods.bleaq.generation import Batch
+from bleaq_jax.methods.bleaq.indifference import find_indifference
 from bleaq_jax.methods.bleaq.reduced import reduce
-from bleaq_jax.methods.bleaq.seams import find_seams
 from bleaq_jax.methods.bleaq.state import Parts, Phase, State
 from bleaq_jax.methods.bookkeeping import Run, blank_pair, record
 from bleaq_jax.numerics import psi, randomness
 from bleaq_jax.numerics.arrays import choose, join, repeat, strongly_typed, take
 from bleaq_jax.result import Status
 
-SEAMS_UP_TO = 32  # variables in all; beyond, a random line is unlikely to meet a useful seam
-FRUGAL_SEAMS_UP_TO = 4  # beyond, a run that saves evaluations tries only a few lines
+INDIFFERENCE_UP_TO = 32  # variables in all; beyond, a random line is unlikely to meet a useful tie
+FRUGAL_INDIFFERENCE_UP_TO = 4  # beyond, a run that saves evaluations tries only a few lines
 RESERVE = 6  # the closing check may cost this many times the first generation
 
 
@@ -63,7 +63,7 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
         setbacks=zero,
         reserve=run.limits.evaluations // 2,
         radius=jnp.zeros(()),
-        surveyed=zero,
+        validated=zero,
         settled_by=jnp.zeros(3, int),
     )
     return strongly_typed(state)
@@ -85,9 +85,15 @@ def step(parts: Parts, state: State) -> State:
     batch = _propose(parts, state, randomness.fork(stream, "leader"))
     start, effort = _prepare(parts, state, batch, randomness.fork(stream, "starts"))
     # No lane should flatter the leader with an answer that the elite's own would beat.
-    rivals = join(state.experience.rivals[:-1], state.population.xl[:1])
+    alternatives = join(state.experience.alternatives[:-1], state.population.xl[:1])
     response, meter = solve_followers(
-        task, batch.brood.xu, start, rivals, effort, randomness.fork(stream, "lower"), batch.meter
+        task,
+        batch.brood.xu,
+        start,
+        alternatives,
+        effort,
+        randomness.fork(stream, "lower"),
+        batch.meter,
     )
     state = state._replace(run=run._replace(meter=meter))
     branches = (
@@ -113,18 +119,22 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
         xu = explore(task, population.xu[0], lanes, stream)
         return plain(choose(fresh, xu, population.xu), population.xl)
 
-    def seams() -> Batch:
-        small = task.upper.dim + task.lower.dim <= FRUGAL_SEAMS_UP_TO
+    def indifference() -> Batch:
+        small = task.upper.dim + task.lower.dim <= FRUGAL_INDIFFERENCE_UP_TO
         wanted = everyone if small or not task.frugal else jnp.arange(lanes) // 2 == 1
-        return plain(*find_seams(task, population, state.experience.rivals, wanted, stream, meter))
+        return plain(
+            *find_indifference(
+                task, population, state.experience.alternatives, wanted, stream, meter
+            )
+        )
 
     def check() -> Batch:
         return plain(
             repeat(population.xu[0], lanes), check_starts(task, population.xl[0], lanes, stream)
         )
 
-    def survey() -> Batch:
-        xu, active = closing.survey_points(parts, state, stream)
+    def validation() -> Batch:
+        xu, active = closing.validation_points(parts, state, stream)
         centre = state.run.champion
         change = jnp.subtract(*state.psi(jnp.stack([xu, repeat(centre.xu, lanes)])))
         return plain(
@@ -135,47 +145,51 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
         return generation.propose(parts, state, stream, meter)
 
     return lax.switch(
-        state.phase, (solve, seams if _has_seams(parts) else solve, search, check, survey)
+        state.phase,
+        (solve, indifference if _seeks_indifference(parts) else solve, search, check, validation),
     )
 
 
-def _has_seams(parts: Parts) -> bool:
-    return parts.task.upper.dim + parts.task.lower.dim <= SEAMS_UP_TO
+def _seeks_indifference(parts: Parts) -> bool:
+    return parts.task.upper.dim + parts.task.lower.dim <= INDIFFERENCE_UP_TO
 
 
 def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[Start, Effort]:
     """Where each follower solve starts, and how hard it tries."""
     task, known, lanes = parts.task, state.experience, parts.layout.lanes
-    checking, seams = state.phase == Phase.CHECK, state.phase == Phase.SEAMS
-    thorough = (state.phase == Phase.SOLVE) | (seams & (known.ruggedness > 0))
+    checking, indifference = state.phase == Phase.CHECK, state.phase == Phase.INDIFFERENCE
+    thorough = (state.phase == Phase.SOLVE) | (indifference & (known.ruggedness > 0))
     # Only a lane that could change the outcome is worth more than its warm start.
     bar = jnp.where(jnp.arange(lanes) < parts.layout.refiners, jnp.inf, state.population.score[0])
-    surveying = state.phase == Phase.SURVEY
-    number, bar = jnp.where(surveying, 1, state.run.generation), jnp.where(surveying, -jnp.inf, bar)
-    known = known._replace(ties=known.ties | seams)
+    validating = state.phase == Phase.VALIDATE
+    number, bar = (
+        jnp.where(validating, 1, state.run.generation),
+        jnp.where(validating, -jnp.inf, bar),
+    )
+    known = known._replace(ties=known.ties | indifference)
     effort = experience.effort_for(task, known, batch.active, thorough, number, bar)
     # One lane in a hostile corner would hold up all. Only the leading refiners may do that.
-    patient = jnp.ones(lanes, bool)
+    awaited = jnp.ones(lanes, bool)
     if parts.surrogates and parts.refinement:
         leading = state.refiners.best <= state.population.score[-1]
-        patient = (state.phase != Phase.SEARCH) | jnp.pad(leading, (0, lanes - leading.size))
+        awaited = (state.phase != Phase.SEARCH) | jnp.pad(leading, (0, lanes - leading.size))
     effort = effort._replace(
-        patient=patient, wary=state.setbacks > 0, surrogates=jnp.asarray(parts.surrogates)
+        awaited=awaited, probes_leaps=state.setbacks > 0, surrogates=jnp.asarray(parts.surrogates)
     )
-    start = Start(batch.start, known.metric, known.cold | checking | thorough | seams)
+    start = Start(batch.start, known.metric, known.cold | checking | thorough | indifference)
     if not parts.warm_starts:
         anywhere = task.lower.box.scatter(randomness.uniform(stream, start.xl.shape), start.xl)
         start = Start(
             choose(checking | thorough, start.xl, anywhere), known.metric, jnp.ones(lanes, bool)
         )
-    check = within(task, check_effort(task, lanes, known.has_rivals), batch.meter)
+    check = within(task, check_effort(task, lanes, known.has_alternatives), batch.meter)
     return start, choose(checking, check, effort)
 
 
 def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> State:
     """Learn from a batch that was not a check."""
     task, phase = parts.task, state.phase
-    surveying, answered = phase == Phase.SURVEY, batch.active & (response.violation == 0)
+    validating, answered = phase == Phase.VALIDATE, batch.active & (response.violation == 0)
     state = state._replace(
         experience=experience.learn(task, state.experience, response, batch.active),
         archive=state.archive.add(batch.brood.xu, response.solved.xl, answered),
@@ -189,15 +203,15 @@ def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> Sta
         lambda: state,
     )
     state = lax.cond(
-        surveying, lambda: state, lambda: _next_generation(parts, state, batch, response)
+        validating, lambda: state, lambda: _next_generation(parts, state, batch, response)
     )
     centre, archive = (
-        choose(surveying, state.run.champion, take(state.population, 0)),
+        choose(validating, state.run.champion, take(state.population, 0)),
         state.archive,
     )
     fit = psi.fit(parts.layout.form, *archive[:2], archive.valid, centre.xu, centre.xl)
-    state = state._replace(psi=choose(archive.collapsed(centre.xu) & ~surveying, state.psi, fit))
-    return choose(surveying, closing.after_survey(parts, state, batch.active), state)
+    state = state._replace(psi=choose(archive.collapsed(centre.xu) & ~validating, state.psi, fit))
+    return choose(validating, closing.after_validation(parts, state, batch.active), state)
 
 
 def _next_generation(parts: Parts, state: State, batch: Batch, response: Response) -> State:
@@ -222,7 +236,7 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
     )
     finished |= closing.runs_away(take(state.population, 0))
     finished |= ~state.experience.seen[0] & (state.basins.still > 20)
-    following = Phase.SEAMS if _has_seams(parts) else Phase.SEARCH
+    following = Phase.INDIFFERENCE if _seeks_indifference(parts) else Phase.SEARCH
     # A long search may be breeding a mistake, so check its elite whenever its length doubles.
     number = run.generation + 1
     interim = ~finished & (number & (number - 1) == 0) & (number >= (64 if task.frugal else 16))

@@ -18,10 +18,10 @@ class Phase(IntEnum):
     """What the next batch of follower solves is for."""
 
     SOLVE = 0  # the whole population: at the start, and to repair it after a failed check
-    SEAMS = 1  # points where the follower may be indifferent
+    INDIFFERENCE = 1  # points where the follower may be indifferent
     SEARCH = 2  # a generation of offspring and refiners
     CHECK = 3  # the elite, in every lane
-    SURVEY = 4  # points around the answer, for the final Ψ
+    VALIDATE = 4  # points around the answer, for the final Ψ
 
 
 class Parts(NamedTuple):
@@ -48,8 +48,8 @@ class State(NamedTuple):
     interim: Array  # the coming check is not the last: the search goes on after it
     setbacks: Array  # checks that did not confirm the elite
     reserve: Array  # evaluations kept back for the closing check
-    radius: Array  # of the survey, as a share of the box
-    surveyed: Array  # points so far
+    radius: Array  # of the validation, as a share of the box
+    validated: Array  # points so far
     settled_by: Array  # (3,): offspring settled by Ψ alone, by the surrogate, by a global search
 
     @property

@@ -10,7 +10,7 @@ from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.methods.paper import quadratic, steady_state
 from bleaq_jax.methods.paper.steady_state import OFFSPRING, SIZE, Luck
-from bleaq_jax.numerics import qp, randomness, variation
+from bleaq_jax.numerics import qp, randomness, tolerances, variation
 from bleaq_jax.numerics.arrays import choose, eps, finite, join, largest, take
 from bleaq_jax.numerics.ranking import best_first, fitness, is_feasible
 
@@ -53,7 +53,7 @@ def solve_quadratic(
     gradient = model.gradients[0]
     curvature, axes = jnp.linalg.eigh(model.hessian)
     # Flat and concave directions get a slight curvature, as the program has to be convex.
-    slight = eps() ** 0.25 * (largest(curvature) + largest(gradient)) + eps()
+    slight = tolerances.SLIGHT() * (largest(curvature) + largest(gradient)) + eps()
     program = qp.Program(
         gradient=gradient,
         inverse_hessian=(axes / jnp.maximum(curvature, slight)[None]) @ axes.T,

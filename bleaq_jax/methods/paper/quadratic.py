@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from bleaq_jax.numerics.arrays import eps
+from bleaq_jax.numerics import tolerances
 
 
 class Quadratic(NamedTuple):
@@ -43,11 +43,11 @@ def fit(x: Array, y: Array, valid: Array, centre: Array, linear: bool = False) -
     rows = valid[:, None]
     offset, y = jnp.where(rows, x - centre, 0), jnp.where(rows, y, 0)
     reach = jnp.max(jnp.abs(offset), axis=0)
-    reach = jnp.where(reach > eps() ** 0.5, reach, 1)
+    reach = jnp.where(reach > tolerances.HALF_THE_DIGITS(), reach, 1)
     design = jnp.where(rows, _monomials(offset / reach), 0)
     used = design[:, : 1 + centre.size] if linear else design
     # The ridge settles what the sample leaves open; a second solve takes out its bias elsewhere.
-    factor = jnp.linalg.cholesky(used.T @ used + eps() ** 0.6 * jnp.eye(used.shape[1])), True
+    factor = jnp.linalg.cholesky(used.T @ used + tolerances.RIDGE() * jnp.eye(used.shape[1])), True
     found = cho_solve(factor, used.T @ y)
     found += cho_solve(factor, used.T @ (y - used @ found))
     return Quadratic(centre, reach, jnp.pad(found, ((0, design.shape[1] - used.shape[1]), (0, 0))))

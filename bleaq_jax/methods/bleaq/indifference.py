@@ -1,6 +1,6 @@
 """Leader decisions at which the follower is indifferent between two answers.
 
-At such a seam the leader may get an answer that it gets nowhere else. A seam has no volume, so
+There the leader may get an answer that it gets nowhere else. Such a set has no volume, so
 evolution cannot hit it; a root search can.
 """
 
@@ -16,12 +16,12 @@ from bleaq_jax.numerics.arrays import finite, take
 SECANT_STEPS = 60  # enough for a double root, where the secant method gains 0.2 digits a step
 
 
-def find_seams(
-    task: Task, population: Pair, rivals: Array, active: Array, stream: Array, meter: Meter
+def find_indifference(
+    task: Task, population: Pair, alternatives: Array, active: Array, stream: Array, meter: Meter
 ) -> tuple[Array, Array, Array, Meter]:
     """On the line from each member to a mate, where its response ties with another.
 
-    The other response is in turn the mate's, a random one, and one of the first two `rivals`.
+    The other response is in turn the mate's, a random one, and one of the first two `alternatives`.
     Returns the points, that response, and the lanes in which the search found a tie.
     """
     lanes, lower = active.size, task.lower
@@ -30,7 +30,9 @@ def find_seams(
         population, (jnp.arange(lanes) + 1 + randomness.as_index(draw[:, 0], lanes - 1)) % lanes
     )
     kind = (jnp.arange(lanes) % 4)[:, None]
-    other = jnp.where(kind == 1, jnp.nan, jnp.where(kind == 0, mate.xl, rivals[kind[:, 0] % 2]))
+    other = jnp.where(
+        kind == 1, jnp.nan, jnp.where(kind == 0, mate.xl, alternatives[kind[:, 0] % 2])
+    )
     other = jnp.where(jnp.isnan(other), lower.box.scatter(draw[:, 1:], mate.xl), other)
     pair = jnp.stack([population.xl, other])
 
