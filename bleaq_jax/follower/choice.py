@@ -20,7 +20,10 @@ from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import lattice
 from bleaq_jax.result import Check, Structure
 
-NEWTON_SIZES = 8, 1000  # variables. Fewer need no Hessian, and more cannot afford one
+NEWTON_SIZES = (
+    8,
+    1000,
+)  # variables. With fewer a matrix needs no Hessian, and more cannot afford one
 TRIED_ALL = {"traced": 2**14, "mixed": 32}  # assignments, where branch and bound is the other way
 MUST_TRY_ALL = {
     "traced": 2**20,
@@ -43,19 +46,15 @@ def structure_in(model: Model) -> Structure:
 
 
 def suits_newton(model: Model) -> bool:
-    """Whether the follower is smooth, has linear constraints, and couples its variables."""
-    formula = model.lower.formula
-    if (
-        not formula.outline.differentiable
-        or not NEWTON_SIZES[0] < formula.outline.m <= NEWTON_SIZES[1]
-    ):
+    """Whether the follower is smooth, has linear constraints, and has equalities or a matrix
+    that couple its variables."""
+    formula, outline = model.lower.formula, model.lower.formula.outline
+    if not outline.differentiable or outline.m > NEWTON_SIZES[1]:
         return False
     found = degrees_of(formula)
+    coupled = outline.equalities > 0 or (found.coupled and outline.m > NEWTON_SIZES[0])
     return (
-        found.continuous
-        and not found.kinked
-        and found.coupled
-        and found.powers[1:].max(initial=0) <= 1
+        coupled and found.continuous and not found.kinked and found.powers[1:].max(initial=0) <= 1
     )
 
 

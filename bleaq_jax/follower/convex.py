@@ -14,7 +14,7 @@ from bleaq_jax.numerics.simplex import Optimum, Outcome, Simplex
 NEWTON_STEPS = 100
 DAMPING = 1e-7  # of the largest curvature or slope
 ARMIJO = 1e-4
-TO_THE_EDGE = 0.99  # of a step that ends where f or its slope is not finite, as on a logarithm
+TO_THE_EDGE = 0.999  # of a step that ends where f or its slope is not finite, as on a logarithm
 
 
 class Matrices(NamedTuple):
@@ -195,7 +195,8 @@ class Convex:
         terms, *both = system.matrices(z)
         for _ in range(NEWTON_STEPS):
             self.matrices = undamped = _matrices(*both)
-            scale = max(np.abs(both[0]).max(), np.abs(terms[system.gradient]).max())
+            steepest = 1 + np.abs(terms[system.gradient]).max()
+            scale = max(np.abs(both[0]).max(), steepest - 1)
             if not undamped.definite:  # a little curvature keeps a step finite where f is flat
                 self.matrices = _matrices(both[0] + DAMPING * scale * np.eye(len(both[0])), both[1])
             found = self.optimum(*(part[0] for part in self._vectors(terms[None], z[v])), z[v])
@@ -205,8 +206,14 @@ class Convex:
                 raise NotConvex  # the model says nothing here; the general search needs none
             move, rows = found.x - z[v], terms[system.constraints]
             slope = terms[system.gradient] @ move
+            # A variable that a logarithm keeps off its bound has arrived once it is within rounding.
+            there = (
+                np.minimum(np.abs(z[v] - system.low[v]), np.abs(system.high[v] - z[v]))
+                < tolerances.SOLVED
+            )
+            pull = (both[0] @ move)[~(there & (found.rates[: move.size] != 0))]
             if (
-                np.abs(both[0] @ move).max() < tolerances.EXACT * scale
+                np.abs(pull).max(initial=0) < tolerances.EXACT * steepest
                 and np.abs(move).max() < DAMPING
             ):
                 self.matrices = undamped

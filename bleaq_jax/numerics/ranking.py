@@ -6,6 +6,8 @@ from jax import Array
 
 from bleaq_jax.numerics.arrays import eps
 
+COUNTED_UP_TO = 128  # members
+
 
 def fitness(value: Array, violation: Array) -> Array:
     """Lower is better: feasible by value, then infeasible by violation, then the non-finite."""
@@ -31,7 +33,9 @@ def gains(new: Array, old: Array, margin: Array | float) -> Array:
 
 
 def best_first(score: Array, count: int) -> Array:
-    """Indices of the `count` lowest scores, in order. Counting beats sorting at these sizes."""
+    """Indices of the `count` lowest scores, in order. For a few, counting beats sorting."""
+    if score.size > COUNTED_UP_TO:
+        return jnp.argsort(score)[:count]
     index = jnp.arange(score.size)
     ahead = (score < score[:, None]) | ((score == score[:, None]) & (index < index[:, None]))
     rank = jnp.sum(ahead, axis=1)

@@ -14,6 +14,7 @@ from bleaq_jax.follower.general.response import (
     gap_margin,
     leader_score,
     solve_followers,
+    stops_short,
     tie_margin,
     unsolved,
     useful_passes,
@@ -106,6 +107,7 @@ def judge(task: Task, cost: Array, responses: Response, ties: Array | bool = Fal
     """Compare the lanes of a check with `cost`, the follower's value of the checked answer."""
     least = jnp.min(responses.cost)
     tied = (responses.cost <= least + tie_margin(task, least)) & responses.solved.converged
+    tied &= ~stops_short(task, responses, take(responses, jnp.argmin(responses.cost)))
     tied |= responses.cost == least
     scores = jnp.where(tied, leader_score(task, responses.upper, responses.violation, 1), jnp.inf)
     # Unless the follower is known to have `ties`, a close answer is the same one, solved worse.

@@ -64,7 +64,7 @@ def evolve(
 
         children = lax.cond(number < course.samples, sample, breed)
         values, meter = evaluate(player, xu[:, None], children, running[:, None], meter)
-        score = fitness(values[..., 0], jnp.sum(player.excess(values), axis=-1))
+        score = fitness(values[..., 0], player.violation(values))
         # Plain values favour the incumbent's own slopes over the rim of a narrow basin.
         rise = (score - course.level[:, None]) / jnp.sum((children - incumbent[:, None]) ** 2, -1)
         score = jnp.where(is_feasible(score) & jnp.isfinite(rise), rise, score)

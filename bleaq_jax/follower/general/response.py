@@ -16,6 +16,7 @@ from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
 from bleaq_jax.numerics.ranking import fitness, gains, is_feasible
 
+FLAT_REACH = 0.1  # of the box: answers that are further apart belong to separate minima
 HOP = 1e-3  # of the box
 FIRST_TILT = 0.02  # the weight of F beside f, both scaled
 PENALTY = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
@@ -92,6 +93,20 @@ def distinct(task: Task, xl: Array, other: Array) -> Array:
     return largest(xl - other) > min(30 * task.lower.tie**0.5, NICHE / 4)
 
 
+def stops_short(task: Task, response: Response, best: Response) -> Array:
+    """Whether a response lies on the slope of a flat minimum, beside a `best` one at its bottom.
+
+    Their values may differ by less than a tie's margin, while F differs by much. But the slope
+    shows that the bottom is further off than sampling can explain.
+    """
+    if task.lower.exact:
+        return jnp.zeros_like(response.outdone)
+    explained = response.solved.slope * 30 * task.lower.noise + 8 * eps() * jnp.abs(best.cost)
+    return (largest(response.solved.xl - best.solved.xl) < FLAT_REACH) & (
+        response.cost - best.cost > explained
+    )
+
+
 def leader_score(task: Task, upper: Array, violation: Array, strictness: float = 4.0) -> Array:
     """The leader's fitness. The search is stricter than the check, which moves `xl` a little."""
     total = violation + task.upper.violation(upper, strictness)
@@ -106,7 +121,17 @@ def unsolved(task: Task, xl: Array) -> Response:
         jnp.full((lanes, 1 + p.constraints), jnp.nan, float) for p in (lower, task.upper)
     )
     metric = repeat(model_kind(lower).identity(lower.dim), lanes)
-    solved = Solved(xl, own, jnp.zeros((lanes, lower.constraints)), metric, no, no, no)
+    solved = Solved(
+        xl,
+        own,
+        jnp.zeros((lanes, lower.constraints)),
+        metric,
+        jnp.zeros(lanes),
+        jnp.zeros(lanes),
+        no,
+        no,
+        no,
+    )
     return Response(solved, worst, worst, leader, worst, jnp.zeros(lanes, int), xl, no)
 
 
@@ -230,6 +255,7 @@ def _keep_better(
     """Keep the better response for the follower, and between equals the better for the leader."""
     upper, meter = evaluate(task.upper, xu, solved.xl, active, meter)
     violation = task.lower.violation(solved.values)
+    violation += jnp.where(solved.distance > tolerances.FEASIBLE(), solved.distance, 0)
     worth = jnp.sum(jnp.abs(solved.multipliers) * task.lower.excess(solved.values), axis=-1)
     cost = fitness(solved.values[:, 0] + jnp.where(violation > 0, 0, worth), violation)
     # An unbounded follower has no response at all; an endless tie is the leader's doing.
@@ -245,8 +271,12 @@ def _keep_better(
 
     margin = tie_margin(task, best.cost)
     tied = is_feasible(cost) & (cost <= best.cost + margin) & solved.converged
+    tied &= ~stops_short(task, new, best)
+    deeper = is_feasible(cost) & stops_short(task, best, new)
     favoured = tied & gains(score, best.score, task.upper.margin(task.material, best.score))
-    return choose(active & (first | gains(cost, best.cost, margin) | favoured), new, best), meter
+    return choose(
+        active & (first | gains(cost, best.cost, margin) | favoured | deeper), new, best
+    ), meter
 
 
 def moved_basin(response: Response) -> Array:

@@ -21,6 +21,7 @@ from bleaq_jax.numerics.limited import Limited
 
 DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
 DENSE_CONSTRAINED_UP_TO = 128  # constraints make the exact QP worth its cost for longer
+FAINT = 2.0**-10  # a constraint with a smaller gradient is enlarged until it has this one
 RUNAWAY = 1e9  # start regions: a follower that goes further is unbounded
 
 
@@ -52,6 +53,8 @@ class Solved(NamedTuple):
     values: Array  # (lanes, 1 + constraints) of the follower, if there was no tilt
     multipliers: Array  # (lanes, constraints)
     metric: Array
+    slope: Array  # the largest entry of the objective's gradient
+    distance: Array  # from the constraints that it breaks, to first order
     converged: Array  # ended by itself, not at the iteration limit
     smooth: Array  # and at a stationary point, not at a kink
     unbounded: Array
@@ -89,31 +92,51 @@ def descend(
         return choose(running, new, descent), running & ~ended
 
     def iterate(carry: tuple) -> tuple:
-        descents, running, meter, iteration, typical = carry
+        descents, running, meter, iteration, typical, zoom = carry
         typical += 2 * jnp.sum(running) > jnp.sum(active)
         xl = jax.vmap(partial(local.trial, setting))(descents)
         needed = partial(jax.vmap(partial(local.needs_slope, setting)), descents)
-        point, meter = _observe(task, xu, xl, aim, running, needed, meter)
-        return *advance(descents, point, running, runaway), meter, iteration + 1, typical
+        point, zoomed, meter = _observe(task, xu, xl, aim, running, needed, meter)
+        descents, still = advance(descents, point, running, runaway)
+        moved = running & jnp.all(descents.point.x == xl, axis=1)
+        return descents, still, meter, iteration + 1, typical, choose(moved, zoomed, zoom)
 
     def unfinished(carry: tuple) -> Array:
-        _, running, meter, iteration, typical = carry
+        _, running, meter, iteration, typical, _ = carry
         wanted = running & (aim.awaited | (iteration < 2 * typical + 10))
         return jnp.any(wanted) & (iteration < limit) & ~meter.refused
 
     descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start)
-    first = descents, active, meter, 0, jnp.zeros((), int)
-    descents, running, meter, *_ = lax.while_loop(unfinished, iterate, first)
+    first = descents, active, meter, 0, jnp.zeros((), int), jnp.ones((active.size, 1 + count))
+    descents, running, meter, *_, zoom = lax.while_loop(unfinished, iterate, first)
+    values, jacobian = (part[:, : 1 + count] for part in descents.point[1:])
     solved = Solved(
         xl=descents.point.x,
-        values=descents.point.values[:, : 1 + count],
-        multipliers=descents.plan.multipliers[:, :count],
+        values=values / zoom,
+        multipliers=descents.plan.multipliers[:, :count] * zoom[:, 1:],
+        slope=largest(jacobian[:, 0]),
+        distance=largest(jnp.where(zoom[:, 1:] > 1, lower.excess(values), 0)),
         metric=descents.model.metric,
         converged=~running,
-        smooth=local.is_smooth(setting, descents),
+        smooth=local.is_smooth(setting, descents) & jnp.all(zoom == 1, axis=1),
         unbounded=largest(descents.point.x) > runaway,
     )
     return solved, meter
+
+
+def _zoom(values: Array, jacobian: Array) -> Array:
+    """A factor for each row that turns the value of a constraint with a faint gradient into a distance.
+
+    Within a tolerance on its value, `xl**2 <= 0` would allow an `xl` of that tolerance's root.
+    """
+    slopes = largest(jacobian)
+    faint = (
+        (slopes > 0)
+        & (slopes < FAINT)
+        & (jnp.abs(values) < slopes)
+        & (jnp.arange(values.shape[1]) > 0)
+    )
+    return jnp.where(faint, FAINT / slopes, 1)
 
 
 def _observe(
@@ -124,7 +147,7 @@ def _observe(
     running: Array,
     needs_slope: Callable[[Array], Array],
     meter: Meter,
-) -> tuple[Point, Meter]:
+) -> tuple[Point, Array, Meter]:
     def needed(values: Array) -> Array:
         # The follower's values alone decide only when it pursues its own problem.
         padded = jnp.pad(values, ((0, 0), (0, task.upper.constraints)))
@@ -135,6 +158,8 @@ def _observe(
         jacobian, meter = mend(task.lower, xu, xl, values, jacobian, running, meter)
     leader, slopes, meter = linearise(task.upper, xu, xl, running & aim.comply, meter)
     jacobian, slopes = finite(jacobian), finite(slopes)
+    zoom = _zoom(values, jacobian)
+    values, jacobian = values * zoom, jacobian * zoom[..., None]
     dropped = aim.relaxed & (jnp.arange(values.shape[1]) > 0)
     values, jacobian = jnp.where(dropped, 0, values), jnp.where(dropped[:, None], 0, jacobian)
     # A leader's constraint that no answer of the follower can change is no guide to it.
@@ -145,4 +170,4 @@ def _observe(
         return jnp.concatenate([own[:1] + tilt * other[:1], own[1:], other[1:]])
 
     merged = (jax.vmap(combine)(*pair, aim.tilt) for pair in ((values, leader), (jacobian, slopes)))
-    return Point(xl, *merged), meter
+    return Point(xl, *merged), zoom, meter

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bleaq_jax.methods.bleaq.layout import NEIGHBOURS
 from bleaq_jax.methods.bookkeeping import Pair
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import join, largest, take
@@ -24,15 +25,14 @@ class Archive(NamedTuple):
         return jnp.arange(self.xu.shape[0]) < self.added
 
     def add(self, xu: Array, xl: Array, wanted: Array) -> "Archive":
-        size = self.xu.shape[0]
-        place = jnp.sum(jnp.tri(wanted.size, k=-1, dtype=bool) & wanted, axis=1)
-        lands = wanted & ((self.added + place) % size == jnp.arange(size)[:, None])
-        taken, source = jnp.any(lands, axis=1)[:, None], jnp.sum(lands * jnp.arange(wanted.size), 1)
-        return Archive(
-            jnp.where(taken, take(xu, source), self.xu),
-            jnp.where(taken, take(xl, source), self.xl),
-            self.added + jnp.sum(wanted),
+        """Of more pairs than fit, the first are kept."""
+        size, place = self.xu.shape[0], jnp.cumsum(wanted) - 1
+        wanted &= place < size
+        slots = jnp.where(wanted, (self.added + place) % size, size)
+        xu, xl = (
+            old.at[slots].set(new, mode="drop") for old, new in ((self.xu, xu), (self.xl, xl))
         )
+        return Archive(xu, xl, self.added + jnp.sum(wanted))
 
     def collapsed(self, centre: Array) -> Array:
         """Whether so many pairs are near-copies of `centre` that a fit would show their noise."""
@@ -45,6 +45,7 @@ class Archive(NamedTuple):
 
 def closest(archive: Archive, population: Pair, xu: Array) -> tuple[Array, Array]:
     """The nearest solved pair to each row of `xu`."""
+    population = take(population, slice(NEIGHBOURS))
     known = join((population.xu, population.xl), (archive.xu, archive.xl))
     valid = jnp.concatenate([jnp.isfinite(population.cost), archive.valid])
     distance = jnp.sum((xu[:, None] - known[0]) ** 2, axis=-1)

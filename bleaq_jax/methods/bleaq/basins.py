@@ -27,6 +27,8 @@ class Basins(NamedTuple):
     xu: Array  # (REMEMBERED, n): where refiners ended, newest first
     score: Array  # (REMEMBERED,), infinite where empty
     found: Array  # how many distinct basins
+    ended: Array  # refiners, in all
+    hits: Array  # of those, the ones that ended at the best basin's value or merged into it
     refined: Array  # the best fitness at which a refiner ended
     certified: Array  # the best at which one ended at a smooth optimum
     descents: Array  # refiners that ended since the elite last moved to a better basin
@@ -39,7 +41,7 @@ class Basins(NamedTuple):
 def no_basins(n: int) -> Basins:
     zero, worst = jnp.zeros((), int), jnp.full(REMEMBERED, jnp.inf, float)
     xu, none = jnp.zeros((REMEMBERED, n)), worst[0]
-    return Basins(xu, worst, zero, none, none, zero, zero, zero, none, zero > 0)
+    return Basins(xu, worst, zero, zero, zero, none, none, zero, zero, zero, none, zero > 0)
 
 
 def fine_margin(task: Task, basins: Basins, score: Array) -> Array:
@@ -77,12 +79,18 @@ def update(
         (refined.xu, scores), jnp.argmin(jnp.where(new, scores, jnp.inf)[None], axis=1)
     )
     memory = jnp.concatenate([xu, basins.xu[:-1]]), jnp.concatenate([score, basins.score[:-1]])
+    best = jnp.minimum(basins.refined, jnp.min(scores))
+    at_best = ended & ~gains(best, scores, DISTINCT)
+    at_best |= merged & _near(refined.xu, take(basins.xu, jnp.argmin(basins.score)[None]))[:, 0]
     improved = gains(elite, basins.best, fine_margin(task, basins, basins.best))
     leapt = improved & gains(elite, basins.best, DISTINCT)
     return Basins(
         *choose(jnp.any(new), memory, (basins.xu, basins.score)),
         found=basins.found + jnp.any(new),
-        refined=jnp.minimum(basins.refined, jnp.min(scores)),
+        ended=basins.ended + jnp.sum(ended | merged),
+        hits=jnp.where(gains(jnp.min(scores), basins.refined, DISTINCT), 0, basins.hits)
+        + jnp.sum(at_best),
+        refined=best,
         certified=jnp.minimum(basins.certified, jnp.min(jnp.where(certain, scores, jnp.inf))),
         descents=jnp.where(leapt & (basins.found > 0), 0, basins.descents)
         + jnp.sum(ended | merged),
@@ -136,6 +144,12 @@ def converged(
     return settled & ((basins.descents >= layout.refiners * wanted) | overdue)
 
 
+def is_crowded(basins: Basins) -> Array:
+    """Whether refiners keep ending in new basins. On a follower's kinks they end anywhere."""
+    scattered = (basins.found > 1) & (2 * basins.found > basins.ended)
+    return (scattered | (basins.found >= MANY)) & ~basins.kinked
+
+
 def _patience(task: Task, basins: Basins, collapsed: Array) -> Array:
     """How many generations without a gain end the search, where no optimum is certified."""
     n = task.upper.dim
@@ -157,7 +171,7 @@ def _descents_wanted(task: Task, basins: Basins, elite: Array, rugged: Array) ->
     # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
     suspected = jnp.where(is_feasible(elite), basins.found, MANY)
     usual = jnp.where(suspected > 1, jnp.minimum(suspected + least, MANY), least)
-    cheap = (small | ~rugged) & (n <= FEW and not task.frugal)
+    cheap = (small | ~rugged) & (n == 1 and not task.frugal)  # in more, restarts do better
     # On a follower's kinks refiners end anywhere, so their count says little about the leader.
     riddled = (basins.found > MANY) & ~basins.kinked
     return jnp.where(cheap & riddled, jnp.minimum(2 * basins.found, 3 * MANY), usual)

@@ -9,13 +9,15 @@ from jax import Array
 
 from bleaq_jax.follower.general.response import Pass, Response
 from bleaq_jax.functions.evaluation import Meter
-from bleaq_jax.methods.bleaq import basins, refinement
+from bleaq_jax.methods.bleaq import basins, refinement, restarts
 from bleaq_jax.methods.bleaq.archive import closest, predict, shifted
 from bleaq_jax.methods.bleaq.breeding import Brood, breed, explore, judge_psi, screen
+from bleaq_jax.methods.bleaq.layout import NEIGHBOURS
 from bleaq_jax.methods.bleaq.reduced import reduce, response_change
 from bleaq_jax.methods.bleaq.state import Parts, Phase, State
 from bleaq_jax.methods.bookkeeping import Pair
 from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics.adaptation import folded
 from bleaq_jax.numerics.arrays import choose, join, repeat, take
 from bleaq_jax.numerics.ranking import best_first, gains
 
@@ -29,6 +31,11 @@ class Batch(NamedTuple):
     start: Array  # (lanes, m)
     active: Array  # (lanes,)
     meter: Meter
+    predicted: Array  # the fitness of a restart's offspring, on Ψ
+
+
+def unranked(parts: Parts) -> Array:
+    return jnp.zeros(restarts.MOST * parts.layout.wide)
 
 
 def pairs_of(xu: Array, response: Response) -> Pair:
@@ -57,7 +64,9 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
     brood = join(brood, take(everyone, slice(bred, None)))
     start = jnp.where(state.trusted, brood.predicted, brood.copied)
     if not parts.refinement:
-        return Batch(brood, start, join(active, jnp.ones(layout.explorers, bool)), meter)
+        return Batch(
+            brood, start, join(active, jnp.ones(layout.explorers, bool)), meter, unranked(parts)
+        )
 
     refiners = state.refiners
     # An explorer's main use is to give an idle refiner a start.
@@ -71,7 +80,23 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
         )
         guess = choose(moving, shifted(task.lower.box, guess, change), guess)
     active = jnp.concatenate([trying, active, repeat(exploring, layout.explorers)])
-    return Batch(join(Brood(xu, guess, guess), brood), join(guess, start), active, meter)
+    return Batch(
+        join(Brood(xu, guess, guess), brood), join(guess, start), active, meter, unranked(parts)
+    )
+
+
+def propose_widely(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
+    """The few of a restart's offspring that get a follower solve."""
+    task, cloud = parts.task, state.restarts.cloud
+    centre = folded(cloud.mean, task.upper.box.floor, task.upper.box.ceiling)[None]
+    anchor = take(closest(state.archive, state.population, centre), 0)
+    xu, xl, predicted, meter = restarts.rank(
+        task, state.restarts, state.psi, anchor, stream, meter, parts.psi
+    )
+    chosen = restarts.to_solve(predicted, parts.layout.lanes)
+    xu, xl = take((xu, xl), chosen)
+    start = shifted(task.lower.box, anchor[1], xl - anchor[1])
+    return Batch(Brood(xu, start, start), start, jnp.ones(chosen.size, bool), meter, predicted)
 
 
 def refine(parts: Parts, state: State, batch: Batch, response: Response) -> State:
@@ -116,9 +141,9 @@ def select(parts: Parts, state: State, newcomers: Pair) -> State:
     task, layout, old = parts.task, parts.layout, state.population
     pool = join(old, newcomers)
     # A copy of a member adds nothing, and would fake the variance stop.
-    useless = jnp.any(
-        jnp.all(newcomers.xu[:, None] == old.xu, -1) & (old.score <= newcomers.score[:, None]), 1
-    )
+    best = take(old, slice(NEIGHBOURS))
+    copies = jnp.all(newcomers.xu[:, None] == best.xu, -1)
+    useless = jnp.any(copies & (best.score <= newcomers.score[:, None]), 1)
     if not task.lower.exact:
         # Samples blur the edge of a tie. An elite that crept out to it would fail its check.
         margin = task.upper.margin(LEAST_GAIN, old.score[0])

@@ -2,12 +2,18 @@
 
 from typing import NamedTuple
 
+import jax
+
 from bleaq_jax.follower.general.check import check_lanes
 from bleaq_jax.follower.general.surrogate import model_kind
 from bleaq_jax.functions.scaling import Task
+from bleaq_jax.methods.bleaq import restarts
 from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.psi import LINEAR_UP_TO, LOW_RANK, coefficient_count, form_for
 
+MOST_REFINERS = 64  # each is compared with every other
+NEIGHBOURS = 32  # the best members, with which a newcomer is compared
+ACCELERATED = 8  # times the lanes that suit a CPU
 MEMORY_LIMIT = 4 * 2**30  # bytes for the arrays that grow faster than the dimension
 
 
@@ -19,6 +25,7 @@ class Layout(NamedTuple):
     explorers: int
     form: str  # of Ψ
     points: int  # to which Ψ is fitted
+    wide: bool  # whether there is a wide search
     explicit: bool  # whether the follower is small enough to form its Hessian
 
     @property
@@ -28,19 +35,29 @@ class Layout(NamedTuple):
 
 def layout_of(task: Task, model: str, population: int | None) -> Layout:
     n, m = task.upper.dim, task.lower.dim
-    lanes = population or check_lanes(task)
+    lanes = population or check_lanes(task) * (
+        1 if jax.default_backend() == "cpu" or task.frugal else ACCELERATED
+    )
     form = form_for(n) if model == "auto" else model
     needed = coefficient_count(form, n)
     points = needed + (n + 4 if task.frugal else min(needed, 32))
     if model == "auto" and n > LINEAR_UP_TO:
         points = LOW_RANK
-    refiners = max(2, lanes // (8 if task.frugal else 4))
+    refiners = min(max(2, lanes // (8 if task.frugal else 4)), MOST_REFINERS)
     explicit = model_kind(task.lower) is Dense or not task.lower.exact
-    layout = Layout(lanes, refiners, lanes // 4, form, max(points, lanes), explicit)
+    layout = Layout(
+        lanes,
+        refiners,
+        lanes // 4,
+        form,
+        max(points, min(lanes, NEIGHBOURS)),
+        1 < n <= restarts.UP_TO,
+        explicit,
+    )
 
     needs = {
         f"a {form} Ψ in {n} variables; use BLEAQ(model='auto')": 4 * layout.points**2,
-        f"a population of {lanes}; lower BLEAQ(population=...)": lanes * (lanes + 64) * (n + m),
+        f"a population of {lanes}; lower BLEAQ(population=...)": lanes * 4 * NEIGHBOURS * (n + m),
     }
     if not task.lower.exact:
         needs[

@@ -118,7 +118,12 @@ class BLEAQ:
         run = state.run
         task = self._parts(problem, run.limits, run.frame).task
         answer = choose(jnp.isfinite(run.champion.score), run.champion, take(state.population, 0))
-        return report(problem, task, run, answer, state.psi, state.radius)
+        hits = state.basins.hits
+        if state.restarts is not None:
+            hits = jnp.where(state.restarts.number > 0, state.restarts.confirmed, hits)
+        return report(
+            problem, task, run, answer, state.psi, state.radius, (state.basins.found, hits)
+        )
 
     def knowledge(self, state: State) -> Knowledge:
         return knowledge_of(state.run, *state.population[:2])

@@ -12,7 +12,7 @@ from jax import Array, lax
 from bleaq_jax.follower.general.check import check_effort, check_starts, within
 from bleaq_jax.follower.general.response import Effort, Response, solve_followers, unsolved
 from bleaq_jax.follower.general.surrogate import Start
-from bleaq_jax.methods.bleaq import basins, closing, experience, generation, refinement
+from bleaq_jax.methods.bleaq import basins, closing, experience, generation, refinement, restarts
 from bleaq_jax.methods.bleaq.archive import Archive
 from bleaq_jax.methods.bleaq.breeding import Brood, explore
 from bleaq_jax.methods.bleaq.generation import Batch
@@ -26,6 +26,7 @@ from bleaq_jax.result import Status
 
 INDIFFERENCE_UP_TO = 32  # variables in all; beyond, a random line is unlikely to meet a useful tie
 FRUGAL_INDIFFERENCE_UP_TO = 4  # beyond, a run that saves evaluations tries only a few lines
+NEVER_FINITE = 20  # generations without a finite value, after which there is none
 RESERVE = 6  # the closing check may cost this many times the first generation
 
 
@@ -58,6 +59,7 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
         trusted=jnp.zeros((), bool),
         refiners=refiners,
         basins=basins.no_basins(task.upper.dim),
+        restarts=restarts.no_restarts(task.upper.dim) if layout.wide else None,
         experience=experience.inexperience(task, layout.lanes),
         interim=jnp.zeros((), bool),
         setbacks=zero,
@@ -111,7 +113,7 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
     everyone = jnp.ones(lanes, bool)
 
     def plain(xu: Array, xl: Array, active: Array = everyone, meter: Any = meter) -> Batch:
-        return Batch(Brood(xu, xl, xl), xl, active, meter)
+        return Batch(Brood(xu, xl, xl), xl, active, meter, generation.unranked(parts))
 
     def solve() -> Batch:
         # A population that has bred a mistake is too narrow to find its way alone.
@@ -144,10 +146,16 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
     def search() -> Batch:
         return generation.propose(parts, state, stream, meter)
 
-    return lax.switch(
-        state.phase,
-        (solve, indifference if _seeks_indifference(parts) else solve, search, check, validation),
-    )
+    def restart() -> Batch:
+        return generation.propose_widely(parts, state, _restart_stream(state), meter)
+
+    ties = indifference if _seeks_indifference(parts) else solve
+    wide = restart if parts.layout.wide else solve
+    return lax.switch(state.phase, (solve, ties, search, wide, check, validation))
+
+
+def _restart_stream(state: State) -> Array:
+    return randomness.fork(randomness.fork(state.run.stream, "restart"), state.run.rounds)
 
 
 def _seeks_indifference(parts: Parts) -> bool:
@@ -172,7 +180,8 @@ def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[S
     awaited = jnp.ones(lanes, bool)
     if parts.surrogates and parts.refinement:
         leading = state.refiners.best <= state.population.score[-1]
-        awaited = (state.phase != Phase.SEARCH) | jnp.pad(leading, (0, lanes - leading.size))
+        breeding = (state.phase == Phase.SEARCH) | (state.phase == Phase.RESTART)
+        awaited = ~breeding | jnp.pad(leading, (0, lanes - leading.size))
     effort = effort._replace(
         awaited=awaited, probes_leaps=state.setbacks > 0, surrogates=jnp.asarray(parts.surrogates)
     )
@@ -197,11 +206,12 @@ def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> Sta
             kinked=2 * jnp.sum(answered & ~response.solved.smooth) > jnp.sum(answered)
         ),
     )
-    state = lax.cond(
-        phase == Phase.SEARCH,
-        lambda: generation.refine(parts, state, batch, response),
+    branches = (
         lambda: state,
+        lambda: generation.refine(parts, state, batch, response),
+        lambda: _adapt(parts, state, batch, response) if parts.layout.wide else state,
     )
+    state = lax.switch((phase == Phase.SEARCH) + 2 * (phase == Phase.RESTART), branches)
     state = lax.cond(
         validating, lambda: state, lambda: _next_generation(parts, state, batch, response)
     )
@@ -209,47 +219,92 @@ def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> Sta
         choose(validating, state.run.champion, take(state.population, 0)),
         state.archive,
     )
+    # During a restart Ψ follows the offspring, not the elite.
+    latest = generation.pairs_of(batch.brood.xu, response)
+    centre = choose(state.phase == Phase.RESTART, take(latest, jnp.argmin(latest.score)), centre)
     fit = psi.fit(parts.layout.form, *archive[:2], archive.valid, centre.xu, centre.xl)
     state = state._replace(psi=choose(archive.collapsed(centre.xu) & ~validating, state.psi, fit))
     return choose(validating, closing.after_validation(parts, state, batch.active), state)
 
 
-def _next_generation(parts: Parts, state: State, batch: Batch, response: Response) -> State:
-    task, run, solving = parts.task, state.run, state.phase == Phase.SOLVE
-    newcomers = generation.pairs_of(batch.brood.xu, response)
-    newcomers = newcomers._replace(score=jnp.where(batch.active, newcomers.score, jnp.inf))
-    # A population that has been solved again keeps nothing of its old values but the champion.
-    champion = repeat(run.champion, parts.layout.lanes)
-    champion = champion._replace(
-        score=jnp.where(jnp.arange(parts.layout.lanes) == 0, champion.score, jnp.inf)
-    )
-    state = state._replace(population=choose(solving, champion, state.population))
-    if parts.refinement:
-        state = state._replace(
-            refiners=state.refiners._replace(running=state.refiners.running & ~solving)
-        )
-    state = generation.select(parts, state, newcomers)
-
-    first, rugged = run.generation == 0, state.experience.ruggedness > 0
-    finished = basins.converged(
-        task, parts.layout, state.basins, state.population, rugged, parts.refinement
-    )
-    finished |= closing.runs_away(take(state.population, 0))
-    finished |= ~state.experience.seen[0] & (state.basins.still > 20)
-    following = Phase.INDIFFERENCE if _seeks_indifference(parts) else Phase.SEARCH
-    # A long search may be breeding a mistake, so check its elite whenever its length doubles.
-    number = run.generation + 1
-    interim = ~finished & (number & (number - 1) == 0) & (number >= (64 if task.frugal else 16))
-    interim &= (number > 16) | rugged & (state.basins.quiet < 4)
-    interim &= run.meter.spent < run.meter.limit // 2  # the reserve is for the closing check
-    phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
-    phase = jnp.where(solving, following.value, phase)
-    reserve = jnp.where(
-        first, RESERVE * jnp.minimum(run.meter.spent, state.reserve // RESERVE), state.reserve
-    )
+def _adapt(parts: Parts, state: State, batch: Batch, response: Response) -> State:
+    chosen, stream = restarts.to_solve(batch.predicted, parts.layout.lanes), _restart_stream(state)
     return state._replace(
-        run=run._replace(generation=number), phase=phase, interim=interim, reserve=reserve
+        restarts=restarts.adapt(state.restarts, batch.predicted, chosen, response.score, stream)
     )
+
+
+def _next_generation(parts: Parts, state: State, batch: Batch, response: Response) -> State:
+    """Select, and choose what the next batch is for."""
+    run, newcomers = state.run, generation.pairs_of(batch.brood.xu, response)
+    newcomers = newcomers._replace(score=jnp.where(batch.active, newcomers.score, jnp.inf))
+    state = generation.select(parts, _without_stale_members(parts, state), newcomers)
+    finished = _has_finished(parts, state)
+    interim = ~finished & _is_due_a_check(parts, state)
+    phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
+    if parts.layout.wide:
+        state, widely = _widen(parts, state, finished)
+        phase, interim = jnp.where(widely, Phase.RESTART.value, phase), interim & ~widely
+    second = Phase.INDIFFERENCE if _seeks_indifference(parts) else Phase.SEARCH
+    reserve = RESERVE * jnp.minimum(run.meter.spent, state.reserve // RESERVE)
+    return state._replace(
+        run=run._replace(generation=run.generation + 1),
+        phase=jnp.where(state.phase == Phase.SOLVE, second.value, phase),
+        interim=interim,
+        reserve=jnp.where(run.generation == 0, reserve, state.reserve),
+    )
+
+
+def _without_stale_members(parts: Parts, state: State) -> State:
+    """A population that has been solved again keeps nothing of its old values but the champion,
+    and refiners start anew after that or after a restart."""
+    solving, lane = state.phase == Phase.SOLVE, jnp.arange(parts.layout.lanes)
+    champion = repeat(state.run.champion, lane.size)
+    champion = champion._replace(score=jnp.where(lane == 0, champion.score, jnp.inf))
+    state = state._replace(population=choose(solving, champion, state.population))
+    if not parts.refinement:
+        return state
+    running = state.refiners.running & ~solving & (state.phase != Phase.RESTART)
+    return state._replace(refiners=state.refiners._replace(running=running))
+
+
+def _has_finished(parts: Parts, state: State) -> Array:
+    rugged, population = state.experience.ruggedness > 0, state.population
+    converged = basins.converged(
+        parts.task, parts.layout, state.basins, population, rugged, parts.refinement
+    )
+    hopeless = ~state.experience.seen[0] & (state.basins.still > NEVER_FINITE)
+    return (
+        (converged & (state.phase != Phase.RESTART))
+        | hopeless
+        | closing.runs_away(take(population, 0))
+    )
+
+
+def _is_due_a_check(parts: Parts, state: State) -> Array:
+    """A long search may be breeding a mistake, so its elite is checked when its length doubles."""
+    number, meter = state.run.generation + 1, state.run.meter
+    doubled = (number & (number - 1) == 0) & (number >= (64 if parts.task.frugal else 16))
+    suspect = (number > 16) | (state.experience.ruggedness > 0) & (state.basins.quiet < 4)
+    return doubled & suspect & (meter.spent < meter.limit // 2)  # the rest is for the closing check
+
+
+def _widen(parts: Parts, state: State, finished: Array) -> tuple[State, Array]:
+    """Begin, go on with or end a restart. Also tells whether the next generation belongs to one."""
+    elite, under_way = take(state.population, 0), state.phase == Phase.RESTART
+    crowded = basins.is_crowded(state.basins) | (state.restarts.number > 0)
+    weighs = finished & crowded & (state.phase == Phase.SEARCH) & ~closing.runs_away(elite)
+    weighed, due = restarts.weigh(parts.task, state.restarts, elite)
+    begun = restarts.begin(
+        choose(weighs, weighed, state.restarts), weighs & due, _restart_stream(state)
+    )
+    ends = under_way & restarts.has_settled(state.restarts)
+    # Its end gets one round of descents before the search can finish again.
+    counted = state.basins._replace(
+        descents=state.basins.descents - ends * parts.layout.refiners,
+        quiet=jnp.where(ends, 0, state.basins.quiet),
+    )
+    return state._replace(restarts=begun, basins=counted), (weighs & due) | (under_way & ~ends)
 
 
 def _out_of_budget(state: State) -> State:

@@ -20,8 +20,9 @@ class Phase(IntEnum):
     SOLVE = 0  # the whole population: at the start, and to repair it after a failed check
     INDIFFERENCE = 1  # points where the follower may be indifferent
     SEARCH = 2  # a generation of offspring and refiners
-    CHECK = 3  # the elite, in every lane
-    VALIDATE = 4  # points around the answer, for the final Ψ
+    RESTART = 3  # a generation of the wide search
+    CHECK = 4  # the elite, in every lane
+    VALIDATE = 5  # points around the answer, for the final Ψ
 
 
 class Parts(NamedTuple):
@@ -44,6 +45,7 @@ class State(NamedTuple):
     trusted: Array  # Ψ predicted the last offspring well
     refiners: Any  # a batch of Refiner, or None without refinement
     basins: Basins
+    restarts: Any  # a Restarts, or None if the layout has no wide search
     experience: Experience
     interim: Array  # the coming check is not the last: the search goes on after it
     setbacks: Array  # checks that did not confirm the elite
