@@ -3,15 +3,27 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS_TO ?= --inplace
-BENCHMARKS := speed devices evaluations scaling paper
+BENCHMARKS := speed models gradients width devices evaluations scaling paper
 
-.PHONY: demo test lint bench bench-quick notebooks
+.PHONY: demo test test-oldest test-newest lint bench bench-quick notebooks
 
 demo: $(VENV)/.has-package
 	$(BIN)/python benchmarks/demo.py
 
 test: $(VENV)/.has-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Each builds an environment of its own. The newest JAX may need a newer PYTHON.
+test-oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	grep -oE '[a-z]+>=[0-9.]+"' pyproject.toml | grep -v setuptools | sed 's/>=/==/; s/"//' > build/oldest.txt
+	build/oldest/bin/python -m pip install --quiet --constraint build/oldest.txt --editable ".[test]"
+	build/oldest/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
+
+test-newest:
+	$(PYTHON) -m venv --clear build/newest
+	build/newest/bin/python -m pip install --quiet --editable ".[test]"
+	build/newest/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

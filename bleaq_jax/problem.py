@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 
-from bleaq_jax.numerics.box import unflatten
+from bleaq_jax.numerics.box import ArrayTree, unflatten
 
 
 class Multipliers(NamedTuple):
@@ -35,7 +34,8 @@ class Level:
         objective: Returns a scalar.
         bounds: `(low, high)` for this level's own variables, which take the shape of the bounds:
             an array, or a pytree of arrays. A list of numbers is one array, a scalar is spread
-            over the other side, `low == high` fixes a variable, and a bound may be infinite.
+            over the other side, `low == high` fixes a variable, and a bound may be infinite
+            or None. `{"low": ..., "high": ...}` and SciPy's `Bounds` work too.
         ineq: Returns a scalar or a vector that must be at most 0.
         eq: Returns a scalar or a vector that must be 0.
         maximize: Whether the objective is maximised instead of minimised.
@@ -130,8 +130,31 @@ def _is_number(part: Any) -> bool:
     return np.isscalar(part) or getattr(part, "shape", None) == ()
 
 
-def _looks_like_range(side: Any) -> bool:
-    return type(side) is tuple and len(side) == 2 and all(map(_is_number, side))
+def _is_pair(side: Any) -> bool:
+    if isinstance(side, np.ndarray):
+        return side.shape == (2,)
+    return (
+        type(side) in (list, tuple)
+        and len(side) == 2
+        and all(x is None or _is_number(x) for x in side)
+    )
+
+
+def _may_be_scipys(bounds: Any) -> bool:
+    """Whether `(low, high)` for two variables may have been meant as a pair for each."""
+    if not all(map(_is_pair, bounds)) or any(
+        isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(bounds)
+    ):
+        return False
+    typed = type(bounds[0]) is not np.ndarray or type(bounds[1]) is not np.ndarray
+    if type(bounds) is not tuple:
+        return typed or isinstance(bounds, np.ndarray)
+    open_ended = type(bounds[0]) is tuple and bounds[0][1] is None
+    return typed and (open_ended or list(bounds[0]) == list(bounds[1]))
+
+
+def _with_infinity(side: Any, infinity: float) -> Any:
+    return jax.tree.map(lambda x: infinity if x is None else x, side, is_leaf=lambda x: x is None)
 
 
 def _checked(level: Level, name: str) -> Level:
@@ -206,18 +229,25 @@ def _checked_integers(integer: Any, bounds: Any, label: str) -> tuple[Mask | boo
 
 
 def _checked_bounds(bounds: Any, label: str) -> tuple[ArrayTree, ArrayTree]:
-    if isinstance(bounds, dict | str) or not np.iterable(bounds) or len(list(bounds)) != 2:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # SciPy's Bounds
+        bounds = bounds.lb, bounds.ub
+    elif isinstance(bounds, dict) and bounds.keys() == {"low", "high"}:
+        bounds = bounds["low"], bounds["high"]
+    elif isinstance(bounds, dict | str) or not np.iterable(bounds) or len(list(bounds)) != 2:
         raise ValueError(
             f"{label} must be a pair (low, high) for all variables, such as ([0, 0], [1, 5]) or "
             '({"a": 0, "b": 0}, {"a": 1, "b": 5}), not a pair for each'
         )
-    if type(bounds) is list and all(_looks_like_range(side) for side in bounds):
+    elif _may_be_scipys(bounds):
         warnings.warn(
             f"{label} are read as low = {bounds[0]} and high = {bounds[1]}, not as SciPy's pair "
-            "for each variable. If that is meant, write them as ([...], [...]).",
+            'for each variable. To leave no doubt, write {"low": [...], "high": [...]}.',
             stacklevel=5,  # the line that makes the Problem
         )
-    low, high = (as_variables(side, label) for side in bounds)
+    low, high = (
+        as_variables(_with_infinity(side, sign * np.inf), label)
+        for side, sign in zip(bounds, (-1, 1), strict=True)
+    )
     if _is_number(low) and _is_number(high):
         low, high = jax.tree.map(lambda side: side.reshape(1), (low, high))
     elif _is_number(low):

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 from jax import Array
 
 from bleaq_jax import storage
-from bleaq_jax.numerics.box import Box, flatten, unflatten
+from bleaq_jax.numerics.box import ArrayTree, Box, flatten, unflatten
 from bleaq_jax.numerics.psi import Fit
 from bleaq_jax.problem import Multipliers, Problem, as_variables
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 from jax import Array
 
 from bleaq_jax.budget import require_number
@@ -20,7 +19,7 @@ from bleaq_jax.internals import is_tracing
 from bleaq_jax.methods.bleaq.method import BLEAQ
 from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.arrays import eps, largest
-from bleaq_jax.numerics.box import box_of, flatten, unflatten
+from bleaq_jax.numerics.box import ArrayTree, box_of, flatten, unflatten
 from bleaq_jax.numerics.ranking import is_feasible
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.problem import Problem, shaped_like

@@ -6,6 +6,7 @@ It samples pairs at random and keeps the best, but closes a run as the real meth
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,8 +116,6 @@ class Simulator:
 
 def assert_same(a, b, rtol=0.0):
     """Two results agree in every field."""
-    assert jax.tree.structure(a) == jax.tree.structure(b)
-    for (path, x), y in zip(jax.tree.leaves_with_path(a), jax.tree.leaves(b), strict=True):
-        x, y = np.asarray(x), np.asarray(y)
-        assert (x.shape, x.dtype) == (y.shape, y.dtype), path
-        np.testing.assert_allclose(1.0 * x, 1.0 * y, rtol=rtol, err_msg=str(path))
+    a, b = jax.tree.map(np.asarray, a), jax.tree.map(np.asarray, b)
+    chex.assert_trees_all_equal_shapes_and_dtypes(a, b)
+    chex.assert_trees_all_close(*(jax.tree.map(np.float64, tree) for tree in (a, b)), rtol=rtol)

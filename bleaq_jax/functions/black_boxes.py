@@ -3,7 +3,8 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import wraps
 from typing import Any
 
@@ -14,6 +15,10 @@ from jax import Array
 
 from bleaq_jax import internals
 
+REMEMBERED = 2**16  # answers of a black box
+NOISE = 1e-6  # of 1 + |value|: a simulator's own iterations may differ by less from call to call
+
+_role: ContextVar[tuple[str, Any]] = ContextVar("role", default=("", None))
 # XLA flattens an exception into text and prints it; this keeps the real one for the caller.
 _watchers: list[list[BaseException]] = []
 # Those of each thread that is driving a run. One may raise, to abandon the step under way.
@@ -40,7 +45,8 @@ def black_box(
     def traceable(*arguments: Any) -> Array:
         leaves, structure = jax.tree.flatten(arguments)
         result = jax.ShapeDtypeStruct(box.shape, jnp.result_type(float))
-        call = _Call(box, structure, jnp.ndim(leaves[0]), result.dtype)
+        box.answers.clear()  # what the function computes may have changed since the last call
+        call = _Call(box, structure, jnp.ndim(leaves[0]), result.dtype, *role_of(traceable))
         method = "broadcast_all" if batched else "sequential"
         return internals.call_python(call, result, list(map(jnp.asarray, leaves)), method)
 
@@ -52,6 +58,7 @@ class _Box:
     function: Callable[..., Any]
     shape: tuple[int, ...]
     batched: bool
+    answers: dict[int, np.ndarray] = field(default_factory=dict)  # the latest, by their point
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,8 @@ class _Call:
     structure: Any
     point_rank: int  # of the first argument, without a batch
     dtype: Any
+    label: str  # the level and the function that it is part of
+    whole: bool  # it is that function
 
     def __call__(self, *leaves: Any) -> np.ndarray:
         values, shape = [np.array(leaf) for leaf in leaves], self.box.shape
@@ -73,15 +82,67 @@ class _Call:
                 for guard in running[0]:
                     guard()
             returned = self.box.function(*jax.tree.unflatten(self.structure, values))
-            if returned is None or np.size(returned) != np.prod(batch + shape):
-                found = "None" if returned is None else f"shape {np.shape(returned)}"
-                name = getattr(self.box.function, "__name__", "function")
-                raise ValueError(f"black box {name} returned {found}, not {batch + shape}")
-            return np.asarray(returned, self.dtype).reshape(batch + shape)
+            answer = self._checked(returned, (int(np.prod(batch)),) * self.box.batched + shape)
+            if not self.label.endswith("solver"):
+                self._require_repeatable(values, answer)
+            return answer.reshape(batch + shape)
         except BaseException as error:
             for caught in _watchers:
                 caught.append(error)
             raise
+
+    @property
+    def name(self) -> str:
+        name = getattr(self.box.function, "__name__", "function")
+        return f"{self.label}{': ' * bool(self.label)}black box {name}"
+
+    def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
+        found, axes = np.shape(returned), [size for size in np.shape(returned) if size != 1]
+        turned = self.box.batched and len(axes) > 1 and shape[0] > 1 and axes[0] != shape[0]
+        if returned is None or np.size(returned) != np.prod(shape) or turned:
+            hint = "; the points go along the first axis" * self.box.batched
+            raise ValueError(
+                f"{self.name} returned {'None' if returned is None else f'shape {found}'}, not {shape}{hint}"
+            )
+        parts = returned if isinstance(returned, list | tuple) else [returned]
+        if (
+            self.whole
+            and self.label.endswith("eq")
+            and any(np.asarray(x).dtype == bool for x in parts)
+        ):
+            raise TypeError(
+                f"{self.name} must return real numbers; write `a <= b` or `a == b` as `a - b`"
+            )
+        return np.asarray(returned, self.dtype).reshape(shape)
+
+    def _require_repeatable(self, values: list[np.ndarray], answer: np.ndarray) -> None:
+        """A search comes back to its best points, so this needs no calls of its own."""
+        answers = self.box.answers
+        if len(answers) > REMEMBERED:
+            answers.clear()
+        rows = zip(*values, answer, strict=True) if self.box.batched else [(*values, answer)]
+        for *point, new in rows:
+            old = answers.setdefault(hash(b"".join(x.tobytes() for x in point)), new.copy())
+            if (np.abs(new - old) > NOISE * (1 + np.abs(old))).any():
+                raise ValueError(
+                    f"{self.name} returned {old} and then {new} at the same point. It must be "
+                    "deterministic: give its random numbers a fixed seed inside it."
+                )
+
+
+@contextmanager
+def in_role(label: str, function: Any) -> Iterator[None]:
+    """Tell the black boxes that are traced now which of a level's functions they belong to."""
+    token = _role.set((label, function))
+    try:
+        yield
+    finally:
+        _role.reset(token)
+
+
+def role_of(traceable: Any) -> tuple[str, bool]:
+    label, function = _role.get()
+    return label, function is traceable
 
 
 @contextmanager

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions import tapes
+from bleaq_jax.functions import black_boxes, slips, tapes
 from bleaq_jax.functions.model import Formula, Model, Side, Traits
 from bleaq_jax.functions.operations import Outline
 from bleaq_jax.numerics.box import flatten, unflatten
@@ -28,6 +28,7 @@ UNTRACEABLE = (
 REMEMBERED = 32  # formulas, so that their derivatives are traced once
 
 _formulas: dict[tuple[Formula, int, bool], Formula] = {}
+_trusted: dict[str, tuple[str, tapes.Constants]] = {}  # each level's last tape without slips
 _lock = threading.Lock()
 
 
@@ -86,6 +87,7 @@ class _Rows:
         self.n, self.m = (sum(map(np.size, jax.tree.leaves(like))) for like in self.likes)
         self.sizes = {"objective": 0, "ineq": 0, "eq": 0}
         self.prices = 0  # of inequalities, among the multipliers that follow `xl`
+        self.only: str | None = None  # the one function to trace, when looking for a slip
 
     def __call__(self, xu: Array, xl: Array, params: Any) -> Array:
         level, structure = self.level, jax.tree.structure(self.problem.params)
@@ -103,6 +105,8 @@ class _Rows:
                     f"lower level: solver must return {self.m} numbers, not {answer.size}"
                 )
             return answer
+        if self.only:
+            return _call(getattr(level, self.only), arguments, f"{self.name} level: {self.only}")
         parts = {
             role: _call(getattr(level, role), arguments, f"{self.name} level: {role}")
             for role in self.sizes
@@ -123,10 +127,43 @@ def _side(rows: _Rows, follower: _Rows, params: Any, derivatives: bool) -> Side:
     if rows.level.multipliers:
         m += follower.sizes["ineq"] + follower.sizes["eq"]
     tape, constants = _record(rows, rows.n, m, params)
+    _require_no_slips(rows, m, params, tape, constants)
     outline = Outline(rows.n, m, rows.sizes["ineq"], rows.sizes["eq"], False, tape.batched)
     formula = _known(Formula(tape, outline), rows.name == "lower", derivatives, (params, constants))
     low, high = map(flatten, rows.level.bounds)
     return Side(formula, (low, high), np.bool_(rows.level.maximize), constants)
+
+
+def _require_no_slips(rows: _Rows, m: int, params: Any, tape: tapes.Tape, constants: Any) -> None:
+    """Look again at whatever is not just as it last was."""
+    last = _trusted.get(rows.name)
+    if last and last[0] == tape.digest and slips.same_numbers(last[1], constants):
+        return
+    if _slip_in(rows, m, params, tape, constants):
+        for role in ("solver",) if rows.name == "solver" else ("objective", "ineq", "eq"):
+            if getattr(rows.level, role) is not None:
+                rows.only = role
+                if error := _slip_in(rows, m, params, *_record(rows, rows.n, m, params)):
+                    raise type(error)(
+                        f"{rows.name.replace('solver', 'lower')} level: {role} {error}"
+                    )
+        rows.only = None
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in constants.arrays):
+        _trusted[rows.name] = tape.digest, constants
+
+
+def _slip_in(
+    rows: _Rows, m: int, params: Any, tape: tapes.Tape, constants: Any
+) -> Exception | None:
+    if found := slips.index_out_of_range(tape, constants):
+        return IndexError("takes index {} of an axis of length {}".format(*found))
+    again, numbers = _record(rows, rows.n, m, params)
+    if again.digest != tape.digest or not slips.same_numbers(constants, numbers):
+        return ValueError(
+            "computes with other numbers each time it is called, as if it drew random ones. It must "
+            "be deterministic: draw them once, outside it."
+        )
+    return None
 
 
 def _record(function: Any, n: int, m: int, params: Any) -> tuple[tapes.Tape, tapes.Constants]:
@@ -153,7 +190,8 @@ def _known(formula: Formula, level: int, derivatives: bool, data: Any) -> Formul
 def _call(function: Any, arguments: dict[str, Any], label: str, split: Any = None) -> Array:
     _check_arity(function, arguments, label)
     try:
-        returned = function(*arguments.values())
+        with black_boxes.in_role(label, function):
+            returned = function(*arguments.values())
     except Exception as error:
         # NumPy and JAX sometimes wrap the telling error in one of their own.
         causes = (error, error.__cause__, error.__context__)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import ArrayTree
 from jax import Array
 
+ArrayTree = Any  # an array, or a pytree of them
 START_REACH = 10.0  # how far from zero the search starts where a bound is infinite
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import math
 import os
 from collections.abc import Iterable
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bleaq_jax import storage
+from bleaq_jax.studies import spreadsheets
 
 ERROR = "error"  # the status of a run that raised an exception
 
@@ -46,21 +48,56 @@ class Row(NamedTuple):
 
 
 def read(path: Path) -> list[Row]:
-    """The whole rows of a file. A last row that a kill cut short is left out."""
-    data = path.read_bytes()
-    whole = data[: data.rfind(b"\n") + 1]
-    lines = list(csv.reader(io.StringIO(whole.decode("utf-8-sig", "replace"), newline="")))
-    if lines and lines[0] != list(Row._fields):
+    """Each run in a file once. A last row that a kill cut short is left out."""
+    text = spreadsheets.decoded(path.read_bytes())
+    found = spreadsheets.table(text, Row._fields)
+    if found is None:
+        if ",".join(Row._fields).startswith(text.strip()):
+            return []
         raise ValueError(f"{path} does not have the columns of a study: {', '.join(Row._fields)}")
-    rows = []
-    for number, cells in enumerate(lines[1:], 2):
-        try:
-            if cells:
-                pairs = zip(cells, Row.__annotations__.values(), strict=True)
-                rows.append(Row(*(_parsed(*pair) for pair in pairs)))
-        except (KeyError, ValueError):
-            raise ValueError(f"{path} is damaged at line {number}; mend or delete it") from None
-    return rows
+    header, lines = found
+    if lines and not text.endswith(("\n", "\r")) and len(lines[-1][1]) < len(Row._fields):
+        lines.pop()
+    records = {number: _record(path, number, header, cells) for number, cells in lines}
+    numeric = [name for name, kind in Row.__annotations__.items() if kind not in (str, bool)]
+    try:
+        mark = spreadsheets.decimal_mark(
+            [record[name] for record in records.values() for name in numeric]
+        )
+    except ValueError as error:
+        raise ValueError(f"{path} {error}; save it with one kind") from None
+
+    runs: dict[tuple, tuple[int, Row]] = {}
+    for number, record in records.items():
+        row = Row(
+            *(
+                _parsed(f"{path} is damaged at line {number}", name, record[name], mark)
+                for name in Row._fields
+            )
+        )
+        first, kept = runs.setdefault(row[:5], (number, row))
+        if kept.failed:
+            runs[row[:5]] = number, row
+        elif not row.failed and _line(row) != _line(kept):
+            raise ValueError(
+                f"{path} has two different rows for one run, at lines {first} and {number}; delete one"
+            )
+    return [row for _, row in runs.values()]
+
+
+def _record(path: Path, number: int, header: list[str], cells: list[str]) -> dict[str, str]:
+    if len(cells) < len(Row._fields) - 1:  # some programs leave out an empty last cell
+        raise ValueError(
+            f"{path} is damaged at line {number}: it has only {len(cells)} cells; mend or delete it"
+        )
+    pairs = list(itertools.zip_longest(header, cells, fillvalue=""))
+    for name, cell in pairs:
+        if cell and (name not in Row._fields or header.count(name) > 1):
+            raise ValueError(
+                f"{path} has {cell!r} at line {number} in a column {name!r} of its own, which a "
+                "study would drop; move it to another file"
+            )
+    return dict(pairs)
 
 
 def write(path: Path, rows: Iterable[Row]) -> None:
@@ -78,15 +115,24 @@ def append(path: Path, row: Row) -> None:
 def _line(cells: Iterable[Any]) -> bytes:
     text = io.StringIO()
     known = (None if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells)
-    csv.writer(text, lineterminator="\n").writerow(known)
+    safe = (spreadsheets.protected(cell) if isinstance(cell, str) else cell for cell in known)
+    csv.writer(text, lineterminator="\n").writerow(safe)
     return text.getvalue().encode(errors="replace")
 
 
-def _parsed(cell: str, kind: Any) -> Any:
-    if kind is str:
-        return cell
-    if kind is bool:
-        return {"true": True, "false": False}[cell.lower()]  # spreadsheets write TRUE
-    if kind is float:
-        return float(cell or "nan")
-    return int(cell) if cell or kind is int else None
+def _parsed(place: str, name: str, cell: str, mark: str) -> Any:
+    kind = Row.__annotations__[name]
+    try:
+        if kind is str:
+            return cell.lower() if name == "status" else spreadsheets.unprotected(cell)
+        if kind is bool:
+            return spreadsheets.TRUTHS[cell.lower()]
+        if kind is float:
+            return spreadsheets.number(cell, mark)
+        if cell.isdecimal() or not (cell or kind is int):
+            return int(cell) if cell else None
+        if (value := spreadsheets.number(cell, mark)).is_integer():
+            return int(value)
+    except (KeyError, ValueError):
+        pass
+    raise ValueError(f"{place}: {cell!r} cannot be its {name}; mend or delete that line")

@@ -41,6 +41,12 @@ class Study(NamedTuple):
     rows: list[Row]
     summary: str  # Markdown
 
+    def to_pandas(self) -> Any:
+        """The rows as a `DataFrame`."""
+        import pandas
+
+        return pandas.DataFrame(self.rows, columns=Row._fields)
+
     def __repr__(self) -> str:
         return self.summary
 

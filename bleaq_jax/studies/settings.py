@@ -43,6 +43,12 @@ def write(path: Path, settings: Settings) -> None:
 def merged(old: Settings, new: Settings, rows: list[Row], folder: Path) -> Settings:
     """The settings of a study that `new` extends. Only what has finished rows can conflict."""
     rows = [row for row in rows if not row.failed]
+    for row in rows:  # else it would be run again under its old name
+        if label_of(*row[:3]) not in old["problems"] or row.method not in old["methods"]:
+            raise ValueError(
+                f"{folder} has a run of {label_of(*row[:3])!r} by {row.method!r} that its settings "
+                "do not list. If a spreadsheet has changed a name or a size, change it back."
+            )
     conflicts = [
         f"{name} is {old[name]} there and {new[name]} here"
         for name in SHARED

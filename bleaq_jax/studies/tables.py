@@ -20,6 +20,10 @@ NOTE = (
 ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "[": "{[}",  # at the start of a row, these would belong to the line break before it
+    "*": "{*}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
 }
@@ -54,7 +58,7 @@ def summarise(rows: Iterable[Row]) -> Table:
 
 
 def markdown(rows: list[Row]) -> str:
-    table = [[cell.replace("|", r"\|") for cell in line] for line in summarise(rows)]
+    table = [[_plain(cell) for cell in line] for line in summarise(rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     table.insert(1, ["-" * (w - 1) + ("-" if i < LABELS else ":") for i, w in enumerate(widths)])
     text = [
@@ -67,7 +71,9 @@ def markdown(rows: list[Row]) -> str:
         for line in table
     ]
     errors = dict.fromkeys(
-        f"- {row.problem}, {row.method}: {row.message}" for row in rows if row.failed
+        f"- {_plain(row.problem)}, {_plain(row.method)}: {row.message}"
+        for row in rows
+        if row.failed
     )
     ending = ["", "Runs that raised an error, counted as not successful:", "", *errors]
     return "\n".join([*text, "", NOTE, *(ending if errors else [])]) + "\n"
@@ -84,6 +90,11 @@ def latex(rows: list[Row]) -> str:
     opening = r"\begin{tabular}{" + "l" * LABELS + "r" * (len(header) - LABELS) + "}"
     parts = [f"% {NOTE}", opening, r"\hline", line(header), r"\hline", *map(line, body), r"\hline"]
     return "\n".join([*parts, r"\end{tabular}"]) + "\n"
+
+
+def _plain(text: str) -> str:
+    """As Markdown that shows these very characters."""
+    return re.sub(r"[\\|*`<>\[\]$&~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
 
 
 def _spread(values: list[Any], form: Callable[[float], str]) -> str:

@@ -1,10 +1,13 @@
 """Mistakes are named before anything compiles, and ordinary input is taken as it comes."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import Bounds
 
 import bleaq_jax as bq
+from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.reading import read
 
 GOOD = bq.Level(lambda xu, xl: jnp.sum((xu - xl) ** 2), ([0, 0], [1, 1]))
@@ -59,20 +62,78 @@ def test_what_cannot_fit_is_refused_with_its_memory_and_the_setting():
         bq.solve(bq.suites.smd(1, 1000, 1000).problem, bq.BLEAQ(model="quadratic"))
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    "bounds", [([0, 0], [1, 1]), ((0, 0), (1, 1)), (0, np.ones(2)), np.array([[0, 0], [1, 1]])]
+    "bounds",
+    [
+        ([0, 0], [1, 1]),
+        ((0, 0), (1, 1)),
+        (0, np.ones(2)),
+        {"low": 0, "high": [1, 1]},
+        Bounds([0, 0], 1),
+    ],
 )
 def test_every_way_to_write_bounds_gives_float_arrays(bounds):
     low, high = with_level("lower", bounds=bounds).lower.bounds
     assert (low.tolist(), high.tolist(), low.dtype) == ([0, 0], [1, 1], float)
 
 
-def test_scipys_way_to_write_two_ranges_gets_a_warning():
+def test_none_is_a_missing_bound():
+    low, high = with_level("lower", bounds=([0, None], None)).lower.bounds
+    assert (low.tolist(), high.tolist()) == ([0, -np.inf], [np.inf] * 2)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [[(0, 10), (5, 20)], [[0, 10], [5, 20]], np.array([[0, 10], [5, 20]]), ((0, 10), (0, 10))],
+)
+def test_scipys_way_to_write_two_ranges_gets_a_warning_and_keeps_its_reading(bounds):
     with pytest.warns(
-        UserWarning, match=r"upper level: bounds are read as low = \(0, 10\)"
+        UserWarning, match=r"upper level: bounds are read as low = . ?0,? 10"
     ) as seen:
-        with_level("upper", bounds=[(0, 10), (5, 20)])
+        assert with_level("upper", bounds=bounds).upper.bounds[0].tolist() == [0, 10]
     assert seen[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("ineq", "message"),
+    [
+        (lambda xu, xl: xu[2], "ineq takes index 2 of an axis of length 2"),
+        (lambda xu, xl: xl[-3], "ineq takes index -3"),
+        (lambda xu, xl: xl[np.array([0, 5])], "ineq takes index 5"),
+        (lambda xu, xl: xl[jnp.arange(3)], "ineq takes index 2"),
+        (lambda xu, xl: xl + np.random.default_rng().normal(), "ineq computes with other numbers"),
+    ],
+)
+def test_what_jax_would_let_pass_is_refused(ineq, message):
+    read(with_level("lower", ineq=lambda xu, xl: xl + 0.5))  # the same tape as the last, but sound
+    with pytest.raises((IndexError, ValueError), match=f"lower level: {message}"):
+        bq.solve(with_level("lower", ineq=ineq))
+
+
+@pytest.mark.parametrize(
+    ("box", "message"),
+    [
+        (
+            bq.black_box(lambda xu, xl: (xl - 1).T, 2, batched=True),
+            r"returned shape \(2, 5\), not \(5, 2\)",
+        ),
+        (bq.black_box(lambda xu, xl: [xl[0] < 1, xl[1] - 1], 2), "must return real numbers"),
+        (
+            bq.black_box(lambda xu, xl: np.random.default_rng().normal()),
+            "returned .* at the same point",
+        ),
+    ],
+)
+def test_a_black_boxs_slip_is_named(box, message):
+    model, points = read(with_level("lower", ineq=box)), np.zeros((5, 2))
+    with (
+        pytest.raises(
+            (TypeError, ValueError), match=f"lower level: ineq: black box <lambda> {message}"
+        ),
+        original_exceptions(),
+    ):
+        jax.vmap(lambda *point: model.outputs(1, *point))(points, points).block_until_ready()
 
 
 def test_an_objective_of_shape_one_and_a_list_of_constraints():

@@ -117,6 +117,69 @@ def test_a_bad_file_is_refused_and_left_alone(study, tmp_path, name, spoil, mess
     assert contents(tmp_path) == before
 
 
+def continental(text):
+    return text.replace(",", ";").replace(".", ",").replace("True", "WAHR")
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: continental(text).encode("cp1252"),
+        lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: text.replace("\n", "\n,,\n\n").encode("utf-8-sig"),
+        lambda text: (text + text).encode(),
+        lambda text: text.rstrip().encode(),
+        lambda text: text.replace("'=", "=").encode(),
+    ],
+    ids=[
+        "semicolons",
+        "UTF-16",
+        "returns",
+        "blanks",
+        "pasted twice",
+        "no last newline",
+        "no apostrophe",
+    ],
+)
+def test_after_a_spreadsheet_every_run_is_kept_once_and_none_is_run_again(study, tmp_path, saved):
+    problems, file = {"=1+1": SIMULATOR.problem}, tmp_path / "runs.csv"
+    first, text = study(problems=problems), file.read_text()
+    assert "\n'=1+1," in text
+    file.write_bytes(saved(text))
+    SIMULATOR.calls.clear()
+    again = study(problems=problems)
+    assert (file.read_text(), again.summary, SIMULATOR.calls) == (text, first.summary, [])
+    assert again.to_pandas().problem.tolist() == ["=1+1"] * 3
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (
+            lambda text: text + text.split("\n")[1].replace("True", "False") + "\n",
+            "two different rows",
+        ),
+        (lambda text: continental(text).replace(",", ".", 1), "both a decimal point"),
+        (lambda text: text.replace("\n", ",note\n"), "column 'note' of its own"),
+        (lambda text: text.replace("bowl", "2"), "changed a name"),
+    ],
+)
+def test_what_a_spreadsheet_made_ambiguous_is_named_and_left_alone(study, tmp_path, edit, message):
+    study()
+    (tmp_path / "runs.csv").write_text(edit((tmp_path / "runs.csv").read_text()))
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=message):
+        study()
+    assert contents(tmp_path) == before
+
+
+def test_names_stay_text_in_markdown_and_latex():
+    runs = [Row("[*a*]<b>", 1, 1, "_m_", 0, "converged")]
+    assert r"| \[\*a\*\]\<b\> | 1+1  | \_m\_ " in tables.markdown(runs)
+    assert r"{[}{*}a{*}]\textless{}b\textgreater{} & 1+1 & \_m\_" in tables.latex(runs)
+
+
 def test_failing_problems_do_not_end_a_study_and_are_tried_again(study):
     SIMULATOR.hook = lambda _: 1 / (len(SIMULATOR.calls) - 1)
     problems = {"file": "missing.py:problem", "typo": bowl(upper=lambda xu: 0)}

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from chex import ArrayTree
 from jax import Array
 
 from bleaq_jax.budget import Budget, require_number
@@ -26,6 +25,7 @@ from bleaq_jax.methods.bookkeeping import (
 from bleaq_jax.methods.paper.methods import PaperBLEAQ
 from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import choose, join, take
+from bleaq_jax.numerics.box import ArrayTree
 from bleaq_jax.numerics.psi import FORMS
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result

@@ -1,0 +1,94 @@
+"""Slips that JAX lets pass, after which we would solve another problem than the one meant."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from bleaq_jax.functions.tapes import Body, Constants, Step, Tape
+
+
+def index_out_of_range(tape: Tape, constants: Constants) -> tuple[int, int] | None:
+    """A fixed index that JAX would clamp, and the length of its axis."""
+    known = {
+        slot: np.asarray(array)
+        for slot, array in zip(tape.arrays, constants.arrays, strict=True)
+        if getattr(array.dtype, "kind", "") in ("i", "u", "b") and not _is_traced(array)
+    }
+    return _search(tape.body, tape.types, known)
+
+
+def same_numbers(first: Constants, second: Constants) -> bool:
+    """Whether two traces lifted the same constants. What a transformation supplies counts as same."""
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return all(
+        a is b
+        or _is_traced(a)
+        or _is_traced(b)
+        or np.asarray(a).tobytes() == np.asarray(b).tobytes()
+        for a, b in pairs
+        if hasattr(a.dtype, "kind") and a.dtype.kind in "fiub"
+    )
+
+
+def _search(body: Body, types: tuple[Any, ...], known: dict[int, Any]) -> tuple[int, int] | None:
+    for step in body.steps:
+        name = step.primitive.name
+        for inner in step.bodies:
+            if found := _search(inner, types, known):
+                return found
+        if name not in _INDEX_ARITHMETIC and name not in ("dynamic_slice", "gather"):
+            continue
+        values = [known.get(i) if isinstance(i, int) else np.asarray(i.val) for i in step.inputs]
+        if name in _INDEX_ARITHMETIC:
+            if all(value is not None for value in values):
+                known[step.outputs[0]] = _INDEX_ARITHMETIC[name](step.params, *values)
+        elif found := _clamped(step, types[step.inputs[0]].shape, values[1:]):
+            return found
+    return None
+
+
+def _clamped(step: Step, shape: tuple[int, ...], indices: list[Any]) -> tuple[int, int] | None:
+    axes: Any = range(len(shape))
+    if (
+        step.primitive.name == "gather"
+    ):  # with a `mode` of their own, users have said what they want
+        if indices[0] is None or step.params["mode"].name != "PROMISE_IN_BOUNDS":
+            return None
+        axes, indices = (
+            step.params["dimension_numbers"].start_index_map,
+            list(np.moveaxis(indices[0], -1, 0)),
+        )
+    for axis, index in zip(axes, indices, strict=True):
+        if index is not None and step.params["slice_sizes"][axis] == 1:
+            wrong = np.asarray(index)[(index < 0) | (index >= shape[axis])]
+            if wrong.size:  # a negative one has had the length added to it
+                return int(wrong[0]) - shape[axis] * int(wrong[0] < 0), shape[axis]
+    return None
+
+
+def _is_traced(array: Any) -> bool:
+    return isinstance(array, jax.core.Tracer)
+
+
+def _broadcast(params: Any, x: Any) -> Any:
+    new = set(range(len(params["shape"]))) - set(params["broadcast_dimensions"])
+    return np.broadcast_to(np.expand_dims(x, tuple(new)), params["shape"])
+
+
+def _iota(params: Any) -> Any:
+    along = {"shape": params["shape"], "broadcast_dimensions": [params["dimension"]]}
+    return _broadcast(along, np.arange(params["shape"][params["dimension"]]))
+
+
+_INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "lt": lambda _, a, b: a < b,
+    "add": lambda _, a, b: a + b,
+    "sub": lambda _, a, b: a - b,
+    "select_n": lambda _, which, *cases: np.choose(which.astype(int), cases),
+    "convert_element_type": lambda params, x: x.astype(params["new_dtype"]),
+    "concatenate": lambda params, *parts: np.concatenate(parts, params["dimension"]),
+    "broadcast_in_dim": _broadcast,
+    "iota": _iota,
+}
