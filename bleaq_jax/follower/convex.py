@@ -193,6 +193,9 @@ class Convex:
         system, v = self.system, self.system.layout.v
         z[system.layout.multipliers] = 0
         terms, *both = system.matrices(z)
+        if not (np.isfinite(terms).all() and np.isfinite(both[0]).all()):
+            z[v] = system.sample[v]
+            terms, *both = system.matrices(z)
         for _ in range(NEWTON_STEPS):
             self.matrices = undamped = _matrices(*both)
             steepest = 1 + np.abs(terms[system.gradient]).max()
@@ -211,13 +214,13 @@ class Convex:
                 np.minimum(np.abs(z[v] - system.low[v]), np.abs(system.high[v] - z[v]))
                 < tolerances.SOLVED
             )
-            pull = (both[0] @ move)[~(there & (found.rates[: move.size] != 0))]
+            pull = (both[0] @ move)[~(there & (np.abs(move) < tolerances.SOLVED))]
             if (
                 np.abs(pull).max(initial=0) < tolerances.EXACT * steepest
                 and np.abs(move).max() < DAMPING
             ):
                 self.matrices = undamped
-                return self._write(z, found)
+                return self._write(z, found._replace(x=np.where(there, z[v], found.x)))
             feasible = (
                 np.where(system.is_equality, np.abs(rows), rows).max(initial=0) < tolerances.ACTIVE
             )

@@ -164,7 +164,7 @@ class Quadratics:
             if (found.sides[0] == sides).all():
                 break
             sides = found.sides[0]
-        rough = by_daqp(self.hessian, cost, self.matrix, low, high)
+        rough = self._by_daqp(cost, low, high)
         if rough.outcome != Outcome.OPTIMAL:
             return rough, 0 * sides
         sides = np.where(fixed, 1, -np.sign(rough.rates)).astype(int)
@@ -174,6 +174,24 @@ class Quadratics:
         return Optimum(rough.outcome, found.x[0], found.rates[0]) if found.optimal[
             0
         ] else rough, sides
+
+    def _by_daqp(self, cost: Any, low: Any, high: Any) -> Optimum:
+        """With a unit diagonal, or beside one stiff variable DAQP takes the others for flat."""
+        diagonal = np.diagonal(self.hessian)
+        if self.direct or diagonal.min() <= 0:
+            return by_daqp(self.hessian, cost, self.matrix, low, high)
+        units = np.append(np.sqrt(diagonal.min() / diagonal), np.ones(len(self.matrix)))
+        own = units[: self.size]
+        found = by_daqp(
+            self.hessian * own * own[:, None],
+            cost * own,
+            self.matrix * own,
+            low / units,
+            high / units,
+        )
+        return (
+            found if found.outcome else Optimum(found.outcome, found.x * own, found.rates / units)
+        )
 
 
 def by_daqp(hessian: Any, cost: Any, matrix: Any, low: Any, high: Any) -> Optimum:

@@ -71,7 +71,7 @@ class Progress(NamedTuple):
 
 def after_starts(tally: Tally, starts: int, least: int, work: float) -> str:
     """Whether independent descents have seen "enough", need "more", or must yield to "restarts"."""
-    if starts < (least // 3 if work > AMPLE / 4 else least):
+    if starts < (min(least, STARTS // 3) if work > AMPLE / 4 else least):
         return "more"
     if tally.best_hits >= 2 and tally.singles <= starts // STARTS:
         return "enough"
