@@ -50,7 +50,7 @@ def measure(name: str, without: str | None, seeds: int) -> Runs:
         error = (result.upper_value - case.upper_value) / (TOLERANCE * (1 + abs(case.upper_value)))
         upper, lower = result.evaluations[:2]
         good = result.success and abs(error) <= 1
-        # The first two generations solve the population and the seams, and the last ends the run.
+        # The first two generations solve the population and seek ties, and the last ends the run.
         generation = np.mean(np.diff(result.history.lower_evaluations[1 : result.generations - 1]))
         too_good = result.verified and error < -10
         rows.append((upper, lower, upper + lower, generation, good, too_good))

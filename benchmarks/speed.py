@@ -1,14 +1,17 @@
-"""Time `solve` beside nested pycma + SLSQP on SMD1-6 at 5+5 and TP1-10, and print Markdown."""
+"""Time four waits for `solve` beside nested pycma + SLSQP, on SMD1-6 at 5+5 and TP1-10."""
 
 import argparse
+import importlib
 import multiprocessing
 import os
 import platform
 import resource
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from statistics import geometric_mean, median
@@ -19,20 +22,18 @@ import numpy as np
 
 import bleaq_jax as bq
 from bleaq_jax import suites
+from bleaq_jax.runtime import cache, fusing
 
 PROBLEMS = (*(f"smd{i}" for i in range(1, 7)), *(f"tp{i}" for i in range(1, 11)))
 QUICK = ("tp3",)
-LARGEST_BATCH = 100_000  # beyond this, a batch's time is scaled up instead of measured
+WAITS = "First call", "After an edit", "Second process", "Warm"
 CHART = Path(__file__).parent.parent / "docs" / "speed.png"
 
 
 class Ours(NamedTuple):
-    first: float  # seconds, with tracing and compiling
-    warm: float  # seconds, the median over seeds
+    waits: tuple[float, ...]  # seconds, in the order of WAITS
     error: float  # the worst |F - F*|
     successes: str
-    megabytes: float  # the process's peak
-    share: float  # of a warm solve, spent in the problem's functions
 
 
 class Theirs(NamedTuple):
@@ -57,23 +58,47 @@ def peak_megabytes() -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def measure_ours(name: str, seeds: int) -> Ours:
+def begin(name: str, folder: str) -> suites.Case:
+    """Imports are left out of every wait, also those that the package puts off."""
+    for module in ("daqp", "highspy", "scipy.optimize", "scipy.sparse.linalg"):
+        importlib.import_module(module)
+    os.environ[cache.VARIABLE] = folder
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
-    case = suites.by_name(name)
-    _, first = timed(bq.solve, case.problem, seed=0)
-    runs = [timed(bq.solve, case.problem, seed=seed) for seed in range(seeds)]
-    megabytes = peak_megabytes()  # before the batches below add to it
-    results, times = zip(*runs, strict=True)
-    spent = jax.tree.map(lambda *counts: int(np.median(counts)), *(r.evaluations for r in results))
-    return Ours(
-        first=first,
-        warm=median(times),
-        error=np.max([abs(float(result.upper_value) - case.upper_value) for result in results]),
-        successes=f"{sum(bool(result.success) for result in results)}/{seeds}",
-        megabytes=megabytes,
-        share=seconds_in_functions(case.problem, spent) / median(times),
+    return suites.by_name(name)
+
+
+def edited(level: bq.Level) -> bq.Level:
+    """With one more term, which is too small to change the search."""
+    return replace(level, objective=lambda xu, xl: level.objective(xu, xl) + 1e-9 * xu[0])
+
+
+def first_process(name: str, folder: str) -> tuple[float, float]:
+    problem = begin(name, folder).problem
+    first = timed(bq.solve, problem)[1]
+    return first, timed(bq.solve, bq.Problem(edited(problem.upper), edited(problem.lower)))[1]
+
+
+def second_process(name: str, folder: str, seeds: int) -> Ours:
+    case = begin(name, folder)
+    again = timed(bq.solve, case.problem)[1]
+    for _ in range(2):  # the first orders the fused program, if one pays; the second takes it
+        bq.solve(case.problem)
+        fusing.Job.wait()
+    results, times = zip(
+        *(timed(bq.solve, case.problem, seed=1 + k) for k in range(seeds)), strict=True
     )
+    error = np.max([abs(result.upper_value - case.upper_value) for result in results])
+    return Ours(
+        (again, median(times)), error, f"{sum(result.success for result in results)}/{seeds}"
+    )
+
+
+def measure_ours(name: str, seeds: int) -> Ours:
+    with tempfile.TemporaryDirectory() as folder:
+        early = in_fresh_process(first_process, name, folder)
+        later = in_fresh_process(second_process, name, folder, seeds)
+    return later._replace(waits=early + later.waits)
 
 
 def measure_theirs(name: str, seeds: int) -> Theirs:
@@ -85,29 +110,6 @@ def measure_theirs(name: str, seeds: int) -> Theirs:
     return Theirs(median(answer.seconds for answer in answers), max(errors))
 
 
-def seconds_in_functions(problem: bq.Problem, spent: Any) -> float:
-    """The time that a solve's evaluations take in one batch; a derivative is one gradient."""
-
-    def values(level: bq.Level) -> Callable[..., Any]:
-        return lambda xu, xl: [f(xu, xl) for f in (level.objective, level.ineq, level.eq) if f]
-
-    work = [
-        (values(problem.upper), spent.upper),
-        (values(problem.lower), spent.lower),
-        (jax.grad(problem.upper.objective, (0, 1)), spent.upper_derivative),
-        (jax.grad(problem.lower.objective, 1), spent.lower_derivative),
-    ]
-    return sum(batch_seconds(problem, function, count) for function, count in work if count)
-
-
-def batch_seconds(problem: bq.Problem, function: Callable[..., Any], count: int) -> float:
-    rng, size = np.random.default_rng(0), min(count, LARGEST_BATCH)
-    boxes = problem.upper.bounds, problem.lower.bounds
-    points = jax.device_put([rng.uniform(low, high, (size, low.size)) for low, high in boxes])
-    batched = jax.jit(jax.vmap(function))
-    return min(timed(batched, *points)[1] for _ in range(5)) * count / size
-
-
 def table_row(*cells: str) -> str:
     return f"| {' | '.join(cells)} |"
 
@@ -117,16 +119,10 @@ def print_header(seeds: int, baseline_seeds: int) -> None:
     print(f"Python {platform.python_version()}, {packages}; float64.")
     print(f"{platform.system()} on {platform.machine()}, {os.cpu_count()} cores.")
     print(f"Times are medians and errors the worst |F − F*|, over {seeds} seeds")
-    print(f"({baseline_seeds} for the baseline). The first call has no cache on disk.\n")
-    times = "Baseline (s)", "First call (s)", "Warm (ms)", "Warm speed-up", "First ÷ baseline"
-    rest = "In functions", "Peak (MB)", "Success", "Error", "Baseline's error"
-    print(table_row("Problem", *times, *rest))
-    print(table_row("---", *["---:"] * (len(times) + len(rest))), flush=True)
-
-
-def time_cells(baseline: float, first: float, warm: float, share: float) -> list[str]:
-    times = [f"{baseline:.1f}", f"{first:.1f}", f"{1000 * warm:.1f}"]
-    return [*times, f"{baseline / warm:.0f}×", f"{first / baseline:.2f}", f"{share:.1%}"]
+    print(f"({baseline_seeds} for the baseline). Times are in seconds.\n")
+    titles = "Baseline", *WAITS, "Success", "Error", "Baseline's error"
+    print(table_row("Problem", *titles))
+    print(table_row("---", *["---:"] * len(titles)), flush=True)
 
 
 def draw_chart(rows: dict[str, tuple[float, ...]], path: Path) -> None:
@@ -134,7 +130,9 @@ def draw_chart(rows: dict[str, tuple[float, ...]], path: Path) -> None:
 
     figure = Figure(figsize=(9, 3.5), layout="constrained")
     axes = figure.subplots()
-    series = [("pycma + SLSQP", "s", "0.45"), ("first call", "^", "C1"), ("warm solve", "o", "C0")]
+    series = list(
+        zip(("pycma + SLSQP", *WAITS), "s^vDo", ("0.45", "C1", "C2", "C4", "C0"), strict=True)
+    )
     for column, (label, marker, colour) in enumerate(series):
         seconds = [row[column] for row in rows.values()]
         axes.plot([name.upper() for name in rows], seconds, marker, color=colour, label=label)
@@ -159,13 +157,18 @@ def main() -> None:
     print_header(seeds, baseline_seeds)
     rows = {}
     for name in args.only or (QUICK if args.quick else PROBLEMS):
-        ours = in_fresh_process(measure_ours, name, seeds)
+        ours = measure_ours(name, seeds)
         theirs = in_fresh_process(measure_theirs, name, baseline_seeds)
-        rows[name] = theirs.seconds, ours.first, ours.warm, ours.share
-        rest = f"{ours.megabytes:.0f}", ours.successes, f"{ours.error:.0e}", f"{theirs.error:.0e}"
-        print(table_row(name.upper(), *time_cells(*rows[name]), *rest), flush=True)
-    means = map(geometric_mean, zip(*rows.values(), strict=True))
-    print(table_row("**Geometric mean**", *time_cells(*means), *[""] * 4))
+        rows[name] = theirs.seconds, *ours.waits
+        rest = ours.successes, f"{ours.error:.0e}", f"{theirs.error:.0e}"
+        print(table_row(name.upper(), *(f"{x:.3g}" for x in rows[name]), *rest), flush=True)
+    means = [geometric_mean(column) for column in zip(*rows.values(), strict=True)]
+    print(table_row("Geometric mean", *(f"{x:.3g}" for x in means), *[""] * 3))
+    print(
+        table_row(
+            "**Times faster**", "", *(f"**{means[0] / x:.3g}**" for x in means[1:]), *[""] * 3
+        )
+    )
     if args.chart:
         draw_chart(rows, args.chart)
 
