@@ -69,7 +69,7 @@ def _lower_foreign_call(context: Any, *operands: Any, target: str, code: int, **
     from jax.extend.mlir.dialects import stablehlo
 
     def layouts(*ranks: int) -> Any:
-        orders = (np.arange(rank, dtype=np.int64)[::-1].copy() for rank in ranks)
+        orders: Any = (np.arange(rank, dtype=np.int64)[::-1].copy() for rank in ranks)
         return ir.ArrayAttr.get(
             [ir.DenseIntElementsAttr.get(x, type=ir.IndexType.get()) for x in orders]
         )
@@ -121,7 +121,10 @@ def load_executable(dumped: Any, devices: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     _start_lapack()
-    return deserialize_and_load(*dumped[:3], backend=devices[0].client, execution_devices=devices)
+    code, inputs, outputs = dumped[:3]
+    return deserialize_and_load(
+        code, inputs, outputs, backend=devices[0].client, execution_devices=devices
+    )
 
 
 @cache

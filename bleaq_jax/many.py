@@ -178,7 +178,7 @@ class _Runs(NamedTuple):
 
 
 def _one_by_one(problem: Problem, method: Method, runs: _Runs) -> Iterator[Result]:
-    """On the host or on one CPU device there is nothing to share out, and `solve`'s programs serve."""
+    """On the host or one CPU device there is nothing to share out: `solve`'s programs serve."""
     structure = jax.tree.structure(problem.params)
     for number in range(runs.total):
         slot = runs.slots(number)

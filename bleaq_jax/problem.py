@@ -13,7 +13,7 @@ from bleaq_jax.numerics.box import ArrayTree, unflatten
 
 
 class Multipliers(NamedTuple):
-    """The follower's, for the Lagrangian `f + ineq·g + eq·h`. If it maximises, `-f` takes `f`'s place."""
+    """The follower's, for the Lagrangian `f + ineq·g + eq·h`, with `-f` if it maximises."""
 
     ineq: Any
     eq: Any
@@ -180,23 +180,24 @@ def _require_flag(label: str, value: Any) -> None:
 def _check_features(problem: Problem) -> None:
     upper, lower = problem.upper, problem.lower
     _require_flag("pessimistic", problem.pessimistic)
-    refusals = {
-        "upper level: solver is for the follower": upper.solver,
-        "lower level: multipliers is for the leader, who then gets the follower's": lower.multipliers,
-        "multipliers cannot be used with an integer follower, which has none": upper.multipliers
-        and lower.integer,
-        "multipliers cannot be used with your own solver, which returns none": upper.multipliers
-        and lower.solver,
-        "pessimistic cannot be used with your own solver, which returns one answer and not all": problem.pessimistic
-        and lower.solver,
-    }
-    for message, wrong in refusals.items():
+    prices = "multipliers cannot be used with"
+    refusals = (
+        (upper.solver, "upper level: solver is for the follower"),
+        (lower.multipliers, "lower level: multipliers is for the leader, who gets the follower's"),
+        (upper.multipliers and lower.integer, f"{prices} an integer follower, which has none"),
+        (upper.multipliers and lower.solver, f"{prices} your own solver, which returns none"),
+        (
+            problem.pessimistic and lower.solver,
+            "pessimistic cannot be used with your own solver, which returns one answer and not all",
+        ),
+    )
+    for wrong, message in refusals:
         if wrong:
             raise ValueError(message)
 
 
 def _checked_integers(integer: Any, bounds: Any, label: str) -> tuple[Mask | bool, Any]:
-    """The mask, or False if no variable is whole; and the bounds, with those of the whole ones rounded in."""
+    """The mask, or False if no variable is whole; and the bounds, rounded in where one is."""
     if integer is False:
         return False, bounds
     like = bounds[0]
@@ -239,8 +240,9 @@ def _checked_bounds(bounds: Any, label: str) -> tuple[ArrayTree, ArrayTree]:
             '({"a": 0, "b": 0}, {"a": 1, "b": 5}), not a pair for each'
         )
     elif _may_be_scipys(bounds):
+        first, second = bounds
         warnings.warn(
-            f"{label} are read as low = {bounds[0]} and high = {bounds[1]}, not as SciPy's pair "
+            f"{label} are read as low = {first} and high = {second}, not as SciPy's pair "
             'for each variable. To leave no doubt, write {"low": [...], "high": [...]}.',
             stacklevel=5,  # the line that makes the Problem
         )

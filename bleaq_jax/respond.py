@@ -21,6 +21,7 @@ from bleaq_jax.functions.model import Model, Traits
 from bleaq_jax.functions.oracle import Oracle, Tally
 from bleaq_jax.functions.reading import read
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.numerics.arrays import AnyArray
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.result import Structure
@@ -84,13 +85,13 @@ def _answer(
     call = _OnHost(structure, general, local, kinked)
     if internals.is_tracing():
         shape = jax.ShapeDtypeStruct((3 * outline.m + outline.rows + 1,), xu.dtype)
-        packed = internals.call_python(call, shape, leaves, "sequential")
+        packed: AnyArray = internals.call_python(call, shape, leaves, "sequential")
     else:
         packed = call(*leaves)
-    xl, *parts, smooth = (
+    xl, scaling, side, weights, smooth = (
         packed[a:b] for a, b in _spans(outline.m, outline.m, outline.m, outline.rows, 1)
     )
-    return jax.device_put((xl, Anchor(*parts, smooth[0])))
+    return jax.device_put((xl, Anchor(scaling, side, weights, smooth[0])))
 
 
 def _answer_jvp(local: bool, primals: tuple, tangents: tuple) -> tuple:
@@ -110,7 +111,7 @@ _change = jax.jit(slopes.change)
 
 
 def _suits_host(model: Model, local: bool) -> bool:
-    """A convex follower's answer is exact there. From a start, so is any with linear constraints."""
+    """A convex follower's answer is exact there. From a start, so is any in a polyhedron."""
     upper, lower = (side.formula for side in model.sides)
     if (
         not (upper.outline.differentiable and lower.outline.differentiable)

@@ -37,7 +37,7 @@ class Status(IntEnum):
 
 
 class Structure(IntEnum):
-    """What the follower was proved to be, and solved as. Its constraints are linear unless GENERAL."""
+    """What the follower was proved to be. Its constraints are linear unless GENERAL."""
 
     GENERAL = 0
     LINEAR = 1
@@ -304,7 +304,7 @@ class Result:
             "verified": f"{bool(self.verified)} (follower gap {self.follower_gap:.1e}, "
             f"violation {self.violation:.1e})",
             "follower": f"{_words(Structure, self.structure)}; check: {_words(Check, self.check)}",
-            "optima": f"{self.optima.distinct} met; the best was found {self.optima.best_found} times"
+            "optima": f"{self.optima.distinct} met; the best {self.optima.best_found} times"
             + f"; about {left:.1e} at most is left to gain" * bool(0 < left < np.inf),
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "

@@ -59,7 +59,7 @@ def verify(
     model = read(problem)
     require_number("tolerance", tolerance, whole=False)
     pair = shaped_like(problem.upper, xu, "xu"), shaped_like(problem.lower, xl, "xl")
-    given = *map(flatten, pair), float(tolerance), words_of(seed)
+    given = flatten(pair[0]), flatten(pair[1]), float(tolerance), words_of(seed)
     found = None
     if not is_tracing() and runs_on_host(BLEAQ(), model):
         found = _on_host(problem, model, *given)

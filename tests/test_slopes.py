@@ -1,4 +1,4 @@
-"""Derivatives through the follower and through a whole solve, against closed forms and differences."""
+"""Derivatives through the follower and a whole solve, against closed forms and differences."""
 
 from dataclasses import replace
 

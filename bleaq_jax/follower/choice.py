@@ -72,7 +72,7 @@ def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> F
                 return Exact(oracle, halted, wide, Searched(oracle, wide))
         return Searched(oracle, wide)
 
-    if oracle.model.solver is not None:
+    if "solver" in oracle.model.features:
         return Own(oracle, lambda: built_in(oracle))
     if oracle.model.traits.pessimistic:
         return Pessimistic(oracle, lambda oracle: built_in(oracle, wide=True))

@@ -69,8 +69,9 @@ class Convex:
                 together = left.size == len(points) or 20 * found.optimal.sum() > left.size
                 left = left[~found.optimal]
             for i in left[:1]:
-                own = [part[i] for part in vectors] or self.program(points[i])
-                outcomes[i] = self._write(points[i], self.optimum(*own, points[i, layout.v]))
+                cost, low, high = [part[i] for part in vectors] or self.program(points[i])
+                alone = self.optimum(cost, low, high, points[i, layout.v])
+                outcomes[i] = self._write(points[i], alone)
             left = left[1:]
         points[:, layout.v] = np.clip(
             points[:, layout.v], system.low[layout.v], system.high[layout.v]
@@ -101,7 +102,7 @@ class Convex:
         return found
 
     def sensitivity(self, z: np.ndarray, wish: np.ndarray) -> tuple[np.ndarray, bool]:
-        """`wish`, a gradient in `z`, carried through the last solution to `xu`; and if it is exact."""
+        """`wish`, a gradient in `z`, carried through the last solution to `xu`; and if exactly."""
         layout, face = self.system.layout, self.matrices.quadratics.face(self.sides != 0)
         side = np.append(wish[layout.v][face.free], wish[layout.multipliers][face.rows])
         solution, regular = face.solve(side[:, None])
@@ -132,7 +133,7 @@ class Convex:
         system, oracle = self.system, self.system.oracle
         if not (len(points) and system.layout.follower_kinks):
             return
-        z, relaxed = points * system.units, system.objective(points)
+        z, relaxed = points * system.units, system.follower_value(points)
         values = oracle.values(1, z[:, system.layout.x], z[:, system.y])
         gap = values[:, 0] - relaxed > tolerances.NEGLIGIBLE * (system.scales[0] + np.abs(relaxed))
         scales = system.scales[system.constraints][: values.shape[1] - 1]
@@ -202,14 +203,15 @@ class Convex:
             scale = max(np.abs(both[0]).max(), steepest - 1)
             if not undamped.definite:  # a little curvature keeps a step finite where f is flat
                 self.matrices = _matrices(both[0] + DAMPING * scale * np.eye(len(both[0])), both[1])
-            found = self.optimum(*(part[0] for part in self._vectors(terms[None], z[v])), z[v])
+            cost, low, high = (part[0] for part in self._vectors(terms[None], z[v]))
+            found = self.optimum(cost, low, high, z[v])
             if found.outcome != Outcome.OPTIMAL:
                 if found.outcome == Outcome.INFEASIBLE:
                     return found.outcome
                 raise NotConvex  # the model says nothing here; the general search needs none
             move, rows = found.x - z[v], terms[system.constraints]
             slope = terms[system.gradient] @ move
-            # A variable that a logarithm keeps off its bound has arrived once it is within rounding.
+            # A variable that a logarithm keeps off its bound has arrived once within rounding.
             there = (
                 np.minimum(np.abs(z[v] - system.low[v]), np.abs(system.high[v] - z[v]))
                 < tolerances.SOLVED

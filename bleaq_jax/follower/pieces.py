@@ -192,7 +192,7 @@ class Pieces:
             lambda u: _dense(self.at(u, goal)),
             lambda u, weights: self._hessian(u, weights, goal),
             trusted,
-            simple,
+            bool(simple),
             self.halted,
         )
         return sqp.minimise(program, _dense(point), low, high)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from bleaq_jax.follower.general.implicit import Face
@@ -17,7 +16,7 @@ from bleaq_jax.functions.lifting import lifted, owners_of
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import randomness, tolerances
-from bleaq_jax.numerics.arrays import largest
+from bleaq_jax.numerics.arrays import AnyArray, largest
 from bleaq_jax.numerics.newton import conjugate_gradients
 
 DIRECT_UP_TO = 64  # variables; beyond, conjugate gradients replace the Hessian
@@ -26,10 +25,10 @@ DIRECT_UP_TO = 64  # variables; beyond, conjugate gradients replace the Hessian
 class Anchor(NamedTuple):
     """What stays fixed while an answer is differentiated. All floats, so tangents are zeros."""
 
-    scaling: Array  # (m,): a typical move of each variable; 0 where a bound holds it
-    side: Array  # (m,): -1 or 1 where the low or the high bound does
-    weights: Array  # (1 + constraints,): one over each function's scale; 0 if inactive
-    smooth: Array  # 1, or NaN without an answer, or at a kink that has no slack
+    scaling: AnyArray  # (m,): a typical move of each variable; 0 where a bound holds it
+    side: AnyArray  # (m,): -1 or 1 where the low or the high bound does
+    weights: AnyArray  # (1 + constraints,): one over each function's scale; 0 if inactive
+    smooth: AnyArray  # 1, or NaN without an answer, or at a kink that has no slack
 
 
 def kinks_of(formula: Formula) -> tuple[int, ...]:
@@ -109,7 +108,7 @@ def _with_slacks(
 
 def _solver(product: Callable[[Array], Array], size: int) -> tuple[Callable[[Array], Array], Array]:
     """A linear solve, and whether the system is regular: only then can it solve a random one."""
-    probe = randomness.uniform(np.uint32(0), (size,)) - 0.5
+    probe = randomness.uniform(jnp.uint32(0), (size,)) - 0.5
     if size <= DIRECT_UP_TO:
         matrix = jax.vmap(product)(jnp.eye(size))
         factor = jax.scipy.linalg.cho_factor(lax.stop_gradient(matrix))

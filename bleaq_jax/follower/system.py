@@ -37,7 +37,8 @@ class System:
         if layout.size > LARGEST:
             raise ValueError(
                 f"this problem has {layout.size:,} variables and follower's constraints, and the "
-                f"exact follower takes at most {LARGEST:,}. Split it, or try BLEAQ(structure=False)."
+                f"exact follower takes at most {LARGEST:,}. Split it, or try "
+                "BLEAQ(structure=False)."
             )
         self.owners = owners_of(model.upper.formula, layout.leader_kinks)
         degrees = degrees_of(model.lower.formula).degrees
@@ -125,7 +126,7 @@ class System:
         )
         return found / self.scales
 
-    def objective(self, points: np.ndarray) -> np.ndarray:
+    def follower_value(self, points: np.ndarray) -> np.ndarray:
         """f with its slacks, in the user's units."""
         return self.oracle.batched(
             conditions.follower_terms, self.layout, points * self.units, 1, 1

@@ -30,9 +30,8 @@ class Known(NamedTuple):
 class Walked(NamedTuple):
     z: np.ndarray
     outcome: Outcome  # INFEASIBLE if the leader's constraints were not met on the way
-    route: list[
-        int
-    ]  # names of pieces whose best point is the same from any start; it ended early if the last one was known
+    # The pieces whose best point is the same from any start. A known one ends the walk early.
+    route: list[int]
 
 
 def walk(pieces: Pieces, z: np.ndarray, frozen: Any = False, known: Known = Known()) -> Walked:
@@ -126,7 +125,8 @@ def _base(pieces: Pieces, z: np.ndarray, frozen: Any = False) -> tuple[np.ndarra
 
 def _in_two_phases(pieces: Pieces, z: np.ndarray, base: Any, known: Known, face: Any) -> Walked:
     """Down F. If the first piece misses the leader's feasible set, first towards that."""
-    point, rows, route = pieces.at(_padded(pieces, z), Goal()), pieces.constraints, []
+    point, rows = pieces.at(_padded(pieces, z), Goal()), pieces.constraints
+    route: list[int] = []
     if not (np.isfinite(point.value) and np.isfinite(point.rows).all()):
         return Walked(z, Outcome.UNDEFINED, route)
     first = _descend(pieces, point, Goal(), base, face, known, route)
@@ -156,7 +156,8 @@ def _descend(
     tight, _idle, closed = pieces.zeros(point)
     roaming = face is None or pieces.system.oracle.model.traits.multipliers
     queue = deque([(tight if face is None else face, _one_of_each(pieces, closed))])
-    tried, fruitless, outcome = set(), 0, Outcome.INFEASIBLE
+    tried: set[Any] = set()
+    fruitless, outcome = 0, Outcome.INFEASIBLE
     while queue and fruitless < FRUITLESS and len(tried) < MOST_PIECES and not pieces.halted():
         active, sides = queue.popleft()
         start = point
@@ -200,7 +201,7 @@ def _neighbours(
     least = tolerances.ACTIVE * np.abs(point.gradient).max()
     gain = -np.where(active, pairs.sign * rates[pairs.primal], pairs.dual_sign * rates[pairs.dual])
     wanted = (gain > least) & roaming
-    # A kink changes sides where the leader would leave the gap that holds it, and another is closed.
+    # A kink changes sides where the leader would leave the gap that holds it, and another is shut.
     leaving = sides & (rates[pieces.gaps] > least)
     turned = _one_of_each(pieces, closed * np.where(leaving, 1, 2 + sides))
     found = []

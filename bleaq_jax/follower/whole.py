@@ -131,7 +131,7 @@ def local_search(oracle: Oracle) -> Proposer:
 
 
 class Branching:
-    """Branch and bound on the exact LP or QP. HiGHS does it where both levels are linear in `xl`."""
+    """Branch and bound on the exact LP or QP. HiGHS does it if both levels are linear in `xl`."""
 
     def __init__(self, convex: Convex, wide: bool) -> None:
         self.convex, self.system = convex, convex.system

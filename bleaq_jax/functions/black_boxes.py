@@ -101,9 +101,8 @@ class _Call:
         turned = self.box.batched and len(axes) > 1 and shape[0] > 1 and axes[0] != shape[0]
         if returned is None or np.size(returned) != np.prod(shape) or turned:
             hint = "; the points go along the first axis" * self.box.batched
-            raise ValueError(
-                f"{self.name} returned {'None' if returned is None else f'shape {found}'}, not {shape}{hint}"
-            )
+            what = "None" if returned is None else f"shape {found}"
+            raise ValueError(f"{self.name} returned {what}, not {shape}{hint}")
         parts = returned if isinstance(returned, list | tuple) else [returned]
         if (
             self.whole

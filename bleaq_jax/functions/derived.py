@@ -20,7 +20,7 @@ def adversary(model: Model, row: int, sign: int) -> Model:
 
 
 def continuous(model: Model) -> Model:
-    """The model as the general follower takes it. Zeros for multipliers are enough to break ties."""
+    """The model as the general follower takes it. Zeros for multipliers suffice to break ties."""
     if not model.traits.multipliers:
         return model._replace(traits=Traits(), solver=None)
     outline = model.lower.formula.outline

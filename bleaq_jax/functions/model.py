@@ -103,7 +103,7 @@ class Model(NamedTuple):
 
     @property
     def features(self) -> list[str]:
-        """The names of those that it uses among `integer`, `solver`, `multipliers` and `pessimistic`."""
+        """Those that it uses of `integer`, `solver`, `multipliers` and `pessimistic`."""
         traits = vars(self.traits) | {"integer": any(map(any, self.traits.integer))}
         return [name for name, used in (traits | {"solver": self.solver}).items() if used]
 

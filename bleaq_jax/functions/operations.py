@@ -79,7 +79,8 @@ class Request(NamedTuple):
         given = sum(outline.inputs(self.operation)) + self.sparse
         returned = sum(map(math.prod, outline.outputs(self.operation)))
         dtype = jnp.result_type(float)
-        return tuple(jax.ShapeDtypeStruct((self.lanes, k), dtype) for k in (given, returned))
+        first, second = (jax.ShapeDtypeStruct((self.lanes, k), dtype) for k in (given, returned))
+        return first, second
 
 
 def perform(
@@ -127,7 +128,7 @@ def _product(outputs: Any, xu: Array, xl: Array, weights: Array, *move: Array) -
 _RULES: dict[Operation, Callable[..., Any]] = {
     Operation.VALUES: lambda outputs, xu, xl: [outputs(xu, xl)],
     Operation.SLOPES: _slopes,
-    Operation.ALL_SLOPES: lambda *given: _slopes(*given, wrt=(0, 1)),
+    Operation.ALL_SLOPES: lambda outputs, xu, xl: _slopes(outputs, xu, xl, wrt=(0, 1)),
     Operation.CURVATURE: _curvature,
     Operation.PRODUCT: _product,
 }

@@ -160,8 +160,8 @@ def _slip_in(
     again, numbers = _record(rows, rows.n, m, params)
     if again.digest != tape.digest or not slips.same_numbers(constants, numbers):
         return ValueError(
-            "computes with other numbers each time it is called, as if it drew random ones. It must "
-            "be deterministic: draw them once, outside it."
+            "computes with other numbers each time it is called, as if it drew random ones. It "
+            "must be deterministic: draw them once, outside it."
         )
     return None
 

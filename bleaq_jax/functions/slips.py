@@ -20,7 +20,7 @@ def index_out_of_range(tape: Tape, constants: Constants) -> tuple[int, int] | No
 
 
 def same_numbers(first: Constants, second: Constants) -> bool:
-    """Whether two traces lifted the same constants. What a transformation supplies counts as same."""
+    """Whether two traces lifted the same constants. What a transformation supplies always is."""
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
     return all(
         a is b

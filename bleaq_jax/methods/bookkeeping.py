@@ -239,7 +239,7 @@ def report(
         ),
         structure=0 * run.status + Structure.GENERAL.value,
         check=jnp.where(jnp.isnan(run.gap), 0 * run.status, Check.SEARCH.value),
-        optima=Optima(*(0 * run.status + count for count in optima), jnp.full((), jnp.inf, float)),
+        optima=Optima._make([*(0 * run.status + k for k in optima), jnp.full((), jnp.inf, float)]),
         multipliers=Multipliers(*jnp.split(multipliers, [lower.outline.inequalities])),
         broken=broken,
     )

@@ -81,7 +81,7 @@ def change(model: Model, moved: Any, result: Result) -> dict[str, Any]:
 
     # The conditions must hold, and go on holding under any change of what is varied.
     trial = forcing(
-        [randomness.uniform(np.uint32(i), c.shape).astype(c.dtype) for i, c in enumerate(causes)]
+        [randomness.uniform(jnp.uint32(i), c.shape).astype(c.dtype) for i, c in enumerate(causes)]
     )[0]
     slip = tolerances.SOLVABLE()
     sound = result.success & (largest(slope(causes, z)) <= slip * size)
@@ -151,7 +151,7 @@ def _point(layout: Layout, model: Model, result: Result) -> Array:
 
 
 def _units(layout: Layout, model: Model, z: Array, jacobian: Array) -> Array:
-    """A typical size of each entry: from its box, or for a multiplier from the gradient it balances."""
+    """Each entry's typical size: its box, or for a multiplier the gradient that it balances."""
     width = jnp.concatenate([side.bounds[1] - side.bounds[0] for side in model.sides])
     units = jnp.abs(z) + jnp.pad(
         jnp.where(width > 0, jnp.minimum(width, 1), 1), (0, z.size - width.size), constant_values=1

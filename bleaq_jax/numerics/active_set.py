@@ -25,11 +25,11 @@ EQUALITY, UNBOUNDED, INFEASIBLE = 5, -3, (-1, -6)  # DAQP's codes
 class Face:
     """The optimality conditions with some bounds and rows held as equalities, factorised.
 
-    They are regularised, so flat directions and redundant rows keep the values that they start with.
+    They are regularised, so flat directions and redundant rows keep their first values.
     """
 
     def __init__(self, whole: Any, curvature: np.ndarray, held: np.ndarray) -> None:
-        """`whole` is the system with no bound and every row held; `curvature` its Hessian's diagonal."""
+        """`whole` holds no bound and every row; `curvature` is the diagonal of its Hessian."""
         size, typical = curvature.size, curvature.max() or 1.0
         self.held, self.free, self.rows = (
             held,
@@ -218,7 +218,7 @@ def by_daqp(hessian: Any, cost: Any, matrix: Any, low: Any, high: Any) -> Optimu
 
 
 def least_curvature(hessian: np.ndarray) -> int:
-    """2 if the matrix is well conditioned, 1 if definite, 0 if semidefinite within rounding, else -1."""
+    """2 if well conditioned, 1 if definite, 0 if semidefinite within rounding, else -1."""
     from scipy.linalg import lapack
 
     diagonal = np.diagonal(hessian)

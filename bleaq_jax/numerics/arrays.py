@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 Tree = TypeVar("Tree")
+AnyArray = Any  # of JAX in a compiled search, and of NumPy on the host
 
 
 def eps() -> float:

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from bleaq_jax.numerics.arrays import AnyArray
 
 ArrayTree = Any  # an array, or a pytree of them
 START_REACH = 10.0  # how far from zero the search starts where a bound is infinite
@@ -14,34 +15,34 @@ START_REACH = 10.0  # how far from zero the search starts where a bound is infin
 class Box(NamedTuple):
     """Maps the start region of a level to [0, 1]. Every field has shape (dim,)."""
 
-    low: Array
-    high: Array
-    origin: Array
-    width: Array  # 0 for a fixed variable
-    floor: Array  # `low` in unit coordinates: 0 or -inf
-    ceiling: Array  # `high` in unit coordinates: 1, inf, or 0 for a fixed variable
+    low: AnyArray
+    high: AnyArray
+    origin: AnyArray
+    width: AnyArray  # 0 for a fixed variable
+    floor: AnyArray  # `low` in unit coordinates: 0 or -inf
+    ceiling: AnyArray  # `high` in unit coordinates: 1, inf, or 0 for a fixed variable
 
     @property
-    def valid(self) -> Array:
+    def valid(self) -> AnyArray:
         return jnp.all((self.low <= self.high) & jnp.isfinite(self.width))
 
-    def decode(self, unit: Array) -> Array:
+    def decode(self, unit: AnyArray) -> AnyArray:
         """The user's coordinates, within the bounds whatever `unit` holds."""
         x = jnp.where(unit > self.floor, self.origin + self.width * unit, self.low)
         x = jnp.where(unit >= self.ceiling, self.high, jnp.minimum(x, self.high))
         return jnp.where(jnp.isfinite(x), x, self.origin)
 
-    def encode(self, x: Array) -> Array:
+    def encode(self, x: AnyArray) -> AnyArray:
         return self.clip((x - self.origin) / jnp.where(self.width > 0, self.width, 1))
 
-    def clip(self, unit: Array) -> Array:
+    def clip(self, unit: AnyArray) -> AnyArray:
         return jnp.minimum(jnp.maximum(unit, self.floor), self.ceiling)
 
-    def region(self, around: Array) -> tuple[Array, Array]:
+    def region(self, around: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Where to sample: the start region, stretched well past a point that has left it."""
         return self.clip(jnp.minimum(0, 2 * around - 1)), self.clip(jnp.maximum(1, 2 * around))
 
-    def scatter(self, draw: Array, around: Array) -> Array:
+    def scatter(self, draw: AnyArray, around: AnyArray) -> AnyArray:
         """Spread uniform numbers over `region(around)`."""
         start, end = self.region(around)
         return start + draw * (end - start)
@@ -66,7 +67,7 @@ def flatten(tree: ArrayTree) -> Any:
     return xp.concatenate([xp.asarray(leaf, jnp.result_type(float)).ravel() for leaf in leaves])
 
 
-def unflatten(vector: Array, like: ArrayTree) -> ArrayTree:
+def unflatten(vector: AnyArray, like: ArrayTree) -> ArrayTree:
     """Undo `flatten`, keeping any leading axes."""
     leaves, structure = jax.tree.flatten(like)
     if len(leaves) == 1 and leaves[0].ndim == 1:

@@ -66,7 +66,7 @@ def minimise(
         )
         trial = jnp.clip(x + free * model.solution, low, high)
         gain, noise = value - function(trial), 16 * eps() * jnp.abs(value)
-        # A step that a bound cuts short promises less, by about the share of its slope that is left.
+        # A step that a bound cuts short promises less, by the share of its slope that is left.
         promised = model.gain * (gradient @ (trial - x)) / (gradient @ (free * model.solution))
         length = jnp.linalg.norm(model.solution)
         accepted = (promised > 0) & (gain + noise > promised / 10)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import finite, namespace
+from bleaq_jax.numerics.arrays import AnyArray, finite, namespace
 
 # The prior weight of linear, square, cubic and mixed terms. Without pure cubes, an error of 1e-4
 # over 1% of the box is out of reach for responses as ordinary as arctan.
@@ -32,14 +32,14 @@ TEST_ERROR = 1.5e-4  # of each side of the follower's box: with more, that regio
 
 
 class Fit(NamedTuple):
-    centre: Array  # (n,)
-    reach: Array  # the typical distance of the sample from the centre
-    inputs: Array  # (points, n), centred and scaled
-    coefficients: Array  # (points, m)
-    priors: Array  # (4,), a row of FORMS
-    error: Array  # (m,): the largest error on a point that was left out of the fit
+    centre: AnyArray  # (n,)
+    reach: AnyArray  # the typical distance of the sample from the centre
+    inputs: AnyArray  # (points, n), centred and scaled
+    coefficients: AnyArray  # (points, m)
+    priors: AnyArray  # (4,), a row of FORMS
+    error: AnyArray  # (m,): the largest error on a point that was left out of the fit
 
-    def __call__(self, xu: Array) -> Array:
+    def __call__(self, xu: AnyArray) -> AnyArray:
         """The response at `xu` (..., n), less the response at the centre, up to the error."""
         scaled = (xu - self.centre) / self.reach
         return _kernel(scaled, self.inputs, self.priors) @ self.coefficients
@@ -53,14 +53,16 @@ def coefficient_count(form: str, n: int) -> int:
     return {"quadratic": (n + 1) * (n + 2) // 2 + n, "diagonal": 3 * n + 1, "linear": n + 1}[form]
 
 
-def blank(form: str, xu: Array, xl: Array) -> Fit:
+def blank(form: str, xu: AnyArray, xl: AnyArray) -> Fit:
     """A constant model of unknown error, shaped like a fit to `xu` and `xl`."""
     xp = namespace(xu)
     unknown = xp.full(xl.shape[1], xp.inf, float)
     return Fit(0 * xu[0], xp.ones(()), 0 * xu, 0 * xl, xp.array(FORMS[form]), unknown)
 
 
-def fit(form: str, xu: Array, xl: Array, valid: Array, centre: Array, response: Array) -> Fit:
+def fit(
+    form: str, xu: AnyArray, xl: AnyArray, valid: AnyArray, centre: AnyArray, response: AnyArray
+) -> Fit:
     """Fit the `valid` rows of `xu` (points, n) and `xl` (points, m), near `centre` most closely."""
     xp = namespace(xu)
     distance = xp.linalg.norm(xu - centre, axis=1)

@@ -28,8 +28,9 @@ class Simplex:
         import highspy  # SciPy and HiGHS take a second to import, which few runs need
         from scipy import sparse
 
-        self.highs, self.codes = highspy.Highs(), highspy.HighsModelStatus
-        options = {
+        self.highs: Any = highspy.Highs()  # its stubs lack some of its methods
+        self.codes = highspy.HighsModelStatus
+        options: dict[str, Any] = {
             "output_flag": False,
             "presolve": "off",  # it would discard the basis
             "primal_feasibility_tolerance": tolerances.ACTIVE,

@@ -73,7 +73,8 @@ def server(model: Model, parts: dict[int, Executable]) -> Callable[[int, int, in
     for code, part in parts.items():
         request = Request.of(code)
         given, returned = request.types(model.sides[request.level].formula.outline)
-        kind = np.ctypeslib.as_ctypes_type(np.dtype((given.dtype, given.shape)))
+        block: Any = np.dtype((given.dtype, given.shape))
+        kind = np.ctypeslib.as_ctypes_type(block)
         size = returned.size * returned.dtype.itemsize
         table[code] = part.job.result(), kind.from_address, size, data[request.level]
 

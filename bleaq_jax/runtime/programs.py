@@ -191,7 +191,8 @@ class Program:
         def text() -> str:
             formulas = [getattr(side.formula, "digest", side.formula) for side in model.parts]
             name = f"{self.function.__module__}.{self.function.__name__}"
-            return f"{name} {self.static!r} {formulas} {model.traits} {jax.tree.structure(arguments)} {types}"
+            tree = jax.tree.structure(arguments)
+            return f"{name} {self.static!r} {formulas} {model.traits} {tree} {types}"
 
         remote = not hasattr(model.upper.formula, "tape")
         return Key(

@@ -80,7 +80,8 @@ def read(path: Path) -> list[Row]:
             runs[row[:5]] = number, row
         elif not row.failed and _line(row) != _line(kept):
             raise ValueError(
-                f"{path} has two different rows for one run, at lines {first} and {number}; delete one"
+                f"{path} has two different rows for one run, at lines {first} and {number}; "
+                "delete one"
             )
     return [row for _, row in runs.values()]
 

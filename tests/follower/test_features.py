@@ -147,7 +147,7 @@ def test_a_large_nonlinear_integer_follower_is_searched_and_says_so():
 
 
 def merit_order(maximize=False):
-    """Plants of 50, 30 and 60 units at costs of 10, 30 and 50 serve 70; the leader owns the first."""
+    """Plants of 50, 30 and 60 units, costing 10, 30 and 50, serve 70. The leader has the first."""
     sign = -1 if maximize else 1
     upper = bq.Level(
         lambda x, y, prices: (-prices.eq[0] - 10) * y[0], (0, 50), maximize=True, multipliers=True

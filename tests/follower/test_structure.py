@@ -199,7 +199,7 @@ def test_a_problem_without_an_optimum_says_why(problem, status, text):
 
 
 def tolled_ring(nodes=12):
-    """Two trips on a ring with chords; its equalities are redundant, and its vertices degenerate."""
+    """Two trips on a ring with chords: redundant equalities, and degenerate vertices."""
     arcs = [(i, (i + step) % nodes) for i in range(nodes) for step in (1, -1, 3)]
     incidence = np.array([[(a == v) - (b == v) for a, b in arcs] for v in range(nodes)])
     cost = np.random.default_rng(0).integers(2, 9, len(arcs))

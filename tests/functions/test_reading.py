@@ -105,7 +105,8 @@ def test_an_edit_compiles_only_the_formula(compilations):
     bq.solve(bowl(), Sampler())
     compilations.clear()
     result = bq.solve(bowl(upper=lambda xu, xl, _: jnp.sinh(xu[0]) * xl[0]), Sampler())
-    assert result.upper_value == pytest.approx(np.sinh(result.xu[0]) * result.xl[0])
+    xu, xl = np.asarray(result.xu), np.asarray(result.xl)
+    assert float(result.upper_value) == pytest.approx(np.sinh(xu[0]) * xl[0])
     assert len(compilations) == 1
     assert "advance" not in compilations[0]
 

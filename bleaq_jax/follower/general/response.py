@@ -66,7 +66,7 @@ class Response(NamedTuple):
 
 
 def alternative_count(task: Task) -> int:
-    """The size of the follower's populations, and so of the list of alternatives that can found one."""
+    """The size of the follower's populations, and so of the alternatives that can found one."""
     return 8 if task.lower.frugal or task.lower.dim > 32 else 16
 
 
@@ -144,7 +144,7 @@ def solve_followers(
     stream: Array,
     meter: Meter,
 ) -> tuple[Response, Meter]:
-    """Each lane's best response to its `xu`. `alternatives` is (alternative_count, m), NaN where empty."""
+    """Each lane's best response to its `xu`. Empty rows of `alternatives` are NaN."""
     meter = meter.add([0, 0, 0, 0, 1], jnp.sum(effort.wanted[Pass.WARM]))
     passes = np.arange(len(Pass))
     wanted = effort.wanted[np.minimum(passes, Pass.TILT)]

@@ -125,7 +125,7 @@ def descend(
 
 
 def _zoom(values: Array, jacobian: Array) -> Array:
-    """A factor for each row that turns the value of a constraint with a faint gradient into a distance.
+    """For each constraint with a faint gradient, a factor that turns its value into a distance.
 
     Within a tolerance on its value, `xl**2 <= 0` would allow an `xl` of that tolerance's root.
     """

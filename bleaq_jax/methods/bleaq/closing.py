@@ -60,7 +60,7 @@ def ending(pair: Pair, seen: Array) -> Array:
 
 
 def after_check(parts: Parts, state: State, responses: Response) -> State:
-    """Go on to the validation if the elite is confirmed; else check again, or repair the population."""
+    """Validate next if the elite is confirmed; else check again, or repair the population."""
     task, known, elite = parts.task, state.experience, take(state.population, 0)
     verdict = judge(task, elite.cost, responses, known.ties)
     run, pair = crown(state.run, elite, verdict)

@@ -40,7 +40,7 @@ Descent = Callable[[Landscape, Context, np.ndarray, Member | None, Any], Member]
 
 
 def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = False) -> Member:
-    """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces where it does not."""
+    """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces elsewhere."""
     follower: Any = land.exact
     pieces, system = follower.pieces, follower.system
     answer = row(follower.any_answer(xu[None], near and near.answer), 0)

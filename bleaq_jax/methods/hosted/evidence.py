@@ -52,7 +52,7 @@ class Tally(NamedTuple):
 
     @property
     def singles(self) -> int:
-        """Over the starts, this estimates the chance that one more finds a new optimum (Good, 1953)."""
+        """Over the starts, this is the chance that one more finds a new optimum (Good, 1953)."""
         return int(np.sum(self.hits == 1))
 
 

@@ -38,7 +38,7 @@ class Landscape:
         )
 
     def decode(self, unit: np.ndarray) -> np.ndarray:
-        """An allowed `xu` from unit coordinates. Each whole number gets an equal share of the box."""
+        """An allowed `xu` from unit coordinates. Whole numbers get equal shares of the box."""
         box = self.box
         rounded = np.floor(box.origin + (box.width + 1) * unit)
         return np.clip(
@@ -79,7 +79,7 @@ class Landscape:
             return np.ones(len(xu), bool)
         somewhere = np.tile(self.oracle.boxes[1].origin, (len(xu), 1))
         upper = leader_values(self.oracle, answers(self.oracle, xu, somewhere, 0))
-        return ~self._violations(upper, False)[:, self.own_rows].any(axis=1)
+        return np.logical_not(self._violations(upper, False)[:, self.own_rows].any(axis=1))
 
     def margin(self, value: float) -> float:
         """Closer optima count as one."""

@@ -212,7 +212,7 @@ class Hosted:
     def _close(self, state: State, rng: np.random.Generator) -> State:
         cut, elite, status = Status(int(state.run.cut)), state.elite, None
         try:
-            own = self.oracle.model.solver is not None
+            own = "solver" in self.oracle.model.features
             if np.isfinite(elite.value) and state.champion.score > elite.score:
                 after, kept = closing.checked(self.land, state, elite, rng)
                 refuted, state = after.setbacks > state.setbacks, after

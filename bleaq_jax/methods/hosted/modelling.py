@@ -116,7 +116,7 @@ def _best_step(
     direct, m = model.traits.pessimistic, model.lower.formula.outline.m
 
     def target(member: Member) -> np.ndarray:
-        prices = member.answer.multipliers if model.traits.multipliers else []
+        prices = member.answer.multipliers if model.traits.multipliers else np.zeros(0)
         return member.upper if direct else np.append(member.answer.xl, prices)
 
     targets, valid = np.array([target(member) for member in sample]), np.ones(len(sample), bool)
