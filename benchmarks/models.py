@@ -74,27 +74,46 @@ def planning(size: int, curved: bool) -> Model:
     return Model(bq.Problem(upper, lower), "MILP", partial(by_milp, goal, whole, bounds, rows))
 
 
-def tolls(side: int, trips: int) -> Model:
-    """An operator tolls a third of a grid's one-way streets; each trip takes its cheapest route."""
-    rng, cap = np.random.default_rng(side), 20
-    nodes = np.arange(side**2).reshape(side, side)
+class Network(NamedTuple):
+    arcs: np.ndarray  # (arcs, 2): the tail and the head
+    leaving: np.ndarray  # (nodes, arcs)
+    tolled: np.ndarray  # (arcs, tolls)
+    cost: np.ndarray  # (arcs,)
+    supply: np.ndarray  # (trips, nodes)
+    demand: np.ndarray  # (trips,)
+    cap: float  # on a toll
+
+
+def grid(side: int, trips: int) -> Network:
+    """One-way streets, of which a third can be tolled."""
+    rng, nodes = np.random.default_rng(side), np.arange(side**2).reshape(side, side)
     arcs = np.vstack([np.stack([n[:-1].ravel(), n[1:].ravel()], 1) for n in (nodes, nodes.T)])
     leaving = (np.eye(side**2)[arcs[:, 0]] - np.eye(side**2)[arcs[:, 1]]).T
     tolled = np.eye(len(arcs))[:, rng.permutation(len(arcs))[: len(arcs) // 3]]
     cost = rng.uniform(2, 12, len(arcs)) * (1 - 0.7 * tolled.sum(1))
-    half, (count, n), demand = side // 2, tolled.shape, rng.uniform(1, 5, trips)
-    ends = [
-        rng.choice(corner.ravel(), trips) for corner in (nodes[:half, :half], nodes[half:, half:])
-    ]
+    half, demand = side // 2, rng.uniform(1, 5, trips)
+    ends = [rng.choice(part.ravel(), trips) for part in (nodes[:half, :half], nodes[half:, half:])]
     supply = np.eye(side**2)[ends[0]] - np.eye(side**2)[ends[1]]
+    return Network(arcs, leaving, tolled, cost, supply, demand, 20)
+
+
+def tolls(side: int, trips: int) -> Model:
+    """An operator sets tolls, and each trip takes its cheapest route."""
+    network = _, leaving, tolled, cost, supply, demand, cap = grid(side, trips)
+    count, n = tolled.shape
     upper = bq.Level(lambda x, y: -demand @ y @ tolled @ x, (np.zeros(n), cap))
     lower = bq.Level(
         lambda x, y: y.sum(0) @ (cost + tolled @ x),
         (np.zeros((trips, count)), np.inf),
         eq=lambda x, y: y @ leaving.T - supply,
     )
+    return Model(bq.Problem(upper, lower), "MILP", partial(tolls_by_milp, network))
 
-    # Labbé, Marcotte and Savard (1998). The variables are tolls, flows, potentials and tolls paid.
+
+def tolls_by_milp(network: Network, seconds: float) -> float:
+    """By strong duality. The variables are tolls, flows, potentials and the tolls paid."""
+    _, leaving, tolled, cost, supply, demand, cap = network
+    (count, n), trips = tolled.shape, demand.size
     sizes, each = (
         [n, trips * count, supply.size, trips * n],
         partial(sparse.kron, sparse.eye_array(trips)),
@@ -129,7 +148,7 @@ def tolls(side: int, trips: int) -> Model:
     bounds = optimize.Bounds(
         np.repeat([0, 0, -np.inf, 0], sizes), np.repeat([cap, 1, np.inf, cap], sizes)
     )
-    return Model(bq.Problem(upper, lower), "MILP", partial(by_milp, goal, whole, bounds, rows))
+    return by_milp(goal, whole, bounds, rows, seconds)
 
 
 def charging(cars: int, hours: int = 24) -> Model:

@@ -195,6 +195,18 @@ PLANES = {
     "lasso": M(  # y is x shrunk by 1
         apart, lambda x, y: copy(x, y) / 2 + jnp.sum(jnp.abs(y)), WIDE * 2, WIDE * 2, 5.5
     ),
+    "a cone written as a difference of squares": M(  # y = max(x - 1, 0) twice
+        lambda x, y: (x[0] - 1.5) ** 2 + 2 * y[0], lambda x, y: y[0] ** 2 / 2 + y[0] - x[0] * y[1],
+        [(0, 5)], [(0, 10), (-10, 10)], 0.25, g=lambda x, y: [y[1] ** 2 - y[0] ** 2],
+    ),
+    "a cone written as a norm": M(
+        lambda x, y: (x[0] - 1.5) ** 2 + 2 * y[0], lambda x, y: y[0] ** 2 / 2 + y[0] - x[0] * y[1],
+        WIDE, [(0, 10), (-10, 10)], 0.25, g=lambda x, y: [jnp.sqrt(y[1] ** 2) - y[0]],
+    ),
+    "one or the other": M(
+        lambda x, y: x[0] + 4 * y[1], lambda x, y: (y[0] - x[0]) ** 2 + (y[1] - 1.5) ** 2,
+        [(0, 3)], [(0, 5)] * 2, 1.5, h=lambda x, y: [y[0] * y[1]],
+    ),
     "curved valley": M(
         lambda x, y: (x[0] - 1) ** 2 + (x[1] - 2) ** 2 + (y[1] - 1) ** 2,
         lambda x, y: 100 * (y[1] - y[0] ** 2) ** 2 + (y[0] - x[0]) ** 2, WIDE * 2, WIDE * 2, 0,

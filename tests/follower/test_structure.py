@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose
+from scipy import optimize, special
 from scipy.optimize import linprog
 from stand_in import assert_same
 
@@ -265,3 +266,20 @@ def test_a_size_past_the_limit_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(system, "LARGEST", 50)
     with pytest.raises(ValueError, match="exact follower takes at most 50"):
         bq.solve(tolled_ring()[0])
+
+
+def test_a_sharp_entropy_term_at_a_zero_bound():
+    worth, blur = np.array([3, 2, 0]), 0.01
+
+    def follower(x, y):
+        return (jnp.append(x, 0) - worth) @ y + blur * y @ jnp.log(y)
+
+    def revenue(x):
+        return x @ special.softmax((worth - np.append(x, 0)) / blur)[:2]
+
+    upper = bq.Level(lambda x, y: x @ y[:2], ([0, 0], 6), maximize=True)
+    lower = bq.Level(follower, (np.zeros(3), 1), eq=lambda x, y: y.sum() - 1)
+    result = bq.solve(bq.Problem(upper, lower))
+    best = optimize.minimize_scalar(lambda p: -revenue(np.array([p, 6])), bounds=(2.5, 3))
+    assert result.success
+    assert result.upper_value == pytest.approx(-best.fun, abs=4e-6)

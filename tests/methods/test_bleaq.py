@@ -110,3 +110,31 @@ def test_without_derivatives_the_elite_stays_on_a_tie():
         result = bq.solve(bq.Problem(upper, lower), bq.BLEAQ(derivatives=False), seed=seed)
         assert result.success, result
         assert result.upper_value == pytest.approx(1.2, abs=1e-9)
+
+
+def test_a_flat_follower_without_derivatives_never_flatters_the_leader():
+    upper = bq.Level(lambda x, y, _: (x[0] - 1) ** 2 + (y[0] - 2) ** 2, (-3, 3))
+    lower = bq.Level(lambda x, y, power: jnp.abs(y[0] - x[0]) ** power, (-3, 3))
+    problem, method = bq.Problem(upper, lower, 4.0), bq.BLEAQ(derivatives=False)
+    results = bq.solve_many(problem, method, seeds=16, params=[4.0, 6.0])
+    assert results.success[0].all()
+    assert_allclose(results.upper_value[results.success], 0.5, atol=1e-4)
+
+
+@pytest.mark.parametrize("structure", [True, False], ids=["on the host", "compiled"])
+def test_a_leader_with_thousands_of_basins(structure):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+
+    def leader(xu, xl):
+        z = turn @ (xu - 1.3)
+        return jnp.sum(z * z + 10 - 10 * jnp.cos(2 * jnp.pi * z) + xl - jnp.sin(xu))
+
+    box, method = (np.full(4, -5), 5), bq.BLEAQ(structure=structure)
+    lower = bq.Level(lambda xu, xl: jnp.sum((xl - jnp.sin(xu)) ** 2), box)
+    problem = bq.Problem(bq.Level(leader, box), lower)
+    result = bq.solve(problem, method)
+    assert result.success
+    assert result.upper_value == pytest.approx(0, abs=1e-6)
+    assert result.optima.distinct > 5
+    assert result.optima.best_found >= 2
+    assert not bq.solve(problem, method, budget=bq.Budget(generations=3)).success
