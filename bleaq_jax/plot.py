@@ -164,7 +164,8 @@ def landscape(
     levels = problem.upper, problem.lower
     for k, ax in enumerate(axes):
         functions = model.sides[k].formula.outline
-        prices = np.concatenate(result.multipliers)[: functions.m - xl.size]  # as at the answer
+        priced = functions.m > xl.size  # then the multipliers stay as at the answer
+        prices = np.concatenate(result.multipliers) if priced else np.zeros(0)
         grid = _grid(partial(model.outputs, k), _line(xu, i, x), _line(np.append(xl, prices), j, y))
         cost = np.ma.masked_invalid(grid[..., 0])
         broken = np.any(grid[..., 1 : 1 + functions.inequalities] > 0, axis=-1)

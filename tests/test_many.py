@@ -85,6 +85,9 @@ def test_empty_slots_call_no_black_box_and_its_exception_comes_out():
         bq.solve_many(simulator.problem, METHOD, seeds=3, chunk=8)
 
 
+NAMED = bq.Problem(*[bq.Level(lambda xu, xl, params: params["a"] * xl[0], (0, 1))] * 2, {"a": 1.0})
+
+
 @pytest.mark.parametrize(
     ("wrong", "message"),
     [
@@ -95,7 +98,7 @@ def test_empty_slots_call_no_black_box_and_its_exception_comes_out():
         ({"params": []}, "one leading axis"),
         ({"params": np.ones((2, 3))}, "one leading axis"),
         ({"params": ["a"]}, "only numbers"),
-        ({"problem": bowl({"a": 1.0}), "params": [{"a": 1.0}]}, "structure of the problem's own"),
+        ({"problem": NAMED, "params": [{"a": 1.0}]}, "structure of the problem's own"),
         ({"problem": bq.suites.tp(1).problem, "params": [1]}, "the problem has none"),
         ({"budget": bq.Budget(seconds=1)}, "seconds is for one solve"),
         ({"devices": 2}, "devices must be a list"),

@@ -144,9 +144,12 @@ def converged(
     return settled & ((basins.descents >= layout.refiners * wanted) | overdue)
 
 
-def is_crowded(basins: Basins) -> Array:
-    """Whether refiners keep ending in new basins. On a follower's kinks they end anywhere."""
-    scattered = (basins.found > 1) & (2 * basins.found > basins.ended)
+def is_crowded(basins: Basins, rugged: Array) -> Array:
+    """Whether refiners keep ending in new basins.
+
+    On a follower's kinks they end anywhere, and so they do on the jumps of one that is `rugged`.
+    """
+    scattered = (basins.found > 1) & (2 * basins.found > basins.ended) & ~rugged
     return (scattered | (basins.found >= MANY)) & ~basins.kinked
 
 

@@ -292,7 +292,8 @@ def _is_due_a_check(parts: Parts, state: State) -> Array:
 def _widen(parts: Parts, state: State, finished: Array) -> tuple[State, Array]:
     """Begin, go on with or end a restart. Also tells whether the next generation belongs to one."""
     elite, under_way = take(state.population, 0), state.phase == Phase.RESTART
-    crowded = basins.is_crowded(state.basins) | (state.restarts.number > 0)
+    crowded = basins.is_crowded(state.basins, state.experience.ruggedness > 0)
+    crowded |= state.restarts.number > 0
     weighs = finished & crowded & (state.phase == Phase.SEARCH) & ~closing.runs_away(elite)
     weighed, due = restarts.weigh(parts.task, state.restarts, elite)
     begun = restarts.begin(
