@@ -40,6 +40,7 @@ class Level:
         eq: Returns a scalar or a vector that must be 0.
         maximize: Whether the objective is maximised instead of minimised.
         integer: True if the variables are whole numbers, or a mask that is shaped like the bounds.
+            The functions still get them as floats.
         solver: For the follower: your own function that returns its answer, given a guess `xl`.
         multipliers: For the leader: its functions take the follower's `.ineq` and `.eq`
             multipliers as one more argument, last.

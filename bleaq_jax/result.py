@@ -293,7 +293,9 @@ class Result:
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
     def _rows(self) -> dict[str, str]:
-        counts, left = self.evaluations, self.optima.gain_left
+        counts, (distinct, found, left) = self.evaluations, self.optima
+        gap = f"follower gap {self.follower_gap:.1e}".replace("gap nan", "not checked")
+        check = _words(Check, self.check) + " (certified)" * bool(self.certified)
         return {
             "success": f"{bool(self.success)} ({_words(Status, self.status)})",
             "message": self.message,
@@ -301,10 +303,9 @@ class Result:
             "xl": _show(self.xl),
             "upper_value": f"{self.upper_value:.10g}",
             "lower_value": f"{self.lower_value:.10g}",
-            "verified": f"{bool(self.verified)} (follower gap {self.follower_gap:.1e}, "
-            f"violation {self.violation:.1e})",
-            "follower": f"{_words(Structure, self.structure)}; check: {_words(Check, self.check)}",
-            "optima": f"{self.optima.distinct} met; the best {self.optima.best_found} times"
+            "verified": f"{bool(self.verified)} ({gap}, violation {self.violation:.1e})",
+            "follower": f"{_words(Structure, self.structure)}; check: {check}",
+            "optima": f"{distinct} distinct for the leader; {found} of its starts found the best"
             + f"; about {left:.1e} at most is left to gain" * bool(0 < left < np.inf),
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "

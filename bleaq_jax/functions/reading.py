@@ -197,10 +197,16 @@ def _call(function: Any, arguments: dict[str, Any], label: str, split: Any = Non
         causes = (error, error.__cause__, error.__context__)
         if any(isinstance(cause, UNTRACEABLE) for cause in causes):
             raise TypeError(
-                f"{label} cannot be traced by JAX: it uses NumPy, or a Python `if`, on its "
-                "arguments. Use jax.numpy and jnp.where, or wrap it in bleaq_jax.black_box."
+                f"{label} cannot be traced by JAX: it uses NumPy, or Python's `if`, `max` or "
+                "`min`, on its arguments. Use jax.numpy, with jnp.where and jnp.maximum. If that "
+                "cannot be done, wrap it in bleaq_jax.black_box, which is much slower."
             ) from error
+        xu, xl = (jax.tree.map(jnp.shape, arguments[name]) for name in ("xu", "xl"))
         error.add_note(f"raised in {label}")
+        error.add_note(
+            f"It takes ({', '.join(arguments)}). The bounds give xu the shape {xu}, and xl {xl}. "
+            "Whole numbers come as floats: to index with them, use `.astype(int)`."
+        )
         raise
     parts = returned if isinstance(returned, list | tuple) else [returned]
     parts = split(returned) if split else parts

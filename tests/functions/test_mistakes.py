@@ -140,3 +140,9 @@ def test_an_objective_of_shape_one_and_a_list_of_constraints():
     level = {"objective": lambda xu, xl: xu[:1], "ineq": lambda xu, xl: [xl[0], xl - 1]}
     model = read(with_level("upper", **level, maximize=True))
     assert model.outputs(0, jnp.array([2.0, 0]), jnp.array([3.0, 4])).tolist() == [-2, 3, 2, 3]
+
+
+def test_an_error_in_a_function_says_what_it_was_given():
+    level = bq.Level(lambda xu, xl: np.ones(6) @ xl, (0, 20))
+    with pytest.raises(TypeError, match=r"bounds give xu the shape \(1,\), and xl \(1,\)"):
+        bq.solve(bq.Problem(level, level))
