@@ -40,9 +40,7 @@ class Degrees(NamedTuple):
     continuous: bool  # whether it is made of smooth operations and kinks alone
     kinked: bool  # whether it has kinks in `xl`, of any kind
     coupled: bool  # whether a matrix multiplies `xl`
-    steady: tuple[
-        tuple[int, int], ...
-    ]  # step and slot of the objective's terms of constant Hessian
+    steady: tuple[tuple[int, int], ...]  # step and slot of the terms of f with a constant Hessian
 
     @property
     def powers(self) -> np.ndarray:
@@ -100,6 +98,25 @@ def _steady(body: Body, known: dict[int, Any]) -> tuple[tuple[int, int], ...]:
     return tuple(found)
 
 
+def _harmless_kinks(body: Body) -> set[int]:
+    """The steps with which a softmax only guards against overflow: a `max` that is used through
+    `stop_gradient` alone, and the `abs` of a sum of exponentials."""
+    positive, felt, found = set(), {i for i in body.outputs if isinstance(i, int)}, set()
+    for number, step in enumerate(body.steps):
+        name = step.primitive.name
+        inherits = all(isinstance(i, int) and i in positive for i in step.inputs)
+        if name == "exp" or (inherits and name in ("reduce_sum", "add", "broadcast_in_dim")):
+            positive.update(step.outputs)
+        elif inherits and name == "abs":
+            found.add(number)
+    for number, step in reversed(list(enumerate(body.steps))):
+        if felt.isdisjoint(step.outputs):
+            found.update([number] * (step.primitive.name in KINKS))
+        elif step.primitive.name != "stop_gradient":
+            felt.update(i for i in step.inputs if isinstance(i, int))
+    return found
+
+
 class _Reader:
     """A degree is an array with a last axis of 4, or None for a constant."""
 
@@ -117,11 +134,14 @@ class _Reader:
         def fetch(inputs: tuple[Any, ...]) -> list[Any]:
             return [known.get(i) if isinstance(i, int) else None for i in inputs]
 
+        harmless = _harmless_kinks(body)
         for number, step in enumerate(body.steps):
             given = fetch(step.inputs)
             if all(degree is None for degree in given):
                 continue
-            if top and step.primitive.name in KINKS and self.lifts(given):
+            if number in harmless:
+                found = [_opaque(given)]
+            elif top and step.primitive.name in KINKS and self.lifts(given):
                 self.kinks.append(number)
                 self.gaps, found = _overall([self.gaps, *given]), [FOLLOWER]
             else:

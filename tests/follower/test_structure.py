@@ -15,6 +15,7 @@ from bleaq_jax import Structure
 from bleaq_jax.follower import system
 from bleaq_jax.follower.choice import structure_in
 from bleaq_jax.functions.reading import read
+from bleaq_jax.functions.structure import degrees_of
 
 A, INF = np.arange(9.0).reshape(3, 3), np.inf
 
@@ -268,6 +269,14 @@ def test_a_size_past_the_limit_is_refused_by_name(monkeypatch):
         bq.solve(tolled_ring()[0])
 
 
+def test_only_a_complete_search_leaves_nothing_to_gain():
+    assert bq.solve(bid()).optima.gain_left > 0
+    upper = bq.Level(lambda x, y: x[0] - 3 * y[0], (0, 10))
+    lower = bq.Level(lambda x, y: y[0], (0, 6), lambda x, y: 2 * x[0] - 2 - y[0])
+    result = bq.solve(bq.Problem(upper, lower))
+    assert (result.upper_value, result.optima.gain_left) == (pytest.approx(-14), 0)
+
+
 def test_a_sharp_entropy_term_at_a_zero_bound():
     worth, blur = np.array([3, 2, 0]), 0.01
 
@@ -283,3 +292,17 @@ def test_a_sharp_entropy_term_at_a_zero_bound():
     best = optimize.minimize_scalar(lambda p: -revenue(np.array([p, 6])), bounds=(2.5, 3))
     assert result.success
     assert result.upper_value == pytest.approx(-best.fun, abs=4e-6)
+
+
+@pytest.mark.parametrize(
+    ("objective", "kinked"),
+    [
+        (lambda x, y: jax.nn.logsumexp(y - x), False),
+        (lambda x, y: -jax.nn.log_softmax(y * x)[0], False),
+        (lambda x, y: jax.nn.logsumexp(y - x) + y.max(), True),
+        (lambda x, y: jnp.abs(jnp.exp(y).sum() - 3), True),
+    ],
+)
+def test_the_guards_inside_a_softmax_are_no_kinks(objective, kinked):
+    level = bq.Level(objective, ([-1, -1], 1))
+    assert degrees_of(read(bq.Problem(level, level)).lower.formula).kinked == kinked
