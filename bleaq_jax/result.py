@@ -306,7 +306,7 @@ class Result:
             "verified": f"{bool(self.verified)} ({gap}, violation {self.violation:.1e})",
             "follower": f"{_words(Structure, self.structure)}; check: {check}",
             "optima": f"{distinct} distinct for the leader; {found} of its starts found the best"
-            + f"; about {left:.1e} at most is left to gain" * bool(0 < left < np.inf),
+            + f"; an estimated {left:.0e} may be left to gain" * bool(0 < left < np.inf),
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "
             f"{counts.upper_derivative:,} upper, {counts.lower_derivative:,} lower",

@@ -133,8 +133,10 @@ def report(land: Landscape, state: State) -> Result:
         check=int(check),
         optima=Optima(
             state.tally.values.size,
-            state.tally.best_hits,
-            0.0 if state.progress.complete else state.tally.gain_left,
+            max(state.tally.best_hits, int(verified)),  # breeding may have found it alone
+            0.0
+            if state.progress.complete
+            else max(state.tally.gain_left, land.margin(member.value)),
         ),
         multipliers=Multipliers(
             *np.split(answer.multipliers, [model.lower.formula.outline.inequalities])

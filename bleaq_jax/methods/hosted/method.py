@@ -168,7 +168,8 @@ class Hosted:
             member for member in found if not np.isnan(member.upper).all() or member.violation > 0
         ]
         seen = state.seen | np.isin(list(Outcome), [member.answer.outcome for member in solved])
-        before, state = state.elite, self._with_elite(state._replace(seen=seen), solved, rng)
+        before, setbacks = state.elite, state.setbacks
+        state = self._with_elite(state._replace(seen=seen), solved, rng)
         gained_at = tally.work if land.beats(state.elite, before) else state.progress.gained_at
         progress = state.progress._replace(work=tally.work, gained_at=gained_at)
         ample = (
@@ -176,7 +177,8 @@ class Hosted:
         )
         kept = [member for member in context.archive if member.violation < NO_ANSWER][-ARCHIVE:]
         columns = zip(*((*member.answer[:3], member.upper) for member in kept), strict=True)
-        routes = routes if state.progress.restart == restart else {}  # restarts are independent
+        # Restarts are independent, and a route to a refuted optimum would go on being counted.
+        routes = routes if (state.progress.restart, state.setbacks) == (restart, setbacks) else {}
         names = np.array(list(routes)[-ROUTES:], np.int64)
         return state._replace(
             progress=progress,
@@ -258,7 +260,7 @@ def _cut(run: Books, status: Status) -> Books:
 
 
 def _forgotten(state: State) -> State:
-    """Drop the optima that are better than the champion, and the routes that lead to them."""
+    """Drop the optima that are better than the champion."""
     real = state.tally.values >= state.champion.value - abs(state.champion.value) * 1e-7 - 1e-7
     tally, progress = (
         Tally(*(part[real] for part in state.tally)),
