@@ -17,12 +17,12 @@ test: $(VENV)/.has-dev
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	grep -oE '[a-z]+>=[0-9.]+"' pyproject.toml | grep -v setuptools | sed 's/>=/==/; s/"//' > build/oldest.txt
-	build/oldest/bin/python -m pip install --quiet --constraint build/oldest.txt --editable ".[test]"
+	build/oldest/bin/python -m pip install --quiet --no-compile --constraint build/oldest.txt --editable ".[test]"
 	build/oldest/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 test-newest:
 	$(PYTHON) -m venv --clear build/newest
-	build/newest/bin/python -m pip install --quiet --editable ".[test]"
+	build/newest/bin/python -m pip install --quiet --no-compile --editable ".[test]"
 	build/newest/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
 
 lint: $(VENV)/.has-dev
@@ -48,5 +48,5 @@ $(VENV)/.has-package: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.has-dev $(VENV)/.has-notebooks: $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	touch $@

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import mlir
 
 
@@ -25,6 +25,13 @@ def bind(primitive: Any, values: list[Any], params: dict[str, Any]) -> list[Any]
     functions, params = found if isinstance(found, tuple) else ((), found)
     result = primitive.bind(*functions, *values, **params)
     return result if primitive.multiple_results else [result]
+
+
+def inner_jaxprs(equation: Any) -> list[Any]:
+    """The bodies and branches of an equation. Only recent releases export a function for this."""
+    values = (v if isinstance(v, tuple) else (v,) for v in equation.params.values())
+    found = (value for group in values for value in group)
+    return [getattr(v, "jaxpr", v) for v in found if isinstance(v, Jaxpr | ClosedJaxpr)]
 
 
 def call_python(function: Any, result: Any, arguments: list[Any], vmap_method: str) -> jax.Array:

@@ -25,6 +25,7 @@ SETTINGS = (
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
+    "jax_disable_most_optimizations",
 )
 
 
@@ -42,7 +43,10 @@ def compiler_options(barriers: bool = True) -> dict[str, Any]:
 
 def settings() -> tuple[Any, ...]:
     """JAX's settings in this thread."""
-    return tuple(getattr(jax.config, name, None) for name in SETTINGS)
+    return tuple(
+        getattr(jax.config, name) if hasattr(jax.config, name) else jax.config.values.get(name)
+        for name in SETTINGS
+    )
 
 
 def default_device() -> Any:
@@ -59,10 +63,7 @@ def maker() -> str:
 def describe() -> str:
     device = default_device()
     options = CPU_OPTIONS, os.environ.get("XLA_FLAGS"), settings()
-    unoptimised = jax.config.values.get("jax_disable_most_optimizations")
-    return (
-        f"{maker()} {device.device_kind} {device.client.platform_version} {options} {unoptimised}"
-    )
+    return f"{maker()} {device.device_kind} {device.client.platform_version} {options}"
 
 
 @cache

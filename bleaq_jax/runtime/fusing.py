@@ -57,7 +57,7 @@ class Job:
                 stdout=self.outcome,
                 stderr=subprocess.DEVNULL,
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"},
-                start_new_session=True,  # Ctrl-C is for the solve
+                process_group=0,  # Ctrl-C is for the solve; a new session would escape `nice`
             )
         with contextlib.suppress(AttributeError, OSError):
             os.setpriority(os.PRIO_PROCESS, self.process.pid, 19)

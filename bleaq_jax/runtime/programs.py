@@ -17,7 +17,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
 from bleaq_jax import internals
 from bleaq_jax.functions import black_boxes
@@ -298,7 +297,7 @@ def _requests(jaxpr: Any) -> Iterator[int]:
     for equation in jaxpr.eqns:
         if equation.primitive is internals.foreign_call:
             yield equation.params["code"]
-        for inner in jaxprs_in_params(equation.params):
+        for inner in internals.inner_jaxprs(equation):
             yield from _requests(inner)
 
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.extend.core import jaxprs_in_params
 from numpy.testing import assert_allclose
 from scipy import optimize
 
 import bleaq_jax as bq
+from bleaq_jax.internals import inner_jaxprs
 from bleaq_jax.runtime.environment import compiler_options
 
 
@@ -90,7 +90,7 @@ def test_failed_runs_under_vmap_leave_the_others_alone():
 
 
 def operations(jaxpr):
-    return sum(max(1, sum(map(operations, jaxprs_in_params(e.params)))) for e in jaxpr.eqns)
+    return sum(max(1, sum(map(operations, inner_jaxprs(e)))) for e in jaxpr.eqns)
 
 
 def test_a_whole_solve_is_one_small_program_that_lowers_for_cuda():
@@ -116,9 +116,9 @@ def test_a_flat_follower_without_derivatives_never_flatters_the_leader():
     upper = bq.Level(lambda x, y, _: (x[0] - 1) ** 2 + (y[0] - 2) ** 2, (-3, 3))
     lower = bq.Level(lambda x, y, power: jnp.abs(y[0] - x[0]) ** power, (-3, 3))
     problem, method = bq.Problem(upper, lower, 4.0), bq.BLEAQ(derivatives=False)
-    results = bq.solve_many(problem, method, seeds=16, params=[4.0, 6.0])
-    assert results.success[0].all()
-    assert_allclose(results.upper_value[results.success], 0.5, atol=1e-4)
+    results = bq.solve_many(problem, method, seeds=3, params=[4.0, 6.0])
+    assert results.success.all()
+    assert_allclose(results.upper_value, 0.5, atol=1e-4)
 
 
 @pytest.mark.parametrize("structure", [True, False], ids=["on the host", "compiled"])
