@@ -101,7 +101,8 @@ def _steady(body: Body, known: dict[int, Any]) -> tuple[tuple[int, int], ...]:
 def _harmless_kinks(body: Body) -> set[int]:
     """The steps with which a softmax only guards against overflow: a `max` that is used through
     `stop_gradient` alone, and the `abs` of a sum of exponentials."""
-    positive, felt, found = set(), {i for i in body.outputs if isinstance(i, int)}, set()
+    positive: set[int] = set()
+    felt, found = {i for i in body.outputs if isinstance(i, int)}, set()
     for number, step in enumerate(body.steps):
         name = step.primitive.name
         inherits = all(isinstance(i, int) and i in positive for i in step.inputs)
