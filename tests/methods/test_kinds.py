@@ -6,6 +6,7 @@ from family import Family
 from kinds import LINES, PLANES
 
 import bleaq_jax as bq
+from bleaq_jax.runtime import programs
 
 lines, planes = Family(LINES), Family(PLANES)
 # Nothing tells a refiner the direction of a jump, so only evolution moves along it.
@@ -18,6 +19,12 @@ CASES = [
     for name in family.members
     if name not in CONES
 ]
+
+
+@pytest.fixture(autouse=True)
+def fused(monkeypatch):
+    """A family is solved often enough to be worth one program with the solver."""
+    monkeypatch.setattr(programs, "_can_split", lambda _: False)
 
 
 @pytest.mark.parametrize(("family", "name"), CASES)
@@ -34,7 +41,8 @@ def test_kind(family, name):
 @pytest.mark.parametrize("name", CONES)
 def test_the_leader_gains_nothing_where_a_constraint_has_no_gradient(name):
     result = bq.solve(planes.problem(name), budget=bq.Budget(generations=6))
-    exact = (result.xu[0] - 1.5) ** 2 + 2 * max(result.xu[0] - 1, 0)
+    xu = float(result.xu[0])
+    exact = (xu - 1.5) ** 2 + 2 * max(xu - 1, 0)
     assert result.verified
     assert result.upper_value == pytest.approx(exact, abs=1e-4)
     assert 0.25 - 1e-4 < result.upper_value < 0.35

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -140,7 +141,10 @@ def test_the_fused_program_takes_over_and_gives_the_same_answer(restart, monkeyp
     monkeypatch.setattr(programs.Program, "_fuse", lambda self, *_: calls.add(self.function))
     calls = set()
     for seed, result in enumerate(apart):
-        assert_same(bq.solve(problem, seed=seed), result)
+        fused = bq.solve(problem, seed=seed)
+        assert_same(replace(fused, psi=None), replace(result, psi=None))
+        # The last fit, made once the answer is settled, can differ in its last bits.
+        np.testing.assert_allclose(fused.psi(fused.psi.low), result.psi(result.psi.low), atol=1e-12)
     assert [function.__name__ for function in calls] == ["begin"]
 
 

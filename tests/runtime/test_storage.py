@@ -191,13 +191,23 @@ def test_variables_keep_their_containers_and_classes_need_the_problem(path):
     assert plain.psi(plain.psi.high)["y"] == pytest.approx(result.psi(result.psi.high)["y"])
 
 
-@pytest.mark.parametrize("sample", ["result-1.npz"])
+@pytest.mark.parametrize("sample", ["result-1.npz", "result-2.npz"])
 def test_results_of_every_format_still_open(sample):
     result = bq.Result.load(FIXTURES / sample)
     assert result.status is bq.Status.CONVERGED
     assert len(result.history.upper_value) == result.generations
     near = result.psi.high / 2
     np.testing.assert_allclose(result.psi(near), CASE.psi(near), atol=1e-3)
+
+
+def test_a_checkpoint_of_format_2_goes_on_from_what_it_knows(path):
+    shutil.copy(FIXTURES / "checkpoint-2.npz", path)
+    with np.load(path) as old:
+        history = old["known.history"][:, 0]
+    result = bq.solve(CASE.problem, checkpoint=path)
+    assert result.history.upper_value[: len(history)].tolist() == history.tolist()
+    assert result.success
+    assert result.upper_value == pytest.approx(CASE.upper_value, abs=1e-9)
 
 
 @pytest.mark.parametrize(
