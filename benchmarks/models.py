@@ -40,7 +40,7 @@ def zeros(rows: int, columns: int) -> Any:
 
 def planning(size: int, curved: bool) -> Model:
     """A head office sets quotas that use up a plant's resources. The plant solves an LP or a QP."""
-    rng = np.random.default_rng(size)
+    rng = np.random.default_rng(size + curved)
     quotas, uses = rng.uniform(-1, 2, (2, size, size))
     stock, (wish, worth, cost) = (quotas + uses).sum(1) / 3 + 1, rng.normal(size=(3, size))
     bend = np.diag(curved * rng.uniform(0.5, 2, size))

@@ -129,7 +129,15 @@ def test_mappings_stop_growing():
 
 
 @pytest.mark.usefixtures("folder")
-def test_the_fused_program_takes_over_and_gives_the_same_answer(restart, monkeypatch):
+def test_the_fused_program_takes_over_only_with_the_same_bits(restart, monkeypatch):
+    """Whether it has them depends on XLA's code for this processor."""
+    verdicts, compare = [], programs._same_bits
+
+    def recorded(*outputs):
+        verdicts.append(compare(*outputs))
+        return verdicts[-1]
+
+    monkeypatch.setattr(programs, "_same_bits", recorded)
     monkeypatch.setattr(fusing, "is_possible", lambda: True)
     monkeypatch.setattr(programs, "WORTH_FUSING", 0)
     problem = bq.suites.smd(1, 2, 2).problem
@@ -141,11 +149,12 @@ def test_the_fused_program_takes_over_and_gives_the_same_answer(restart, monkeyp
     monkeypatch.setattr(programs.Program, "_fuse", lambda self, *_: calls.add(self.function))
     calls = set()
     for seed, result in enumerate(apart):
-        fused = bq.solve(problem, seed=seed)
-        assert_same(replace(fused, psi=None), replace(result, psi=None))
+        again = bq.solve(problem, seed=seed)
+        assert_same(replace(again, psi=None), replace(result, psi=None))
         # The last fit, made once the answer is settled, can differ in its last bits.
-        np.testing.assert_allclose(fused.psi(fused.psi.low), result.psi(result.psi.low), atol=1e-12)
-    assert [function.__name__ for function in calls] == ["begin"]
+        np.testing.assert_allclose(again.psi(again.psi.low), result.psi(result.psi.low), atol=1e-12)
+    (same,) = verdicts
+    assert {function.__name__ for function in calls} == {"begin", "begin" if same else "advance"}
 
 
 @pytest.mark.usefixtures("folder", "restart")
