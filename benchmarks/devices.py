@@ -12,7 +12,7 @@ from speed import in_fresh_process, table_row
 
 import bleaq_jax as bq
 
-PROBLEMS = ("smd1", "smd4", "tp1")
+PROBLEMS = ("smd1", "smd4")
 
 
 def measure(name: str, size: int, devices: int, runs: int, repeats: int) -> tuple[float, bq.Result]:
