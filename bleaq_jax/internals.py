@@ -92,7 +92,7 @@ def _lower_foreign_call(context: Any, *operands: Any, target: str, code: int, **
         "result_layouts": layouts(2),
     }
     return stablehlo.CustomCallOp.build_generic(
-        results=[kind], operands=operands, attributes=attributes
+        results=[kind], operands=list(operands), attributes=attributes
     ).results
 
 
