@@ -15,7 +15,7 @@ from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.methods import statics
 from bleaq_jax.methods.bleaq.method import BLEAQ
-from bleaq_jax.methods.bookkeeping import Method, limits_of
+from bleaq_jax.methods.bookkeeping import Method, in_lockstep, limits_of
 from bleaq_jax.numerics.box import flatten
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.result import Result, shaped
@@ -102,25 +102,44 @@ def solve(
     return result
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _transformed(method: Method, model: Model, *start: Any) -> Result:
-    """A run under `jit`, `vmap` or `grad`. Under `grad` alone it is an ordinary one."""
+    """A run under `jit`, `vmap` or `grad`. Its loops stay in the caller's own jaxpr, for whoever
+    inspects that, and its slopes come from the optimality conditions."""
+    fixed = jax.lax.stop_gradient(model)
+    result = _unless_staged(method, fixed, *start)
+    if result is None:  # the caller may lower it for any device, or batch it
+        result = whole_run(method, fixed, *start[:-1], in_lockstep(start[-1]))
+    return _with_slopes(model, result)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _unless_staged(method: Method, model: Model, *start: Any) -> Result | None:
+    """Under `grad` alone a run is an ordinary one, as a custom rule sees plain values."""
     if is_tracing():
-        return whole_run(method, model, *start)
+        return None
     host, state, interrupted = run(method, None, model, on_host(start))
     if interrupted:
         raise KeyboardInterrupt
     return jax.device_put(host.engine.finish(state))
 
 
-def _transformed_jvp(method: Method, primals: tuple, tangents: tuple) -> tuple[Result, Result]:
+@_unless_staged.defjvp
+def _no_slopes(method: Method, primals: tuple, _: tuple) -> tuple[Any, Any]:
+    result = _unless_staged(method, *primals)
+    return result, None if result is None else statics.tangent_of(result, {})
+
+
+@jax.custom_jvp
+def _with_slopes(model: Model, result: Result) -> Result:
+    return result
+
+
+@partial(_with_slopes.defjvp, symbolic_zeros=True)
+def _slopes(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
     statics.require_differentiable(primals[0])
-    result = _transformed(method, *primals)
+    result = _with_slopes(*primals)
     moved = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[0])]
     return result, statics.tangent_of(result, statics.change(primals[0], moved, result))
-
-
-_transformed.defjvp(_transformed_jvp, symbolic_zeros=True)
 
 
 def model_for(problem: Problem, method: Any) -> Model:

@@ -41,7 +41,8 @@ def metered(
     idle lanes of a frugal player.
     """
     outline, derivatives = player.outline, player.outline.derivatives(operation)
-    points = jnp.sum(active) if player.frugal else jnp.any(active) * active.size
+    wanted = jnp.any(active)
+    points = jnp.sum(active) if player.frugal else (wanted | player.eager) * active.size
     fits = ~meter.refused & (points * (1 + derivatives) <= meter.limit - meter.spent)
     cost = np.zeros(5)
     cost[[player.level, 2 + player.level]] = 1, derivatives
@@ -49,14 +50,20 @@ def metered(
 
     request = Request(player.level, operation, active.size, player.frugal)
     flags = [active[:, None].astype(float)] if player.frugal else []
-    # The `cond` also keeps XLA from fusing the model's arithmetic with the solver's, so rounding is
-    # the same whether they are compiled together or apart.
-    packed = lax.cond(
-        fits & (points > 0),
-        lambda packed: player.formula.answer(request, packed, player.data),
-        lambda _: jnp.full(request.types(outline)[1].shape, jnp.nan, float),
-        jnp.hstack([*arguments, *flags]),
-    )
+    given = jnp.hstack([*arguments, *flags])
+
+    def blank(_: Array) -> Array:
+        return jnp.full(request.types(outline)[1].shape, jnp.nan, float)
+
+    def answer(given: Array) -> Array:
+        return player.formula.answer(request, given, player.data)
+
+    if player.eager:
+        packed = jnp.where(fits & wanted, answer(given), jnp.nan)
+    else:
+        # The `cond` also keeps XLA from fusing the model's arithmetic with the solver's, so
+        # rounding is the same whether they are compiled together or apart.
+        packed = lax.cond(fits & wanted, answer, blank, given)
     return unpack(outline, operation, packed), meter
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions.model import Model
+from bleaq_jax.functions import hazards
+from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.operations import Outline
 from bleaq_jax.functions.reading import read
 from bleaq_jax.numerics import tolerances
@@ -16,6 +17,7 @@ from bleaq_jax.numerics.ranking import excess
 from bleaq_jax.problem import Problem
 
 UPPER, LOWER = 0, 1
+BLOCK = 4  # steps of an inner loop between two tests, in lockstep
 
 
 class Frame(NamedTuple):
@@ -40,6 +42,8 @@ class Player(NamedTuple):
     frugal: bool  # evaluate busy lanes one by one, rather than whole batches
     noise: float  # the relative error of a follower's response
     tie: float  # follower values that are closer than this are equal
+    eager: bool  # compute every batch, without a test of whether any lane needs it
+    fragile: bool  # its slopes may be NaN where its values are not
 
     @property
     def box(self) -> Box:
@@ -108,6 +112,11 @@ class Task(NamedTuple):
         return self.upper.frugal or self.lower.frugal or not (self.upper.exact and self.lower.exact)
 
     @property
+    def block(self) -> int:
+        """The steps that an inner loop takes between two tests."""
+        return BLOCK if self.upper.eager and self.lower.eager else 1
+
+    @property
     def material(self) -> float:
         """The least relative change that is more than the follower's noise."""
         return min(1e3 * self.lower.noise, 1e-3)
@@ -116,10 +125,17 @@ class Task(NamedTuple):
         return Task(self.upper._replace(frame=frame), self.lower._replace(frame=frame))
 
 
-def task_of(problem: Problem | Model, derivatives: bool, frugal: bool = False) -> Task:
-    """The task with unit scales; `in_frame` gives it the measured ones."""
+def task_of(
+    problem: Problem | Model, derivatives: bool, frugal: bool = False, lockstep: bool = False
+) -> Task:
+    """The task with unit scales; `in_frame` gives it the measured ones.
+
+    In `lockstep` it spends cheap work to save tests. That needs the formulas themselves, so a
+    solver that is compiled apart from them keeps its tests.
+    """
     model = read(problem, derivatives)
     model.require_plain()
+    lockstep &= isinstance(model.upper.formula, Formula)
     upper, lower = (side.formula.outline for side in model.sides)
     boxes = box_of(model.upper.bounds), box_of(model.lower.bounds)
     frame = Frame(boxes, (jnp.ones(upper.rows), jnp.ones(lower.rows)))
@@ -129,15 +145,9 @@ def task_of(problem: Problem | Model, derivatives: bool, frugal: bool = False) -
         exact = derivatives and outline.differentiable
         one_by_one = (frugal or not exact) and not outline.batched
         formula = model.sides[level].formula
-        return Player(
-            level,
-            formula,
-            model.data(level),
-            frame,
-            exact,
-            one_by_one,
-            noise,
-            tolerances.TIE(exact),
-        )
+        eager = lockstep and not one_by_one and hazards.is_cheap(formula.tape)
+        fragile = not (lockstep and hazards.has_finite_slopes(formula.tape))
+        tie, data = tolerances.TIE(exact), model.data(level)
+        return Player(level, formula, data, frame, exact, one_by_one, noise, tie, eager, fragile)
 
     return Task(player(UPPER, upper), player(LOWER, lower))

@@ -1,6 +1,6 @@
 """The bookkeeping that every method shares: counts, limits, history and the checked answer."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -41,6 +41,7 @@ class Limits:
     evaluations: Any
     history: int = field(metadata={"static": True})  # rows to keep
     tight: bool = field(metadata={"static": True})
+    lockstep: bool = field(default=False, metadata={"static": True})  # work is cheaper than tests
 
 
 def limits_of(budget: Budget | Limits | None) -> Limits:
@@ -51,12 +52,22 @@ def limits_of(budget: Budget | Limits | None) -> Limits:
             f"budget must be a Budget, such as Budget(evaluations=10**5), not {budget!r}"
         )
     budget, dtype = budget or Budget(), jnp.result_type(int)
-    most = int(np.iinfo(dtype).max) // 2
+    most = _most()
     generations = int(budget.generations or DEFAULT_GENERATIONS)
     evaluations = min(int(budget.evaluations or most), most)
     history = max(DEFAULT_GENERATIONS, 1 << (min(generations, 2**16) - 1).bit_length())
     counts = np.array(min(generations, most), dtype), np.array(evaluations, dtype)
-    return Limits(*counts, history, evaluations < TIGHT_BUDGET)
+    limits = Limits(*counts, history, evaluations < TIGHT_BUDGET)
+    return limits if jax.default_backend() == "cpu" else in_lockstep(limits)
+
+
+def in_lockstep(limits: Limits) -> Limits:
+    """The form for an accelerator, unless evaluations are capped: a cap takes a test at each."""
+    return replace(limits, lockstep=bool(limits.evaluations >= _most()))
+
+
+def _most() -> int:
+    return int(np.iinfo(jnp.result_type(int)).max) // 2
 
 
 class Pair(NamedTuple):

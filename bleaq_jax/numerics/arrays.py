@@ -75,6 +75,11 @@ def largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x), axis=-1, initial=0)
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diagonal` traces a form for each platform, and a branch between them."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
 def finite(x: Array) -> Array:
     """`x` with zeros in place of NaN and infinity."""
     xp = namespace(x)

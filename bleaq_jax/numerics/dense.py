@@ -67,7 +67,7 @@ class Dense(NamedTuple):
             jnp.concatenate([setting.is_equality, jnp.zeros(fences.offset.size, bool)]),
             *setting.reach(point.x),
         )
-        step, multipliers, residual = qp.minimise(program, wanted)
+        step, multipliers, residual = qp.minimise(program, wanted, setting.block)
         step = finite(step)
         model = self._replace(
             weights=jnp.maximum(1.5 * jnp.abs(multipliers[:rows]), self.weights / 8)

@@ -33,6 +33,7 @@ class Setting(NamedTuple):
     level: float  # a smaller residual marks a smooth minimum rather than a kink
     noise: float  # the absolute error of a value
     exact: bool  # whether gradients are more accurate than differences of values
+    block: int = 1  # steps of a quadratic program between two tests
 
     def reach(self, x: Array) -> tuple[Array, Array]:
         """The lowest and highest step from `x`."""

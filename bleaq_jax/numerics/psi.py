@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import AnyArray, finite, namespace
+from bleaq_jax.numerics.arrays import AnyArray, diagonal_of, finite, namespace
 
 # The prior weight of linear, square, cubic and mixed terms. Without pure cubes, an error of 1e-4
 # over 1% of the box is out of reach for responses as ordinary as arctan.
@@ -100,7 +100,7 @@ def _inverse_factor(matrix: Array) -> Array:
         return cleared - shares[:, None] * jnp.where(here, 1, row)
 
     table = lax.fori_loop(0, index.size, eliminate, matrix)
-    return (jnp.tril(table, -1) + identity) * lax.rsqrt(jnp.diagonal(table))[:, None]
+    return (jnp.tril(table, -1) + identity) * lax.rsqrt(diagonal_of(table))[:, None]
 
 
 def _kernel(a: Array, b: Array, priors: Array) -> Array:

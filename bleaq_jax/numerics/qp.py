@@ -6,13 +6,16 @@ multiplier. Plain projected gradient steps crawl on linear and degenerate proble
 end exactly, in about one step per active constraint.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import eps, largest
+from bleaq_jax.numerics.arrays import diagonal_of, eps, largest
+from bleaq_jax.numerics.loops import in_blocks
 
 
 class Program(NamedTuple):
@@ -44,7 +47,7 @@ class _Dual(NamedTuple):
     steps: Array
 
 
-def minimise(program: Program, wanted: Array | bool = True) -> Minimum:
+def minimise(program: Program, wanted: Array | bool = True, block: int = 1) -> Minimum:
     """Solve the program. Inconsistent constraints are broken as little as possible, in sum."""
     g, metric, c, jacobian, is_equality, low, high = program
     count, size = c.size, c.size + g.size
@@ -56,7 +59,7 @@ def minimise(program: Program, wanted: Array | bool = True) -> Minimum:
     # Capping the multipliers turns the constraints into an exact penalty, which is always feasible.
     cap = jnp.where(jnp.arange(size) < count, tolerances.STEEP() * (1 + largest(g)), jnp.inf)
     unconstrained = -pushes @ g
-    diagonal = jnp.diagonal(hessian)
+    diagonal = diagonal_of(hessian)
     least_pivot = tolerances.PIVOT() * diagonal + tolerances.NIL()
     rounding = 8 * eps() * (1 + jnp.abs(unconstrained))
     index = jnp.arange(size)
@@ -74,7 +77,7 @@ def minimise(program: Program, wanted: Array | bool = True) -> Minimum:
     def select(dual: _Dual) -> _Dual:
         slope = jnp.abs(ascent(dual))
         # A row that depends on the free ones carries their rounding, and is better left out.
-        dependent = jnp.diagonal(dual.tableau) <= least_pivot
+        dependent = diagonal_of(dual.tableau) <= least_pivot
         urgent = slope > jnp.where(dependent, 1e2, 1) * rounding
         # Finish with a multiplier that is half way in before starting on another.
         halfway = (dual.multipliers != 0) & (jnp.abs(dual.multipliers) < cap)
@@ -110,9 +113,17 @@ def minimise(program: Program, wanted: Array | bool = True) -> Minimum:
         rows = dual.rows - length * jnp.sign(slope) * shift
         return select(_Dual(tableau, multipliers, rows, dual.free ^ swaps, pivot, dual.steps + 1))
 
+    def unfinished(dual: _Dual) -> Array:
+        return dual.entering >= 0
+
+    def advance_if_unfinished(dual: _Dual) -> _Dual:
+        return jax.tree.map(partial(jnp.where, unfinished(dual)), advance(dual), dual)
+
     zero = jnp.zeros((), int)
     start = _Dual(hessian, jnp.zeros(size), unconstrained, jnp.zeros(size, bool), zero, zero)
-    dual = lax.while_loop(lambda dual: dual.entering >= 0, advance, select(start))
+    dual = in_blocks(
+        unfinished, advance if block == 1 else advance_if_unfinished, select(start), block
+    )
 
     # One round of refinement, as large multipliers cancel against the gradient.
     step, limit = dual.rows[count:], jnp.where(at_ceiling(dual), ceiling, floor)

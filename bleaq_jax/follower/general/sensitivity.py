@@ -11,7 +11,7 @@ from bleaq_jax.functions.evaluation import Meter, decoded, evaluate, metered
 from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import eps, finite, largest
+from bleaq_jax.numerics.arrays import diagonal_of, eps, finite, largest
 from bleaq_jax.numerics.descent_types import Fences
 
 
@@ -99,7 +99,7 @@ def sensitivity(
     )
     size = jnp.max(jnp.abs(hessian[:, n:]))
     hessian += jnp.sqrt(ridge) * jnp.minimum(size + 1e-3, 1) * touched[:, n:].T @ touched
-    diagonal = jnp.abs(jnp.diagonal(hessian[:, n:]))
+    diagonal = jnp.abs(diagonal_of(hessian[:, n:]))
     damping = ridge * (diagonal + (1e-3 if lower.exact else 1) * jnp.max(diagonal))
     # Beside a minimum with no curvature the Hessian is tiny, but its ratios still give the slope.
     damping += jnp.where(jnp.max(diagonal) > tolerances.NIL(), 0, tolerances.NO_CURVATURE())

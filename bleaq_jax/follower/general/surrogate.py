@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from bleaq_jax.functions.derivatives import linearise, mend
 from bleaq_jax.functions.evaluation import Meter
@@ -18,6 +18,7 @@ from bleaq_jax.numerics.arrays import choose, eps, finite, largest
 from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.descent_types import Point, Setting
 from bleaq_jax.numerics.limited import Limited
+from bleaq_jax.numerics.loops import in_blocks
 
 DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
 DENSE_CONSTRAINED_UP_TO = 128  # constraints make the exact QP worth its cost for longer
@@ -78,7 +79,9 @@ def descend(
     kind, count = model_kind(lower), lower.constraints
     is_equality = np.concatenate([lower.is_equality, upper.is_equality])
     level = stationary_level(lower)
-    setting = Setting(lower.box, is_equality, aim.tolerance, level, 16 * eps(), lower.exact)
+    setting = Setting(
+        lower.box, is_equality, aim.tolerance, level, 16 * eps(), lower.exact, task.block
+    )
     limit = jnp.where(aim.moves, 150 + 25 * min(lower.dim, 30) if kind is Dense else 2000, 1)
     runaway = RUNAWAY * (1 + largest(xu)) ** 2
 
@@ -93,13 +96,16 @@ def descend(
 
     def iterate(carry: tuple) -> tuple:
         descents, running, meter, iteration, typical, zoom = carry
+        paused = running & ~unfinished(carry) if task.block > 1 else False
+        running ^= paused
         typical += 2 * jnp.sum(running) > jnp.sum(active)
         xl = jax.vmap(partial(local.trial, setting))(descents)
         needed = partial(jax.vmap(partial(local.needs_slope, setting)), descents)
         point, zoomed, meter = _observe(task, xu, xl, aim, running, needed, meter)
         descents, still = advance(descents, point, running, runaway)
         moved = running & jnp.all(descents.point.x == xl, axis=1)
-        return descents, still, meter, iteration + 1, typical, choose(moved, zoomed, zoom)
+        zoom = choose(moved, zoomed, zoom)
+        return descents, still | paused, meter, iteration + 1, typical, zoom
 
     def unfinished(carry: tuple) -> Array:
         _, running, meter, iteration, typical, _ = carry
@@ -108,7 +114,7 @@ def descend(
 
     descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start)
     first = descents, active, meter, 0, jnp.zeros((), int), jnp.ones((active.size, 1 + count))
-    descents, running, meter, *_, zoom = lax.while_loop(unfinished, iterate, first)
+    descents, running, meter, *_, zoom = in_blocks(unfinished, iterate, first, task.block)
     values, jacobian = (part[:, : 1 + count] for part in descents.point[1:])
     solved = Solved(
         xl=descents.point.x,
@@ -154,7 +160,7 @@ def _observe(
         return needs_slope(padded) | aim.comply | aim.relaxed
 
     values, jacobian, meter = linearise(task.lower, xu, xl, running, meter, needed=needed)
-    if task.lower.exact and model_kind(task.lower) is Dense:
+    if task.lower.exact and task.lower.fragile and model_kind(task.lower) is Dense:
         jacobian, meter = mend(task.lower, xu, xl, values, jacobian, running, meter)
     leader, slopes, meter = linearise(task.upper, xu, xl, running & aim.comply, meter)
     jacobian, slopes = finite(jacobian), finite(slopes)

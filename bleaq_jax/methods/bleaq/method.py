@@ -137,7 +137,7 @@ class BLEAQ:
         return state._replace(run=run, population=population, reserve=reserve)  # type: ignore[arg-type]
 
     def _parts(self, problem: Problem, limits: Limits, frame: Frame | None) -> Parts:
-        task = task_of(problem, self.derivatives, limits.tight)
+        task = task_of(problem, self.derivatives, limits.tight, limits.lockstep)
         task = task if frame is None else task.in_frame(frame)
         layout = layout_of(task, self.model, self.population)
         return Parts(task, layout, self.psi, self.surrogates, self.refinement, self.warm_starts)

@@ -1,0 +1,30 @@
+"""Which of the solver's guards a formula needs, as read from its tape."""
+
+from bleaq_jax.functions.tapes import Tape
+
+CHEAP = 20_000  # numbers in all its arrays: computing a batch then costs about as much as a branch
+
+# Finite slopes wherever the values are finite. A pole makes the value infinite too.
+_POLES = {"log", "log1p", "tan"}
+_ARITHMETIC = {"add", "add_any", "sub", "mul", "neg", "square", "abs", "sin", "cos"}
+_SUMS = {"dot_general", "reduce_sum", "cumsum"}
+_MOVES = {
+    *("slice", "split", "concatenate", "stack", "pad", "squeeze", "reshape", "transpose", "rev"),
+    *("broadcast_in_dim", "convert_element_type", "iota"),
+}
+
+
+def is_cheap(tape: Tape) -> bool:
+    """Whether a batch that nobody needs may as well be computed."""
+    loops = any(step.bodies for step in tape.body.steps)
+    return not (loops or tape.callbacks) and sum(kind.size for kind in tape.types) <= CHEAP
+
+
+def has_finite_slopes(tape: Tape) -> bool:
+    """Wherever its values are finite, short of overflow. Where unsure, no."""
+    safe = _POLES | _ARITHMETIC | _SUMS | _MOVES
+    return all(
+        step.primitive.name in safe
+        or (step.primitive.name == "integer_pow" and step.params["y"] > 0)
+        for step in tape.body.steps
+    )
