@@ -14,7 +14,7 @@ from bleaq_jax.numerics.simplex import Optimum, Outcome, Simplex
 NEWTON_STEPS = 100
 DAMPING = 1e-7  # of the largest curvature or slope
 ARMIJO = 1e-4
-TO_THE_EDGE = 0.999  # of a step that ends where f or its slope is not finite, as on a logarithm
+TO_THE_EDGE = 0.999  # of the way to a bound on which f or its slope is not finite
 
 
 class Matrices(NamedTuple):
@@ -192,7 +192,7 @@ class Convex:
     def _newton(self, z: np.ndarray) -> Outcome:
         """Each step solves the QP of the Hessian, so conditioning does not matter."""
         system, v = self.system, self.system.layout.v
-        z[system.layout.multipliers] = 0
+        z[system.layout.multipliers], inside = 0, False
         terms, *both = system.matrices(z)
         if not (np.isfinite(terms).all() and np.isfinite(both[0]).all()):
             z[v] = system.sample[v]
@@ -204,41 +204,48 @@ class Convex:
             if not undamped.definite:  # a little curvature keeps a step finite where f is flat
                 self.matrices = _matrices(both[0] + DAMPING * scale * np.eye(len(both[0])), both[1])
             cost, low, high = (part[0] for part in self._vectors(terms[None], z[v]))
+            if inside:
+                for side in (low, high):
+                    side[: cost.size] = _short_of(side[: cost.size], z[v])
             found = self.optimum(cost, low, high, z[v])
             if found.outcome != Outcome.OPTIMAL:
                 if found.outcome == Outcome.INFEASIBLE:
                     return found.outcome
                 raise NotConvex  # the model says nothing here; the general search needs none
+            found = found._replace(x=np.clip(found.x, low[: cost.size], high[: cost.size]))
             move, rows = found.x - z[v], terms[system.constraints]
             slope = terms[system.gradient] @ move
-            # A variable that a logarithm keeps off its bound has arrived once within rounding.
-            there = (
-                np.minimum(np.abs(z[v] - system.low[v]), np.abs(system.high[v] - z[v]))
-                < tolerances.SOLVED
-            )
-            pull = (both[0] @ move)[~(there & (np.abs(move) < tolerances.SOLVED))]
-            if (
-                np.abs(pull).max(initial=0) < tolerances.EXACT * steepest
-                and np.abs(move).max() < DAMPING
-            ):
+            decrement = move @ both[0] @ move
+            if decrement < tolerances.ACTIVE**2 * steepest and np.abs(move).max() < DAMPING:
                 self.matrices = undamped
-                return self._write(z, found._replace(x=np.where(there, z[v], found.x)))
+                return self._write(z, found)
             feasible = (
                 np.where(system.is_equality, np.abs(rows), rows).max(initial=0) < tolerances.ACTIVE
             )
             length, trial = 1.0, z.copy()
             while length > tolerances.EXACT:
                 trial[v] = np.clip(z[v] + length * move, system.low[v], system.high[v])
-                new, *both = system.matrices(trial)
-                defined = np.isfinite(new).all() and np.isfinite(both[0]).all()
+                new, *there = system.matrices(trial)
+                defined = np.isfinite(new).all() and np.isfinite(there[0]).all()
+                if not (defined or inside):
+                    break
                 noise = tolerances.SOLVED * (1 + abs(terms[0]))
                 if defined and (
                     not feasible or new[0] - terms[0] <= ARMIJO * length * slope + noise
                 ):
                     break
-                length *= 0.5 if defined or length < 1 else TO_THE_EDGE
-            z[v], terms = trial[v], new
+                length /= 2
+            if defined:
+                z[v], terms, both = trial[v], new, there
+            inside |= not defined
         raise NotConvex
+
+
+def _short_of(bound: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """Limits for a step that must not touch its bounds. Within rounding of one, it has arrived."""
+    room = bound - at
+    most = np.maximum(np.abs(room) - tolerances.SOLVED, 0)
+    return at + np.clip(TO_THE_EDGE * room, -most, most)
 
 
 def _matrices(hessian: np.ndarray, matrix: np.ndarray) -> Matrices:
