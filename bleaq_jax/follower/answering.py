@@ -40,7 +40,9 @@ def by_descent(
         # A small first step, which the curvature then lengthens, stays in the basin.
         metric = newton.FIRST_RADIUS**2 * model_kind(lower).identity(lower.dim)
         tolerance = jnp.asarray(32 * eps() if lower.exact else lower.noise)
-        aim = Aim(jnp.zeros(1), ~yes, ~yes, tolerance, 30 * tolerance, ~yes, one, yes)
+        aim = Aim(
+            jnp.zeros(1), ~yes, ~yes, tolerance, 30 * tolerance, 0 * tolerance, ~yes, one, yes
+        )
         begin = Start(lower.box.encode(start)[None], metric[None], ~one)
         solved = take(descend(task, jnp.zeros((1, xu.size)), begin, aim, one, meter)[0], 0)
     return _anchored(task, solved, ~solved.unbounded, kinked)

@@ -38,6 +38,11 @@ class Box(NamedTuple):
     def clip(self, unit: AnyArray) -> AnyArray:
         return jnp.minimum(jnp.maximum(unit, self.floor), self.ceiling)
 
+    def inset(self, margin: AnyArray) -> "Box":
+        """With the limits that `clip` keeps moved inwards."""
+        margin = margin * (self.width > 0)
+        return self._replace(floor=self.floor + margin, ceiling=self.ceiling - margin)
+
     def region(self, around: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Where to sample: the start region, stretched well past a point that has left it."""
         return self.clip(jnp.minimum(0, 2 * around - 1)), self.clip(jnp.maximum(1, 2 * around))

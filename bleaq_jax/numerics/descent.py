@@ -88,7 +88,8 @@ def observe(
     accepted = first | (lower & ~_is_timid(descent, seen))
     accepted, kinked = once((accepted, ~lower & _meets_a_kink(setting, descent, seen)))
 
-    learnt = model.learn(seen.step, seen.change, -descent.length * plan.residual, descent.cold)
+    change = seen.change - _cross_terms(plan, old, new) if setting.is_equality.size else seen.change
+    learnt = model.learn(seen.step, change, -descent.length * plan.residual, descent.cold)
     learnt = choose((accepted | kinked) & ~first, learnt, model)
     leapt = probes_leaps & accepted & (largest(seen.step) > setting.level)
     stretch = _stretch(descent, largest(learnt.apply(new.jacobian[0])), leapt, least_step)
@@ -125,6 +126,19 @@ def _compare(setting: Setting, descent: Descent, new: Point) -> _Comparison:
     noise = setting.noise + 16 * eps() * (jnp.abs(old.values[0]) + model.rounding())
     valid, predicted = jnp.all(jnp.isfinite(new.values)), descent.length * plan.slope
     return _Comparison(valid, step, change, step @ change, rise, predicted, noise)
+
+
+def _cross_terms(plan: Plan, old: Point, new: Point) -> Array:
+    """The change in gradient that a step along the constraints causes across them.
+
+    It has no bearing on convergence (Boggs, Tolle and Wang, 1982), and where it is large, as on a
+    cone, only a singular matrix can match it and stay positive.
+    """
+    step, normals = new.x - old.x, old.jacobian[1:]
+    squares = jnp.sum(normals**2, axis=1) + tolerances.NIL()
+    growth = jnp.sum((new.jacobian[1:] - normals) * normals, axis=1) / squares
+    across = (normals @ step) ** 2 / squares / (step @ step + tolerances.NIL())
+    return (plan.multipliers * growth * (1 - across)) @ normals
 
 
 def _decreases(setting: Setting, descent: Descent, seen: _Comparison) -> Array:
@@ -233,6 +247,11 @@ def conclude(setting: Setting, descent: Descent, stop: Array) -> tuple[Descent, 
         & (~descent.cold | (descent.moves > 1))
     )
     again = stop & hopeful & ~descent.restarted & ~is_smooth(setting, descent)
-    yes, shape = jnp.ones((), bool), (descent.plan.multipliers.size, descent.plan.binding.size)
-    fresh = begin(type(descent.model), point.x, descent.model.metric, yes, *shape)
-    return choose(again, fresh._replace(point=point, restarted=yes), descent), stop & ~again
+    return choose(again, anew(descent), descent), stop & ~again
+
+
+def anew(descent: Descent) -> Descent:
+    """At the same point, without what it has learnt."""
+    point, plan, model, yes = descent.point, descent.plan, descent.model, jnp.ones((), bool)
+    fresh = begin(type(model), point.x, model.metric, yes, plan.multipliers.size, plan.binding.size)
+    return fresh._replace(point=point, restarted=yes)

@@ -11,13 +11,10 @@ from bleaq_jax.runtime import programs
 lines, planes = Family(LINES), Family(PLANES)
 # Nothing tells a refiner the direction of a jump, so only evolution moves along it.
 UNMET = {"leader jumps along a slope": pytest.mark.xfail(reason="a few seeds end 1e-5 short")}
-# Descents crawl at a cone's apex, so a whole run takes minutes.
-CONES = "a cone written as a difference of squares", "a cone written as a norm"
 CASES = [
     pytest.param(family, name, id=f"{family.dims[0]}d {name}", marks=UNMET.get(name, ()))
     for family in (lines, planes)
     for name in family.members
-    if name not in CONES
 ]
 
 
@@ -36,16 +33,6 @@ def test_kind(family, name):
         assert result.success, result
         assert abs(result.upper_value - best) <= 1e-6 * (1 + abs(best))
         assert result.violation <= 1e-7
-
-
-@pytest.mark.parametrize("name", CONES)
-def test_the_leader_gains_nothing_where_a_constraint_has_no_gradient(name):
-    result = bq.solve(planes.problem(name), budget=bq.Budget(generations=6))
-    xu = float(result.xu[0])
-    exact = (xu - 1.5) ** 2 + 2 * max(xu - 1, 0)
-    assert result.verified
-    assert result.upper_value == pytest.approx(exact, abs=1e-4)
-    assert 0.25 - 1e-4 < result.upper_value < 0.35
 
 
 @pytest.mark.parametrize("seed", range(1, 5))

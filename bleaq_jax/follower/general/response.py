@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bleaq_jax.follower.general.evolution import NICHE, Course, evolve
 from bleaq_jax.follower.general.smoothing import smooth
-from bleaq_jax.follower.general.surrogate import Aim, Solved, Start, descend, model_kind
+from bleaq_jax.follower.general.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.numerics import randomness, tolerances
@@ -18,6 +18,7 @@ from bleaq_jax.numerics.ranking import fitness, gains, is_feasible
 
 FLAT_REACH = 0.1  # of the box: answers that are further apart belong to separate minima
 HOP = 1e-3  # of the box
+INSET = 1e-7  # of the box
 FIRST_TILT = 0.02  # the weight of F beside f, both scaled
 PENALTY = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
 
@@ -164,7 +165,8 @@ def solve_followers(
             jnp.where(number == Pass.WARM, start.metric, last.metric),
             jnp.where(number == Pass.WARM, start.cold, ~onward | (number > Pass.TRIM)),
         )
-        last, meter = descend(task, xu, begin, _aim(task, effort, number), active, meter)
+        aim = _aim(task, effort, number, active & _is_at_a_tip(best))
+        last, meter = descend(task, xu, begin, aim, active, meter)
         final = active & (number != Pass.RELAX) & ((number < Pass.TILT) | (number == Pass.POLISH))
         final &= last.converged | effort.awaited
         best, meter = _keep_better(task, xu, best, last, number, final, meter)
@@ -224,7 +226,12 @@ def _origin(
     return lax.switch(branch, branches)
 
 
-def _aim(task: Task, effort: Effort, number: Array) -> Aim:
+def _is_at_a_tip(best: Response) -> Array:
+    """At the tip of a cone a constraint loses its gradient, and its multiplier has no bound."""
+    return largest(best.solved.multipliers) > 1 / FAINT
+
+
+def _aim(task: Task, effort: Effort, number: Array, tips: Array) -> Aim:
     exact = task.lower.exact
     tilt = tolerances.TILT(exact)
     weight = (number == Pass.EASE) * tilt + (number == Pass.TRIM) * tilt**2
@@ -237,10 +244,12 @@ def _aim(task: Task, effort: Effort, number: Array) -> Aim:
     comply = (number >= Pass.TILT) & (number < Pass.POLISH)
     # Until the follower has shown several basins, a second opinion is not worth a long wait.
     awaited = effort.awaited & (effort.careful | (number <= Pass.HOP) | (number >= Pass.TILT))
+    awaited |= tips & (number == Pass.HOP)
     relaxed, probes_leaps = number == Pass.RELAX, effort.probes_leaps & exact
-    return Aim(
-        weight, comply, relaxed, tolerance, least_step, probes_leaps, awaited, effort.surrogates
-    )
+    # A tip on a bound holds every descent that touches it, though the answer may lie beside it.
+    inset = INSET * ((number == Pass.HOP) & jnp.any(tips))
+    steps = least_step, inset, probes_leaps
+    return Aim(weight, comply, relaxed, tolerance, *steps, awaited, effort.surrogates)
 
 
 def _keep_better(

@@ -22,7 +22,7 @@ from bleaq_jax.numerics.loops import in_blocks
 
 DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
 DENSE_CONSTRAINED_UP_TO = 128  # constraints make the exact QP worth its cost for longer
-FAINT = 2.0**-10  # a constraint with a smaller gradient is enlarged until it has this one
+FAINT = 2.0**-10  # a constraint with a smaller gradient is judged by its distance
 RUNAWAY = 1e9  # start regions: a follower that goes further is unbounded
 
 
@@ -42,6 +42,7 @@ class Aim(NamedTuple):
     relaxed: Array  # drop the follower's constraints
     tolerance: Array
     least_step: Array
+    inset: Array  # how far to stay from the bounds
     probes_leaps: Array  # take such a step before ending, too
     awaited: Array  # (lanes,): those that the batch waits for, beyond twice the median descent
     moves: Array  # if not, only evaluate the start
@@ -79,20 +80,30 @@ def descend(
     kind, count = model_kind(lower), lower.constraints
     is_equality = np.concatenate([lower.is_equality, upper.is_equality])
     level = stationary_level(lower)
-    setting = Setting(
-        lower.box, is_equality, aim.tolerance, level, 16 * eps(), lower.exact, task.block
-    )
+    box = lower.box.inset(aim.inset) if count else lower.box
+    setting = Setting(box, is_equality, aim.tolerance, level, 16 * eps(), lower.exact, task.block)
     limit = jnp.where(aim.moves, 150 + 25 * min(lower.dim, 30) if kind is Dense else 2000, 1)
     runaway = RUNAWAY * (1 + largest(xu)) ** 2
 
     @jax.vmap
     def advance(
-        descent: local.Descent, point: Point, running: Array, runaway: Array
-    ) -> tuple[local.Descent, Array]:
-        new, _, changed = local.observe(setting, descent, point, aim.least_step, aim.probes_leaps)
+        descent: local.Descent, point: Point, zoom: Array, running: Array, runaway: Array
+    ) -> tuple[local.Descent, Array, Array]:
+        # A line search compares values on one scale: that of the point from which it began.
+        seen = _zoomed(point, zoom)
+        new, moved, changed = local.observe(
+            setting, descent, seen, aim.least_step, aim.probes_leaps
+        )
+        if count:
+            zoom = jnp.where(moved & running, _zoom(point, count), zoom)
+            new = new._replace(point=choose(moved, _zoomed(point, zoom), new.point))
         new = local.replan(setting, new, changed & running)
-        ended = local.stalled(setting, new) | (largest(new.point.x) > runaway)
-        return choose(running, new, descent), running & ~ended
+        ended = local.stalled(setting, new)
+        if count:  # curvature that was learnt on the way into a tip does not hold on the way out
+            again = ended & (aim.inset > 0) & ~new.restarted
+            new, ended = choose(again, local.anew(new), new), ended & ~again
+        ended |= largest(new.point.x) > runaway
+        return choose(running, new, descent), zoom, running & ~ended
 
     def iterate(carry: tuple) -> tuple:
         descents, running, meter, iteration, typical, zoom = carry
@@ -100,11 +111,12 @@ def descend(
         running ^= paused
         typical += 2 * jnp.sum(running) > jnp.sum(active)
         xl = jax.vmap(partial(local.trial, setting))(descents)
-        needed = partial(jax.vmap(partial(local.needs_slope, setting)), descents)
-        point, zoomed, meter = _observe(task, xu, xl, aim, running, needed, meter)
-        descents, still = advance(descents, point, running, runaway)
-        moved = running & jnp.all(descents.point.x == xl, axis=1)
-        zoom = choose(moved, zoomed, zoom)
+
+        def needed(values: Array) -> Array:
+            return jax.vmap(partial(local.needs_slope, setting))(descents, values * zoom)
+
+        point, meter = _observe(task, xu, xl, aim, running, needed, meter)
+        descents, zoom, still = advance(descents, point, zoom, running, runaway)
         return descents, still | paused, meter, iteration + 1, typical, zoom
 
     def unfinished(carry: tuple) -> Array:
@@ -113,9 +125,9 @@ def descend(
         return jnp.any(wanted) & (iteration < limit) & ~meter.refused
 
     descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start)
-    first = descents, active, meter, 0, jnp.zeros((), int), jnp.ones((active.size, 1 + count))
+    first = descents, active, meter, 0, jnp.zeros((), int), jnp.ones_like(descents.point.values)
     descents, running, meter, *_, zoom = in_blocks(unfinished, iterate, first, task.block)
-    values, jacobian = (part[:, : 1 + count] for part in descents.point[1:])
+    values, jacobian, zoom = (part[:, : 1 + count] for part in (*descents.point[1:], zoom))
     solved = Solved(
         xl=descents.point.x,
         values=values / zoom,
@@ -130,19 +142,19 @@ def descend(
     return solved, meter
 
 
-def _zoom(values: Array, jacobian: Array) -> Array:
-    """For each constraint with a faint gradient, a factor that turns its value into a distance.
+def _zoom(point: Point, count: int) -> Array:
+    """For each of the follower's `count` constraints whose gradient is faint, a factor that turns
+    its value into a distance.
 
     Within a tolerance on its value, `xl**2 <= 0` would allow an `xl` of that tolerance's root.
     """
-    slopes = largest(jacobian)
-    faint = (
-        (slopes > 0)
-        & (slopes < FAINT)
-        & (jnp.abs(values) < slopes)
-        & (jnp.arange(values.shape[1]) > 0)
-    )
-    return jnp.where(faint, FAINT / slopes, 1)
+    slopes, row = largest(point.jacobian), np.arange(point.values.size)
+    faint = (slopes > 0) & (slopes < FAINT) & (jnp.abs(point.values) < slopes)
+    return jnp.where(faint & (row > 0) & (row <= count), 1 / slopes, 1)
+
+
+def _zoomed(point: Point, zoom: Array) -> Point:
+    return Point(point.x, point.values * zoom, point.jacobian * zoom[:, None])
 
 
 def _observe(
@@ -153,7 +165,7 @@ def _observe(
     running: Array,
     needs_slope: Callable[[Array], Array],
     meter: Meter,
-) -> tuple[Point, Array, Meter]:
+) -> tuple[Point, Meter]:
     def needed(values: Array) -> Array:
         # The follower's values alone decide only when it pursues its own problem.
         padded = jnp.pad(values, ((0, 0), (0, task.upper.constraints)))
@@ -164,8 +176,6 @@ def _observe(
         jacobian, meter = mend(task.lower, xu, xl, values, jacobian, running, meter)
     leader, slopes, meter = linearise(task.upper, xu, xl, running & aim.comply, meter)
     jacobian, slopes = finite(jacobian), finite(slopes)
-    zoom = _zoom(values, jacobian)
-    values, jacobian = values * zoom, jacobian * zoom[..., None]
     dropped = aim.relaxed & (jnp.arange(values.shape[1]) > 0)
     values, jacobian = jnp.where(dropped, 0, values), jnp.where(dropped[:, None], 0, jacobian)
     # A leader's constraint that no answer of the follower can change is no guide to it.
@@ -176,4 +186,4 @@ def _observe(
         return jnp.concatenate([own[:1] + tilt * other[:1], own[1:], other[1:]])
 
     merged = (jax.vmap(combine)(*pair, aim.tilt) for pair in ((values, leader), (jacobian, slopes)))
-    return Point(xl, *merged), zoom, meter
+    return Point(xl, *merged), meter

@@ -39,6 +39,13 @@ class Archive(NamedTuple):
         copies = self.valid & (largest(self.xu - centre) < tolerances.PIVOT())
         return 4 * jnp.sum(copies) > self.valid.size
 
+    def holds_still(self, xu: Array, xl: Array) -> Array:
+        """Which rows of `xl` have stayed the answer while each variable of `xu` moved."""
+        near = tolerances.ON_A_KINK()
+        same = self.valid & (largest(xl[:, None] - self.xl) < near)
+        moved = jnp.abs(xu[:, None] - self.xu) > near**0.5
+        return jnp.all(jnp.any(same[..., None] & moved, axis=1), axis=1)
+
     def cleared(self) -> "Archive":
         return self._replace(added=0 * self.added)
 

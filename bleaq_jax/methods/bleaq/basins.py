@@ -14,7 +14,7 @@ from bleaq_jax.numerics.arrays import choose, largest, take
 from bleaq_jax.numerics.ranking import best_first, gains, is_feasible
 
 REMEMBERED = 16  # basins
-DISTINCT = 1e-4  # minima whose scaled values are closer count as one, as on a plateau
+DISTINCT = 1e-4  # of F's spread: minima whose values are closer count as one, as on a plateau
 MANY = 8  # basins; more of them lengthen the search only where it is cheap
 SMALL = 8  # variables in all
 FEW = 12  # leader variables; in more, further descents seldom find a better basin
@@ -36,17 +36,37 @@ class Basins(NamedTuple):
     still: Array  # generations since the elite last improved at all
     best: Array  # the elite's fitness at that time
     kinked: Array  # most of the last responses sat on kinks, where they are less accurate
+    blurred: Array  # the elite's did
+    distinct: Array  # the least difference in fitness between two basins
 
 
 def no_basins(n: int) -> Basins:
     zero, worst = jnp.zeros((), int), jnp.full(REMEMBERED, jnp.inf, float)
     xu, none = jnp.zeros((REMEMBERED, n)), worst[0]
-    return Basins(xu, worst, zero, zero, zero, none, none, zero, zero, zero, none, zero > 0)
+    counts, distinct = (zero, zero, zero), jnp.full((), DISTINCT, float)
+    return Basins(xu, worst, *counts, none, none, *counts, none, zero > 0, zero > 0, distinct)
+
+
+def with_kinks(basins: Basins, scores: Array, smooth: Array, elite: Array) -> Basins:
+    """Note which responses of a batch were not `smooth`. Those without an answer score infinity."""
+    answered, best = jnp.isfinite(scores), jnp.argmin(scores)
+    return basins._replace(
+        kinked=2 * jnp.sum(answered & ~smooth) > jnp.sum(answered),
+        blurred=jnp.where(take(scores, best) < elite, ~take(smooth, best), basins.blurred),
+    )
+
+
+def calibrated(task: Task, basins: Basins, scores: Array) -> Basins:
+    """Judge basins by how F varies over solved pairs. Over all pairs it may vary far more."""
+    feasible = is_feasible(scores)
+    spread = jnp.std(jnp.where(feasible, scores, 0), where=feasible)
+    distinct = jnp.clip(DISTINCT * spread, min(task.material, DISTINCT), DISTINCT)
+    return basins._replace(distinct=jnp.where(jnp.sum(feasible) > 3, distinct, DISTINCT))
 
 
 def fine_margin(task: Task, basins: Basins, score: Array) -> Array:
     """The least gain in the leader's value that is worth pursuing."""
-    blurred = basins.kinked | (not task.lower.exact)
+    blurred = basins.kinked | basins.blurred | (not task.lower.exact)
     noise = jnp.where(blurred, tolerances.NOISE(exact=False), task.lower.noise)
     return jnp.maximum(task.upper.margin(30 * noise, score), 3 * noise * (not task.lower.exact))
 
@@ -70,9 +90,9 @@ def update(
     """Book one generation: the `elite` fitness, and the refiners that `ended` by themselves."""
     known = jnp.isfinite(basins.score)
     scores = jnp.where(ended, refined.score, jnp.inf)
-    alike = ~gains(scores[:, None], basins.score, DISTINCT) & ~gains(
-        basins.score, scores[:, None], DISTINCT
-    )
+    margin = basins.distinct
+    alike = ~gains(scores[:, None], basins.score, margin)
+    alike &= ~gains(basins.score, scores[:, None], margin)
     new = jnp.isfinite(scores) & ~jnp.any(known & (alike | _near(refined.xu, basins.xu)), axis=1)
     # Remembering one basin a generation is enough, and cheap.
     xu, score = take(
@@ -80,15 +100,15 @@ def update(
     )
     memory = jnp.concatenate([xu, basins.xu[:-1]]), jnp.concatenate([score, basins.score[:-1]])
     best = jnp.minimum(basins.refined, jnp.min(scores))
-    at_best = ended & ~gains(best, scores, DISTINCT)
+    at_best = ended & ~gains(best, scores, margin)
     at_best |= merged & _near(refined.xu, take(basins.xu, jnp.argmin(basins.score)[None]))[:, 0]
     improved = gains(elite, basins.best, fine_margin(task, basins, basins.best))
-    leapt = improved & gains(elite, basins.best, DISTINCT)
+    leapt = improved & gains(elite, basins.best, margin)
     return Basins(
         *choose(jnp.any(new), memory, (basins.xu, basins.score)),
         found=basins.found + jnp.any(new),
         ended=basins.ended + jnp.sum(ended | merged),
-        hits=jnp.where(gains(jnp.min(scores), basins.refined, DISTINCT), 0, basins.hits)
+        hits=jnp.where(gains(jnp.min(scores), basins.refined, margin), 0, basins.hits)
         + jnp.sum(at_best),
         refined=best,
         certified=jnp.minimum(basins.certified, jnp.min(jnp.where(certain, scores, jnp.inf))),
@@ -98,6 +118,8 @@ def update(
         still=jnp.where(improved, 0, basins.still + 1),
         best=jnp.where(improved, elite, basins.best),
         kinked=basins.kinked,
+        blurred=basins.blurred,
+        distinct=margin,
     )
 
 
@@ -150,7 +172,9 @@ def is_crowded(basins: Basins, rugged: Array) -> Array:
     On a follower's kinks they end anywhere, and so they do on the jumps of one that is `rugged`.
     """
     scattered = (basins.found > 1) & (2 * basins.found > basins.ended) & ~rugged
-    return (scattered | (basins.found >= MANY)) & ~basins.kinked
+    # Many may also stop on the sides of one sharp valley, of which many others reach the bottom.
+    valley = jnp.isinf(basins.certified) & (basins.hits >= MANY)
+    return (scattered | (basins.found >= MANY)) & ~basins.kinked & ~valley
 
 
 def _patience(task: Task, basins: Basins, collapsed: Array) -> Array:

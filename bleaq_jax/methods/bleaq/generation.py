@@ -123,7 +123,8 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
         )
 
     ties, meter = state.experience.ties, state.run.meter
-    reduced, meter = reduce(task, layout.explicit, xu, response, state.psi, ties, active, meter)
+    known = state.psi, state.archive.holds_still(xu, pairs.xl), ties
+    reduced, meter = reduce(task, layout.explicit, xu, response, *known, active, meter)
     advance = partial(refinement.advance, task, elite=elite)
     refiners, certain = jax.vmap(advance)(state.refiners, pairs, reduced)
     ended = state.refiners.running & ~refiners.running

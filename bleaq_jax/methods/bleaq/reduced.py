@@ -42,11 +42,13 @@ def reduce(
     xu: Array,
     response: Response,
     psi: Fit,
+    still: Array,
     ties: Array,
     active: Array,
     meter: Meter,
 ) -> tuple[Reduced, Meter]:
-    """Linearise at solved pairs. Where the implicit function theorem fails, the fitted Ψ serves."""
+    """Linearise at solved pairs. Where the implicit function theorem fails, the fitted Ψ serves,
+    unless the answer is known to hold `still`, as in a corner, which no fit shows."""
     n, solved = task.upper.dim, response.solved
     _, leader, meter = linearise(task.upper, xu, solved.xl, active, meter, both=True)
     sound = jnp.all(jnp.isfinite(leader), axis=(1, 2)) & solved.smooth
@@ -58,7 +60,7 @@ def reduce(
         slope, fences, regular = jax.vmap(partial(sensitivity, task, ties=ties))(
             solved, jacobian, hessian, (response.upper, leader)
         )
-        fitted = jax.vmap(jax.jacrev(psi.__call__))(xu)
+        fitted = jax.vmap(jax.jacrev(psi.__call__))(xu) * ~still[:, None, None]
         slope = choose(regular & solved.smooth, slope, finite(fitted))
         fences = choose(solved.smooth, fences, Fences(0 * fences.offset - 1, 0 * fences.normal))
         through, sound = leader[..., n:] @ slope, sound & regular

@@ -43,7 +43,7 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
             pair = take(population, slice(layout.refiners))
             response, none = unsolved(task, pair.xl), pair.score < 0
             reduced, _ = reduce(
-                task, layout.explicit, pair.xu, response, blank, none[0], none, run.meter
+                task, layout.explicit, pair.xu, response, blank, none, none[0], none, run.meter
             )
             return jax.vmap(lambda *lane: refinement.start(task, *lane))(pair, reduced)
 
@@ -199,12 +199,11 @@ def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> Sta
     """Learn from a batch that was not a check."""
     task, phase = parts.task, state.phase
     validating, answered = phase == Phase.VALIDATE, batch.active & (response.violation == 0)
+    scores, elite = jnp.where(answered, response.score, jnp.inf), state.population.score[0]
     state = state._replace(
         experience=experience.learn(task, state.experience, response, batch.active),
         archive=state.archive.add(batch.brood.xu, response.solved.xl, answered),
-        basins=state.basins._replace(
-            kinked=2 * jnp.sum(answered & ~response.solved.smooth) > jnp.sum(answered)
-        ),
+        basins=basins.with_kinks(state.basins, scores, response.solved.smooth, elite),
     )
     branches = (
         lambda: state,
@@ -238,6 +237,8 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
     """Select, and choose what the next batch is for."""
     run, newcomers = state.run, generation.pairs_of(batch.brood.xu, response)
     newcomers = newcomers._replace(score=jnp.where(batch.active, newcomers.score, jnp.inf))
+    known = basins.calibrated(parts.task, state.basins, newcomers.score)
+    state = state._replace(basins=choose(state.phase == Phase.SOLVE, known, state.basins))
     state = generation.select(parts, _without_stale_members(parts, state), newcomers)
     finished = _has_finished(parts, state)
     interim = ~finished & _is_due_a_check(parts, state)
