@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bleaq_jax.problem import Level, Problem
-from bleaq_jax.suites import smd_transform
+from bleaq_jax.suites import smd_cubes, smd_transform
 from bleaq_jax.suites.case import Case, Namespace, Published, Vector, checked_integer
 from bleaq_jax.suites.smd_formulas import DEFINITIONS, WIDE, Blocks, Formula
 from bleaq_jax.suites.smd_transform import Transform
@@ -30,7 +30,8 @@ def smd(number: int, n: int = 5, m: int = 5, transform_seed: int | None = None) 
     """A scalable problem of Sinha, Malo and Deb, Evolutionary Computation 22(3), 2014.
 
     SMD12's optimum is the best point known, without proof. For n >= 4 it is better than the
-    usual reference point: 12.116025 against 12.164214 at 5+5.
+    usual reference point: 12.116025 against 12.164214 at 5+5. From 20 variables on, SMD10's is
+    better than the usual one too: 63.218260 against 63.810484 at 20+20.
 
     Args:
         number: 1 to 12. SMD9-12 have constraints.
@@ -106,10 +107,10 @@ def _bind(xp: Namespace, number: int, transformed: bool, formula: Formula) -> Ca
     return moved if transformed else plain
 
 
-def _l1_best(number: int, size: int) -> float:
-    """Every entry of the follower's optimal l1."""
+def _l1_best(number: int, size: int) -> Any:
+    """The follower's optimal l1, or every entry of it."""
     if number in (10, 12):
-        return 1 / math.sqrt(size - 1)
+        return smd_cubes.nearest_to_two(size)
     return 1.0 if number in (5, 8) else 0.0
 
 
@@ -132,14 +133,25 @@ def _optimum(number: int, n: int, m: int) -> tuple[np.ndarray, np.ndarray, float
         xl[-r:] = math.exp(-1 / math.sqrt(r))
         return xu, xl, -1.0, 1.0
 
-    a, b, q = 1 / math.sqrt(n - 1), _l1_best(number, m - r), m - r
-    xu = np.full(n, a)
-    xl = _response(np, number, m, xu)
-    upper, lower = n * (2 - a) ** 2 + q * b**2, (n - r) * a**2 + q * (2 - b) ** 2
+    xu = smd_cubes.nearest_to_two(n)
     if number == 10:
-        return xu, xl, upper, lower
-    # The follower needs |d| = 1, and the leader pays least when one entry of l2 does all the work.
-    stretch = math.sqrt(1 - (r - 1) * a**2) - a
-    xl[-r:] = 0.0
-    xl[-1] = -math.atan(stretch)
-    return xu, xl, upper + stretch - 1, lower + 1
+        points = [(xu, _response(np, number, m, xu))]
+    else:
+        points = [_smd12_at(smd_cubes.even(n), m)]
+        if n >= smd_cubes.LOPSIDED_FROM:
+            points.append(_smd12_at(smd_cubes.lopsided(n, r).copy(), m))
+    definition = DEFINITIONS[number]
+    upper, lower = (_bind(np, number, False, f) for f in (definition.upper, definition.lower))
+    xu, xl = min(points, key=lambda point: upper(*point))
+    return xu, xl, float(upper(xu, xl)), float(lower(xu, xl))
+
+
+def _smd12_at(xu: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
+    """The follower needs |d| = 1, and the leader chooses the d that it pays least for."""
+    r, u2, xl = xu.size // 2, xu[-1], _response(np, 12, m, xu)
+    if r * u2**2 > 1:
+        xl[-r:] = math.atan(u2 - 1 / math.sqrt(r))
+    else:  # one entry of l2 does all the work
+        xl[-r:] = 0.0
+        xl[-1] = math.atan(u2 - math.sqrt(1 - (r - 1) * u2**2))
+    return xu, xl

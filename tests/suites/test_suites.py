@@ -12,6 +12,7 @@ from bleaq_jax import suites
 PLAIN = [suites.by_name(name) for name in suites.NAMES]
 TRANSFORMED = [suites.smd(number, transform_seed=3) for number in range(1, 9)]
 RESIZED = [suites.smd(k, n, m) for k in range(1, 13) for n, m in [(2, 3), (10, 10), (4, 31)]]
+RESIZED += [suites.smd(k, n, n) for k in (10, 12) for n in (20, 100)]
 
 
 def over(cases):
@@ -65,6 +66,15 @@ def test_the_optimum_is_feasible_and_has_the_stated_values(case):
     for level, value in [(problem.upper, case.upper_value), (problem.lower, case.lower_value)]:
         assert call(problem, level.objective, case.xu, case.xl) == pytest.approx(value, abs=1e-12)
         assert violation(problem, level, case.xu, case.xl) < 1e-12
+
+
+def test_two_negative_entries_beat_the_usual_optimum_of_a_large_smd10():
+    case = suites.smd(10, 20, 20)
+    usual = 20 * (2 - 19**-0.5) ** 2 + 10 / 9
+    assert (usual, case.upper_value) == pytest.approx((63.810484, 63.218260))
+    assert np.sum(case.xu < 0) == 2
+    large = suites.smd(10, 2, 51)
+    assert large.lower_value - large.xu[0] ** 2 == pytest.approx(112.837902)  # not 172.45
 
 
 @over(PLAIN + TRANSFORMED)
