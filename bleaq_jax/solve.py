@@ -108,7 +108,8 @@ def _transformed(method: Method, model: Model, *start: Any) -> Result:
     fixed = jax.lax.stop_gradient(model)
     result = _unless_staged(method, fixed, *start)
     if result is None:  # the caller may lower it for any device, or batch it
-        result = whole_run(method, fixed, *start[:-1], in_lockstep(start[-1]))
+        words, guess, limits = start
+        result = whole_run(method, fixed, words, guess, in_lockstep(limits))
     return _with_slopes(model, result)
 
 
