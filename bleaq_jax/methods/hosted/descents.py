@@ -10,11 +10,9 @@ from bleaq_jax.follower import walk
 from bleaq_jax.follower.exact import Exact
 from bleaq_jax.follower.interface import Answer, row
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
-from bleaq_jax.numerics import lattice, tolerances
+from bleaq_jax.numerics import lattice, rescaling, tolerances
 from bleaq_jax.numerics.simplex import Outcome
 
-QUASI_NEWTON_STEPS = 3000
-MEMORY = 30  # pairs that L-BFGS keeps
 STATIONARY = 1e-6  # a smaller scaled hypergradient marks a smooth optimum
 CHEAP_WALK = 100  # entries of `z`; with more, only a promising kink is worth a walk
 PROMISING = 1e3  # margins from the best value
@@ -92,8 +90,6 @@ def _quasi_newton(
     follower: Exact, start: Answer, frozen: Any, context: Context
 ) -> tuple[Answer, bool]:
     """L-BFGS-B on exact hypergradients. Also tells whether that ends the descent."""
-    from scipy.optimize import Bounds, minimize
-
     system, x = follower.system, follower.system.layout.x
     low, high = (np.where(frozen, start.z[x], side[x]) for side in (system.low, system.high))
     best, least, smooth, given_up = start, np.inf, False, False
@@ -125,21 +121,8 @@ def _quasi_newton(
             raise StopIteration
         return rows[0], gradient
 
-    options = {
-        "maxiter": QUASI_NEWTON_STEPS,
-        "maxcor": MEMORY,
-        "ftol": tolerances.SOLVED,
-        "gtol": 1e-9,
-    }
     with contextlib.suppress(StopIteration):
-        minimize(
-            reduced,
-            start.z[x],
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(low, high),
-            options=options,
-        )
+        rescaling.minimise(reduced, start.z[x], low, high, low.size > MANY)
     return best, given_up or (smooth and not follower.may_tie(best))
 
 
