@@ -41,7 +41,7 @@ class Host:
     callback: Callable[[Generation], Any] | None = None
     file: checkpoints.Checkpoint | None = None
     clock: Clock = field(default_factory=Clock)
-    state: Any = None  # the last whole one
+    state: Any = None  # the last whole one. The first step is begun however late it is
     first_step: float | None = None  # its seconds
     deadline: float = math.inf  # of the step under way
 
@@ -86,7 +86,7 @@ def drive(host: Host, state: Any) -> tuple[Any, bool]:
                     saved, save_at = resumable, _save(host, resumable)
                 if stop or ctrl_c.pressed:
                     state = _cut(state, Status.STOPPED)
-                elif host.elapsed >= host.search_limit:
+                elif host.elapsed >= host.search_limit and host.state is not None:
                     state = _cut(state, Status.BUDGET_SPENT)
                 host.state, before = state, state.run
                 try:

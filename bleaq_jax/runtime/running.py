@@ -19,7 +19,7 @@ from bleaq_jax.problem import Problem
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.driving import Host, drive
 from bleaq_jax.runtime.engines import Compiled, Engine, OnHost, hosting
-from bleaq_jax.runtime.programs import Binder, on_host
+from bleaq_jax.runtime.programs import Binder, Clock, on_host
 
 
 def runs_on_host(method: Any, model: Model) -> bool:
@@ -63,13 +63,13 @@ def run(
     """The run's surroundings, its last state, and whether Ctrl-C was pressed."""
     # Before compiling, so that a wrong file is refused at once.
     stored = checkpoints.load(file) if file and file.path.exists() else None
-    model = on_host(model)
+    model, clock = on_host(model), Clock()  # reading a large model's matrices takes seconds
     with original_exceptions():
         engine = engine_for(method, problem, model, start)
         if bar is not None:
             bar.set_description_str("Solving", refresh=False)
             bar.reset()
-        host = Host(engine, problem, seconds, bar, callback, file)
+        host = Host(engine, problem, seconds, bar, callback, file, clock)
         state = stored and checkpoints.exact_state(stored, engine, start)
         if state is None:
             state = engine.begin(*start)

@@ -1,5 +1,7 @@
 """What is proved of a follower, and the models that this lets the leader solve exactly."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,7 @@ from bleaq_jax.follower import system
 from bleaq_jax.follower.choice import structure_in
 from bleaq_jax.functions.reading import read
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.runtime import programs
 
 A, INF = np.arange(9.0).reshape(3, 3), np.inf
 
@@ -277,6 +280,20 @@ def test_only_a_complete_search_leaves_nothing_to_gain():
     assert (result.upper_value, result.optima.gain_left) == (pytest.approx(-14), 0)
 
 
+def test_reading_the_matrices_counts_against_the_budget(monkeypatch):
+    clock, measure = [0.0], system.System._measure
+
+    def slowly(*arguments):
+        clock[0] += 100
+        measure(*arguments)
+
+    monkeypatch.setattr(programs, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(system.System, "_measure", slowly)
+    result = bq.solve(bid(), budget=bq.Budget(seconds=10))
+    assert (result.status, result.generations) == (bq.Status.BUDGET_SPENT, 1)
+    assert result.verified
+
+
 def test_a_sharp_entropy_term_at_a_zero_bound():
     worth, blur = np.array([3, 2, 0]), 0.01
 
@@ -292,6 +309,7 @@ def test_a_sharp_entropy_term_at_a_zero_bound():
     best = optimize.minimize_scalar(lambda p: -revenue(np.array([p, 6])), bounds=(2.5, 3))
     assert result.success
     assert result.upper_value == pytest.approx(-best.fun, abs=4e-6)
+    assert result.evaluations.lower_calls < 3000  # Newton's method has not given up
 
 
 @pytest.mark.parametrize(
