@@ -54,7 +54,8 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
     convex = program.quadratic
     radius = 1e3 if program.quadratic else 1.0
     for _ in range(STEPS):
-        if not (np.isfinite(point.jacobian).all() and np.isfinite(point.gradient).all()):
+        defined = np.isfinite(point.jacobian).all() and np.isfinite(point.gradient).all()
+        if not defined or program.halted():
             break
         norms = norms_of(point)
         reach = np.where(program.trusted, radius * (1 + np.abs(point.z)), np.inf)
@@ -73,7 +74,7 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
         edge = (np.abs(move) > 0.99 * reach).any()
         promised = -(point.gradient @ move + move @ hessian @ move / 2)
         small = np.abs(move / (1 + np.abs(point.z))).max() < tolerances.EXACT
-        if not broken and (small or abs(promised) <= tolerances.GAIN * (1 + abs(point.value))):
+        if not broken and (small or promised <= tolerances.GAIN * (1 + abs(point.value))):
             break
         trial = _corrected(program, point.z + move, low, high)
         penalty = max(penalty, 2 * np.abs(rates * norms).max(), -2 * promised / (broken or np.inf))
@@ -87,7 +88,7 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
         point, radius = trial, radius * (4 if edge and gained > expected / 2 else 1)
         if np.abs(point.z[program.trusted]).max(initial=0) > tolerances.ENDLESS:
             return Reached(Outcome.UNBOUNDED, point, rates)
-        if (program.quadratic and bound and not edge) or program.halted():
+        if program.quadratic and bound and not edge:
             break
     met = np.isfinite(point.value) and not _broken(point, low, high, norms_of(point))
     return Reached(Outcome.OPTIMAL if met else Outcome.INFEASIBLE, point, rates, convex)

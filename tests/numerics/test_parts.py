@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from bleaq_jax.numerics import descent as local
-from bleaq_jax.numerics import psi, qp, randomness, ranking, variation
+from bleaq_jax.numerics import psi, qp, randomness, ranking, rescaling, sqp, variation
 from bleaq_jax.numerics.box import box_of
 from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.descent_types import Point, Setting
@@ -122,3 +122,45 @@ def test_decoding_never_leaves_the_bounds():
     points = box.decode(jnp.array([-jnp.inf, -1, 0, 1, 1 + 1e-15, jnp.inf, jnp.nan])[:, None])
     assert np.all((points >= low) & (points <= high) & np.isfinite(points))
     assert_allclose(box.decode(box.encode(jnp.array([0.2, 2, -500]))), [0.2, 2, -500])
+
+
+def test_steps_in_blocks_reach_the_same_minimum():
+    rng = np.random.default_rng(0)
+    rows, box = rng.normal(size=(5, 4)), np.ones(4)
+    program = qp.Program(9 * box, np.eye(4), -np.ones(5), rows, np.zeros(5, bool), -box, box)
+    in_blocks = jax.jit(qp.minimise, static_argnums=2)(program, True, 4)
+    for blocked, plain in zip(in_blocks, minimise(program), strict=True):
+        np.testing.assert_allclose(blocked, plain, atol=1e-13)
+
+
+def test_rescaling_saves_most_steps_where_curvatures_differ():
+    weights, box = np.geomspace(1, 1e5, 100), np.ones(100)
+
+    def values(rescales):
+        seen = []
+
+        def bowl(x):
+            seen.append(weights @ x**2)
+            return seen[-1], 2 * weights * x
+
+        rescaling.minimise(bowl, box, -2 * box, 2 * box, rescales)
+        return seen
+
+    rescaled = values(True)
+    assert min(rescaled) < 1e-10
+    assert 4 * len(rescaled) < len(values(False))
+
+
+def test_sqp_ends_at_a_point_whose_only_step_mends_rounding_at_a_loss():
+    steps = []
+
+    def linearise(z):
+        return sqp.Linear(z, z[0], np.ones(1), z - 1e-10, np.ones((1, 1)))
+
+    def hessian(*_):
+        steps.append(1)
+        return np.zeros((1, 1))
+
+    program = sqp.Program(linearise, hessian, np.ones(1, bool), False, lambda: None)
+    reached = sqp.minimise(program, linearise(np.zeros(1)), np.array([-1.0, 0]), np.array([1.0, 0]))
+    assert (reached.outcome, len(steps)) == (sqp.Outcome.OPTIMAL, 1)
