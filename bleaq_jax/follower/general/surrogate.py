@@ -17,11 +17,11 @@ from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, finite, largest
 from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.descent_types import Point, Setting
-from bleaq_jax.numerics.limited import Limited
+from bleaq_jax.numerics.limited import MEMORY, Limited
 from bleaq_jax.numerics.loops import in_blocks
 
 DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
-DENSE_CONSTRAINED_UP_TO = 128  # constraints make the exact QP worth its cost for longer
+DENSE_CONSTRAINED_UP_TO = 128  # with more constraints than a low-rank model can learn
 FAINT = 2.0**-10  # a constraint with a smaller gradient is judged by its distance
 RUNAWAY = 1e9  # start regions: a follower that goes further is unbounded
 
@@ -63,7 +63,7 @@ class Solved(NamedTuple):
 
 
 def model_kind(player: Player) -> type[Dense] | type[Limited]:
-    dense = player.dim <= (DENSE_CONSTRAINED_UP_TO if player.constraints else DENSE_UP_TO)
+    dense = player.dim <= (DENSE_CONSTRAINED_UP_TO if player.constraints > MEMORY else DENSE_UP_TO)
     return Dense if dense else Limited
 
 
