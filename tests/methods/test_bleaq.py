@@ -138,3 +138,18 @@ def test_a_leader_with_thousands_of_basins(structure):
     assert result.optima.distinct > 5
     assert result.optima.best_found >= 2
     assert not bq.solve(problem, method, budget=bq.Budget(generations=3)).success
+
+
+def test_blurred_descents_see_through_the_ripples_of_many_variables():
+    centre = np.linspace(-2, 3, 40)
+
+    def leader(xu, xl):
+        z = xu - centre
+        ripples = jnp.mean(1 - jnp.cos(2 * jnp.pi * z))
+        return 5 * jnp.sqrt(0.1 + jnp.mean(z * z)) + ripples + xl[0] - jnp.sin(xu[0])
+
+    lower = bq.Level(lambda xu, xl: jnp.cosh(xl[0] - jnp.sin(xu[0])), (-2, 2))
+    result = bq.solve(bq.Problem(bq.Level(leader, (np.full(40, -5), 5)), lower))
+    assert result.success, result
+    assert_allclose(result.xu, centre, atol=1e-6)
+    assert result.generations < 250

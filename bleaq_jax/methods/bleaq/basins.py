@@ -145,11 +145,18 @@ def choose_seeds(
 
 
 def converged(
-    task: Task, layout: Layout, basins: Basins, population: Pair, rugged: Array, refining: bool
+    task: Task,
+    layout: Layout,
+    basins: Basins,
+    population: Pair,
+    rugged: Array,
+    agreed: Array | bool,
+    refining: bool,
 ) -> Array:
     """Whether the elite has stopped improving, and refiners have stopped finding new basins.
 
-    `rugged` tells that the follower has several basins, which makes each generation dear.
+    `rugged` tells that the follower has several basins, which makes each generation dear;
+    `agreed` that independent global searches have ended at the elite.
     """
     elite = population.score[0]
     margin = fine_margin(task, basins, elite)
@@ -161,7 +168,7 @@ def converged(
         return settled
     settled |= ~gains(elite, basins.certified, margin) & is_feasible(elite)
     settled &= ~gains(elite, basins.refined, margin)
-    wanted = _descents_wanted(task, basins, elite, rugged)
+    wanted = jnp.where(agreed, 1, _descents_wanted(task, basins, elite, rugged))
     overdue = basins.quiet >= GENERATIONS_PER_DESCENT * wanted + 4 * task.upper.dim
     return settled & ((basins.descents >= layout.refiners * wanted) | overdue)
 
@@ -173,7 +180,7 @@ def is_crowded(basins: Basins, rugged: Array) -> Array:
     """
     scattered = (basins.found > 1) & (2 * basins.found > basins.ended) & ~rugged
     # Many may also stop on the sides of one sharp valley, of which many others reach the bottom.
-    valley = jnp.isinf(basins.certified) & (basins.hits >= MANY)
+    valley = gains(basins.refined, basins.certified, basins.distinct) & (basins.hits >= MANY)
     return (scattered | (basins.found >= MANY)) & ~basins.kinked & ~valley
 
 

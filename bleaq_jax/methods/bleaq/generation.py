@@ -9,7 +9,7 @@ from jax import Array
 
 from bleaq_jax.follower.general.response import Pass, Response
 from bleaq_jax.functions.evaluation import Meter
-from bleaq_jax.methods.bleaq import basins, refinement, restarts
+from bleaq_jax.methods.bleaq import basins, blurring, refinement, restarts
 from bleaq_jax.methods.bleaq.archive import closest, predict, shifted
 from bleaq_jax.methods.bleaq.breeding import Brood, breed, explore, judge_psi, screen
 from bleaq_jax.methods.bleaq.layout import NEIGHBOURS
@@ -134,6 +134,32 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
         run=state.run._replace(meter=meter),
         refiners=refiners._replace(running=refiners.running & ~merged),
         basins=basins.update(task, state.basins, elite, refiners.standing, ended, merged, certain),
+    )
+
+
+def descend_blurred(parts: Parts, state: State, batch: Batch, response: Response) -> State:
+    """One step of the blurred descents. After the last, refiners go on from their ends."""
+    task, layout, xu = parts.task, parts.layout, batch.brood.xu
+    known = state.psi, ~batch.active, state.experience.ties
+    reduced, meter = reduce(
+        task, layout.explicit, xu, response, *known, batch.active, state.run.meter
+    )
+    blur = blurring.step(task, state.blur, reduced.point.jacobian[:, 0])
+    run = state.run._replace(meter=meter, generation=state.run.generation + 1)
+
+    lane = jnp.arange(layout.refiners)
+    seeds = take(pairs_of(xu, response), lane)._replace(xu=blur.centres[lane % blurring.DESCENTS])
+    fresh = jax.vmap(partial(refinement.start, task))(seeds, state.refiners.reduced)
+    # The search cannot finish before these have ended.
+    counted = state.basins._replace(
+        descents=0 * blur.left, quiet=0 * blur.left, still=0 * blur.left
+    )
+    return state._replace(
+        run=run,
+        phase=jnp.where(blur.left > 0, state.phase, Phase.SEARCH.value),
+        blur=blur,
+        refiners=fresh._replace(running=lane < blurring.DESCENTS),
+        basins=counted,
     )
 
 

@@ -121,6 +121,8 @@ class BLEAQ:
         hits = state.basins.hits
         if state.restarts is not None:
             hits = jnp.where(state.restarts.number > 0, state.restarts.confirmed, hits)
+        if state.blur is not None:
+            hits = jnp.maximum(hits, state.blur.hits(answer.xu))
         hits = jnp.maximum(hits, state.basins.found > 0)  # breeding may have found it alone
         return report(
             problem, task, run, answer, state.psi, state.radius, (state.basins.found, hits)

@@ -3,6 +3,7 @@
 The follower's solver is most of the compiled program, and this way it is compiled once.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,15 @@ from jax import Array, lax
 from bleaq_jax.follower.general.check import check_effort, check_starts, within
 from bleaq_jax.follower.general.response import Effort, Response, solve_followers, unsolved
 from bleaq_jax.follower.general.surrogate import Start
-from bleaq_jax.methods.bleaq import basins, closing, experience, generation, refinement, restarts
+from bleaq_jax.methods.bleaq import (
+    basins,
+    blurring,
+    closing,
+    experience,
+    generation,
+    refinement,
+    restarts,
+)
 from bleaq_jax.methods.bleaq.archive import Archive
 from bleaq_jax.methods.bleaq.breeding import Brood, explore
 from bleaq_jax.methods.bleaq.generation import Batch
@@ -50,6 +59,11 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
         refiners = jax.tree.map(
             lambda t: jnp.zeros(t.shape, t.dtype), jax.eval_shape(refiner_types)
         )
+    blur = (
+        blurring.unbegun(task, layout.lanes, randomness.fork(run.stream, "blur"))
+        if parts.blurs
+        else None
+    )
     state = State(
         run=run,
         phase=zero + Phase.SOLVE.value,
@@ -60,6 +74,7 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
         refiners=refiners,
         basins=basins.no_basins(task.upper.dim),
         restarts=restarts.no_restarts(task.upper.dim) if layout.wide else None,
+        blur=blur,
         experience=experience.inexperience(task, layout.lanes),
         interim=jnp.zeros((), bool),
         setbacks=zero,
@@ -149,9 +164,14 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
     def restart() -> Batch:
         return generation.propose_widely(parts, state, _restart_stream(state), meter)
 
+    def blur() -> Batch:
+        xu = blurring.points(task, state.blur, lanes, stream)
+        return plain(xu, generation.foresee(parts, state, xu).copied)
+
     ties = indifference if _seeks_indifference(parts) else solve
     wide = restart if parts.layout.wide else solve
-    return lax.switch(state.phase, (solve, ties, search, wide, check, validation))
+    blurred = blur if parts.blurs else solve
+    return lax.switch(state.phase, (solve, ties, search, wide, blurred, check, validation))
 
 
 def _restart_stream(state: State) -> Array:
@@ -180,7 +200,8 @@ def _prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[S
     awaited = jnp.ones(lanes, bool)
     if parts.surrogates and parts.refinement:
         leading = state.refiners.best <= state.population.score[-1]
-        breeding = (state.phase == Phase.SEARCH) | (state.phase == Phase.RESTART)
+        breeding = (state.phase >= Phase.SEARCH) & (state.phase < Phase.CHECK)
+        leading &= state.phase != Phase.BLUR
         awaited = ~breeding | jnp.pad(leading, (0, lanes - leading.size))
     effort = effort._replace(
         awaited=awaited, probes_leaps=state.setbacks > 0, surrogates=jnp.asarray(parts.surrogates)
@@ -205,15 +226,16 @@ def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> Sta
         archive=state.archive.add(batch.brood.xu, response.solved.xl, answered),
         basins=basins.with_kinks(state.basins, scores, response.solved.smooth, elite),
     )
-    branches = (
-        lambda: state,
-        lambda: generation.refine(parts, state, batch, response),
-        lambda: _adapt(parts, state, batch, response) if parts.layout.wide else state,
-    )
-    state = lax.switch((phase == Phase.SEARCH) + 2 * (phase == Phase.RESTART), branches)
-    state = lax.cond(
-        validating, lambda: state, lambda: _next_generation(parts, state, batch, response)
-    )
+    learners = {Phase.SEARCH: generation.refine}
+    if parts.layout.wide:
+        learners[Phase.RESTART] = _adapt
+    if parts.blurs:
+        learners[Phase.BLUR] = generation.descend_blurred
+    branches = [partial(learn, parts, state, batch, response) for learn in learners.values()]
+    number = sum(i * (phase == own) for i, own in enumerate(learners, 1))
+    state = lax.switch(number, [lambda: state, *branches])
+    aside = validating | (phase == Phase.BLUR)  # their points are not meant to be good
+    state = lax.cond(aside, lambda: state, lambda: _next_generation(parts, state, batch, response))
     centre, archive = (
         choose(validating, state.run.champion, take(state.population, 0)),
         state.archive,
@@ -246,6 +268,13 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
     if parts.layout.wide:
         state, widely = _widen(parts, state, finished)
         phase, interim = jnp.where(widely, Phase.RESTART.value, phase), interim & ~widely
+    if parts.blurs:
+        due = (
+            (state.basins.found > 1)
+            & (state.blur.left > 0)
+            & ~closing.runs_away(take(state.population, 0))
+        )
+        phase, interim = jnp.where(due, Phase.BLUR.value, phase), interim & ~due
     second = Phase.INDIFFERENCE if _seeks_indifference(parts) else Phase.SEARCH
     reserve = RESERVE * jnp.minimum(run.meter.spent, state.reserve // RESERVE)
     return state._replace(
@@ -271,8 +300,9 @@ def _without_stale_members(parts: Parts, state: State) -> State:
 
 def _has_finished(parts: Parts, state: State) -> Array:
     rugged, population = state.experience.ruggedness > 0, state.population
+    agreed = parts.blurs and state.blur.hits(population.xu[0]) == blurring.DESCENTS
     converged = basins.converged(
-        parts.task, parts.layout, state.basins, population, rugged, parts.refinement
+        parts.task, parts.layout, state.basins, population, rugged, agreed, parts.refinement
     )
     hopeless = ~state.experience.seen[0] & (state.basins.still > NEVER_FINITE)
     return (
@@ -294,6 +324,8 @@ def _widen(parts: Parts, state: State, finished: Array) -> tuple[State, Array]:
     """Begin, go on with or end a restart. Also tells whether the next generation belongs to one."""
     elite, under_way = take(state.population, 0), state.phase == Phase.RESTART
     crowded = basins.is_crowded(state.basins, state.experience.ruggedness > 0)
+    if parts.blurs:  # they come first, and may be evidence enough
+        crowded &= (state.blur.left == 0) & (state.blur.hits(elite.xu) < blurring.DESCENTS)
     crowded |= state.restarts.number > 0
     weighs = finished & crowded & (state.phase == Phase.SEARCH) & ~closing.runs_away(elite)
     weighed, due = restarts.weigh(parts.task, state.restarts, elite)

@@ -7,7 +7,7 @@ from jax import Array
 
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.archive import Archive
-from bleaq_jax.methods.bleaq.basins import Basins
+from bleaq_jax.methods.bleaq.basins import FEW, Basins
 from bleaq_jax.methods.bleaq.experience import Experience
 from bleaq_jax.methods.bleaq.layout import Layout
 from bleaq_jax.methods.bookkeeping import Pair, Run
@@ -21,8 +21,9 @@ class Phase(IntEnum):
     INDIFFERENCE = 1  # points where the follower may be indifferent
     SEARCH = 2  # a generation of offspring and refiners
     RESTART = 3  # a generation of the wide search
-    CHECK = 4  # the elite, in every lane
-    VALIDATE = 5  # points around the answer, for the final Ψ
+    BLUR = 4  # a step of the blurred descents
+    CHECK = 5  # the elite, in every lane
+    VALIDATE = 6  # points around the answer, for the final Ψ
 
 
 class Parts(NamedTuple):
@@ -35,6 +36,12 @@ class Parts(NamedTuple):
     refinement: bool
     warm_starts: bool
 
+    @property
+    def blurs(self) -> bool:
+        """Whether the leader has exact hypergradients, and many variables."""
+        upper, lower = self.task
+        return self.refinement and upper.exact and lower.exact and upper.dim > FEW
+
 
 class State(NamedTuple):
     run: Run
@@ -46,6 +53,7 @@ class State(NamedTuple):
     refiners: Any  # a batch of Refiner, or None without refinement
     basins: Basins
     restarts: Any  # a Restarts, or None if the layout has no wide search
+    blur: Any  # a Blur, or None if the leader has no blurred descent
     experience: Experience
     interim: Array  # the coming check is not the last: the search goes on after it
     setbacks: Array  # checks that did not confirm the elite
