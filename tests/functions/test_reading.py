@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from stand_in import Sampler, bowl
 
 import bleaq_jax as bq
+from bleaq_jax.functions import hazards
 from bleaq_jax.functions.reading import read
 
 COST, SHIFT, SETTINGS = 1.0, np.zeros(1), SimpleNamespace(tax=0.0)
@@ -181,3 +182,18 @@ def test_a_black_box_with_large_params_on_one_core_in_a_float64_block(variables)
     done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
     assert float(done.stdout) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("objective", "cheap", "finite"),
+    [
+        (lambda x, y: jnp.sum((jnp.log(y) - x) ** 2), True, True),
+        (lambda x, y: jnp.sum(jnp.sqrt(y)), True, False),
+        (lambda x, y: jnp.sum(jnp.ones((500, 500)) * y), False, True),
+        (lambda x, y: jax.lax.fori_loop(0, 9, lambda _, v: v * y[0], x[0]), False, False),
+    ],
+)
+def test_only_guards_that_a_formula_does_not_need_are_dropped(objective, cheap, finite):
+    level = bq.Level(objective, (0, 1))
+    tape = read(bq.Problem(level, level)).lower.formula.tape
+    assert (hazards.is_cheap(tape), hazards.has_finite_slopes(tape)) == (cheap, finite)
