@@ -26,7 +26,7 @@ FIRST_COUNT, MOST = 256, 1024  # offspring at a time; each restart doubles them
 CONCORDANT = 0.7  # the share of pairs that Ψ must put in the right order
 NARROW = 3e-3  # of the box: a distribution this small has chosen its basin
 LONGEST = 60, 4  # generations, and more for each variable
-CONFIRMATIONS, FRUITLESS = 2, 3  # restarts that end at the elite, or in a row without a better one
+CONFIRMATIONS, FRUITLESS = 2, 5  # restarts that end at the elite, or in a row without a better one
 SAME = 1e-6  # scaled values of F
 
 
