@@ -16,7 +16,7 @@ from bleaq_jax.functions.lifting import lifted, owners_of
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import randomness, tolerances
-from bleaq_jax.numerics.arrays import AnyArray, largest
+from bleaq_jax.numerics.arrays import AnyArray, largest, varied
 from bleaq_jax.numerics.newton import conjugate_gradients
 
 DIRECT_UP_TO = 64  # variables; beyond, conjugate gradients replace the Hessian
@@ -44,18 +44,10 @@ def change(model: Model, moved: Any, xu: Array, xl: Array, anchor: Anchor) -> Ar
     `moved` holds the tangents of `(model, xu)`'s leaves, with None for those that stay.
     """
     formula, m = model.lower.formula, xl.size
-    kinks, (leaves, structure) = kinks_of(formula), jax.tree.flatten((model, xu))
-    varied = [i for i, tangent in enumerate(moved) if tangent is not None]
-    causes, pushes = [leaves[i] for i in varied], [moved[i] for i in varied]
+    kinks, (causes, pushes, given) = kinks_of(formula), varied((model, xu), moved)
     v, weights, scaling = xl, anchor.weights, anchor.scaling
     if kinks:
         v, weights, scaling = _with_slacks(model, kinks, xu, xl, anchor)
-
-    def given(causes: list[Array]) -> tuple[Model, Array]:
-        return jax.tree.unflatten(
-            structure,
-            [dict(zip(varied, causes, strict=True)).get(i, leaf) for i, leaf in enumerate(leaves)],
-        )
 
     def values(causes: list[Array], v: Array) -> Array:
         model, xu = given(causes)

@@ -17,7 +17,7 @@ from bleaq_jax.functions import conditions
 from bleaq_jax.functions.conditions import Layout
 from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics import randomness, tolerances
-from bleaq_jax.numerics.arrays import largest
+from bleaq_jax.numerics.arrays import largest, varied
 from bleaq_jax.problem import Multipliers
 from bleaq_jax.result import Result
 
@@ -42,14 +42,10 @@ def require_differentiable(model: Model) -> None:
 @jax.default_matmul_precision("highest")
 def change(model: Model, moved: Any, result: Result) -> dict[str, Any]:
     """The tangents of a flat result's fields. `moved` has those of the model's leaves, or None."""
-    layout, (leaves, structure) = layout_of(model), jax.tree.flatten(model)
-    varied = [i for i, tangent in enumerate(moved) if tangent is not None]
-    causes, pushes = [leaves[i] for i in varied], [moved[i] for i in varied]
+    layout, (causes, pushes, given) = layout_of(model), varied(model, moved)
 
     def rows(causes: list[Array], z: Array) -> Array:
-        given = dict(zip(varied, causes, strict=True))
-        now = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _rows(layout, now, z)
+        return _rows(layout, given(causes), z)
 
     z = _point(layout, model, result)
     values, jacobian = rows(causes, z), jax.jacfwd(rows, 1)(causes, z)

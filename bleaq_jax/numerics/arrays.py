@@ -1,5 +1,6 @@
 """Small helpers for named tuples of arrays."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -73,6 +74,19 @@ def is_key(value: Any) -> bool:
 def largest(x: Array) -> Array:
     """The maximum norm along the last axis."""
     return jnp.max(jnp.abs(x), axis=-1, initial=0)
+
+
+def varied(tree: Any, moved: list[Any]) -> tuple[list[Array], list[Array], Callable[..., Any]]:
+    """The leaves whose tangents in `moved` are not None, those tangents, and a function that puts
+    other values of these leaves into the tree."""
+    leaves, structure = jax.tree.flatten(tree)
+    places = [i for i, tangent in enumerate(moved) if tangent is not None]
+
+    def given(causes: list[Array]) -> Any:
+        new = dict(zip(places, causes, strict=True))
+        return jax.tree.unflatten(structure, [new.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in places], [moved[i] for i in places], given
 
 
 def diagonal_of(matrix: Array) -> Array:

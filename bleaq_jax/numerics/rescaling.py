@@ -41,7 +41,8 @@ def minimise(
         )
         if found.nit < length:
             return
-        x, units = found.x * units, _units(*np.diff(trail, axis=0).swapaxes(0, 1), units)
+        steps, changes = np.diff(trail, axis=0).swapaxes(0, 1)
+        x, units = found.x * units, _units(steps, changes, units)
         left, length = left - length, round(GROWTH * length)
         trail.clear()
 

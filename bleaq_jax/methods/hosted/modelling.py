@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.interface import answers, leader_values
+from bleaq_jax.follower.interface import answers, excess_of, leader_values
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.numerics import psi, tolerances
@@ -91,11 +91,8 @@ def _moved(land: Landscape, member: Member, moving: np.ndarray, step: np.ndarray
 
 
 def _merit(land: Landscape, upper: np.ndarray) -> float:
-    scaled, split = (
-        upper / land.oracle.scales[0],
-        1 + land.oracle.model.upper.formula.outline.inequalities,
-    )
-    excess = np.maximum(scaled[1:split], 0).sum() + np.abs(scaled[split:]).sum()
+    scaled = upper / land.oracle.scales[0]
+    excess = excess_of(land.oracle, 0, scaled).sum()
     return scaled[0] + 1e3 * max(excess - 1e-11, 0)
 
 
