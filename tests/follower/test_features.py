@@ -111,7 +111,7 @@ def knapsack(size, own=False):
 
 @pytest.mark.parametrize("own", [False, True], ids=["built in", "milp"])
 def test_knapsack_interdiction(own):
-    assert assert_solves(*knapsack(12, own), seeds=SEEDS[: 2 if own else 5]).certified
+    assert assert_solves(*knapsack(12, own)).certified
 
 
 def test_a_knapsack_too_large_to_enumerate():
