@@ -153,3 +153,10 @@ def test_blurred_descents_see_through_the_ripples_of_many_variables():
     assert result.success, result
     assert_allclose(result.xu, centre, atol=1e-6)
     assert result.generations < 250
+
+
+def test_refiners_that_stay_infeasible_do_not_hold_up_a_large_search():
+    result = bq.solve(bq.suites.smd(11, 50, 50).problem)
+    assert result.success, result
+    assert result.upper_value == pytest.approx(-1)
+    assert result.generations < 80

@@ -19,9 +19,10 @@ from bleaq_jax.methods.bookkeeping import Pair
 from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.adaptation import folded
 from bleaq_jax.numerics.arrays import choose, join, repeat, take
-from bleaq_jax.numerics.ranking import best_first, gains
+from bleaq_jax.numerics.ranking import best_first, gains, is_feasible
 
 LEAST_GAIN = 1e-10  # of F's variation, for a new elite where ties are found from samples
+RESTORING = 30  # steps in which a refiner must reach a feasible pair, once the elite is one
 
 
 class Batch(NamedTuple):
@@ -130,6 +131,9 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
     ended = state.refiners.running & ~refiners.running
     merged = refiners.running & basins.shadowed(state.basins, refiners.standing, refiners.running)
     merged &= refiners.best > elite
+    # One that finds no way into the feasible set is given up, and has found no basin either.
+    stray = is_feasible(elite) & ~is_feasible(refiners.best) & (refiners.age >= RESTORING)
+    merged |= refiners.running & stray
     return state._replace(
         run=state.run._replace(meter=meter),
         refiners=refiners._replace(running=refiners.running & ~merged),
