@@ -28,6 +28,7 @@ from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.result import Check
 
 TIE_STARTS = 3, 24  # among the ties, for a leader that may have several optima there; in the check
+ROOM = 1e-5  # in scaled constraints: enough for the solvers to tell an inside from an edge
 
 
 class Exact:
@@ -80,6 +81,24 @@ class Exact:
             return answer
         z, shortfall = self.convex.least_infeasible(answer.z)
         return row(self.answers_at(z[None], Outcome.INFEASIBLE), 0)._replace(shortfall=shortfall)
+
+    def further_in(self, answer: Answer, frozen: np.ndarray) -> np.ndarray | None:
+        """If the follower's feasible set has shrunk to nothing at this `xu`, one just beside it at
+        which the set has an inside."""
+        system, x = self.system, self.system.layout.x
+        cost, low, high = self.convex.program(answer.z)
+        high[cost.size :] -= ROOM * ~system.is_equality
+        if (
+            self.convex.optimum(cost, low, high, answer.z[system.layout.v]).outcome
+            != Outcome.INFEASIBLE
+        ):
+            return None
+        z = walk.nearest_feasible(self.pieces, answer.z, frozen, ROOM)
+        if z is None:
+            return None
+        move = (z - answer.z)[x] * system.units[x] * ~frozen
+        outside = system.terms(answer.z[None])[0, system.constraints].max(initial=0)
+        return answer.xu + (2 * outside + tolerances.EXACT) / ROOM * move
 
     def answers_at(self, points: np.ndarray, outcomes: Any = Outcome.OPTIMAL) -> Answer:
         system, layout = self.system, self.system.layout

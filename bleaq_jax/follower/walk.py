@@ -66,11 +66,15 @@ def break_ties(pieces: Pieces, z: np.ndarray, tolerance: float, rng: Any = None)
     return _in_two_phases(pieces, z, (low, high), Known(), ~idle)
 
 
-def nearest_feasible(pieces: Pieces, z: np.ndarray, frozen: Any) -> np.ndarray | None:
-    """The nearest `xu` at which some `xl` meets the constraints of both levels."""
+def nearest_feasible(
+    pieces: Pieces, z: np.ndarray, frozen: Any, room: float = 0.0
+) -> np.ndarray | None:
+    """The nearest `xu` at which some `xl` meets the constraints of both levels, and the follower's
+    inequalities with `room` to spare."""
     system, none = pieces.system, np.zeros(pieces.pairs.sign.size, bool)
     low, high = _base(pieces, z, frozen)
     low[pieces.gradient], high[pieces.gradient] = -np.inf, np.inf
+    high[pieces.gradient.stop :] -= room * ~system.is_equality
     if system.oracle.model.traits.multipliers:
         low, high = pieces.limits((low, high), none, ~none)
     else:

@@ -280,6 +280,19 @@ def test_only_a_complete_search_leaves_nothing_to_gain():
     assert (result.upper_value, result.optima.gain_left) == (pytest.approx(-14), 0)
 
 
+@pytest.mark.parametrize("slope", [0.3, 0.7, 1.1, 1.3, 1.7, 2.3])
+def test_an_optimum_where_the_followers_set_ends_leaves_it_an_answer(slope):
+    def rows(x, y):
+        return slope * x[0] - y[0], y[0] + x[0] / 7 - 1
+
+    upper = bq.Level(lambda x, y: -x[0], (0, 9))
+    result = bq.solve(bq.Problem(upper, bq.Level(lambda x, y: y[0] ** 2, (-9, 9), rows)))
+    x = float(result.xu[0])
+    assert result.success
+    assert x == pytest.approx(1 / (slope + 1 / 7), abs=1e-10)
+    assert max(rows([x], [slope * x])) <= 0
+
+
 def test_reading_the_matrices_counts_against_the_budget(monkeypatch):
     clock, measure = [0.0], system.System._measure
 

@@ -38,6 +38,24 @@ def checked(land: Landscape, state: State, member: Member, rng: Any) -> tuple[St
     return (state if state.champion.violation == 0 else state._replace(gap=verdict.gap)), kept
 
 
+def off_the_edge(land: Landscape, state: State, rng: np.random.Generator) -> State:
+    """An optimum often lies where the follower's feasible set ends, and rounding may put it
+    outside. Another solver would then find no answer, so step in if that costs next to nothing."""
+    champion = state.champion
+    if not (land.exact and champion.violation == 0):
+        return state
+    rows = land.oracle.model.lower.formula.outline.inequalities
+    if not (state.lower[1 : 1 + rows] > 0).any():
+        return state
+    if (xu := land.exact.further_in(champion.answer, land.whole)) is None:
+        return state
+    inside = land.solve(np.clip(xu, land.box.low, land.box.high)[None], champion, rng)[0]
+    if inside.violation > 0 or land.beats(champion, inside):
+        return state
+    gap, upheld = land.exact.certificate(inside.answer)
+    return state._replace(champion=inside, gap=gap) if upheld else state
+
+
 def ending(state: State) -> Status:
     """Of a search that has seen enough."""
     if state.elite.value == -np.inf:

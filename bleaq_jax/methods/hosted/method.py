@@ -233,6 +233,9 @@ class Hosted:
             if status is None and state.setbacks >= MOST_SETBACKS:
                 status = Status.CHECK_FAILED
             status = status or (closing.ending(state) if cut == Status.RUNNING else cut)
+            if status == Status.CONVERGED and self.certified:
+                inside = closing.off_the_edge(self.land, state, rng)
+                state = state if inside is state else self._with_answer(inside)
             if status == Status.CONVERGED:
                 state = closing.with_psi(self.land, state, rng)
         except OutOfEvaluations:
