@@ -114,7 +114,11 @@ def main() -> None:
             solve = make(p)
             first, (answers, warm) = timed(solve, p.costs)[1], timed(solve, p.costs)
             worst = max(error(p, c, np.asarray(y)) for c, y in zip(p.costs, answers, strict=True))
-            cells = f"{first:.2f}", f"{1e3 * warm / COUNT:.2f}", f"{worst:.0e}"
+            cells = (
+                f"{first:.2f}",
+                f"{1e3 * warm / COUNT:.2f}",
+                f"{worst:.0e}".replace("inf", "NaN"),
+            )
             print(table_row(title, name, *cells), flush=True)
 
 
