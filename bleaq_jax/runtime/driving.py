@@ -41,7 +41,7 @@ class Host:
     callback: Callable[[Generation], Any] | None = None
     file: checkpoints.Checkpoint | None = None
     clock: Clock = field(default_factory=Clock)
-    state: Any = None  # the last whole one. The first step is begun however late it is
+    state: Any = None  # the last whole one
     first_step: float | None = None  # its seconds
     deadline: float = math.inf  # of the step under way
 
@@ -84,9 +84,11 @@ def drive(host: Host, state: Any) -> tuple[Any, bool]:
             while not np.asarray(state.run.done):
                 if host.file and resumable is not saved and host.elapsed >= save_at:
                     saved, save_at = resumable, _save(host, resumable)
+                # Setting up may have taken all the time, and one answer is better than none.
+                excused = engine.halts and host.state is None
                 if stop or ctrl_c.pressed:
                     state = _cut(state, Status.STOPPED)
-                elif host.elapsed >= host.search_limit and host.state is not None:
+                elif host.elapsed >= host.search_limit and not excused:
                     state = _cut(state, Status.BUDGET_SPENT)
                 host.state, before = state, state.run
                 try:

@@ -29,6 +29,7 @@ class Engine(Protocol):
     steps: int  # that fitted in a slice of time, when it last ran
     steady: bool  # false with a black box, whose cost can change in any way
     fixed_shapes: bool  # of a state's arrays
+    halts: bool  # a step that is late ends early by itself, with what it has found
     check_share: float  # the most of a budget in seconds to keep for the closing check
 
     @property
@@ -46,7 +47,7 @@ class Engine(Protocol):
 class Compiled:
     """The three as programs. No option of the host changes what they compute."""
 
-    fixed_shapes, check_share = True, 0.5
+    fixed_shapes, halts, check_share = True, False, 0.5
 
     def __init__(self, method: Any, model: Model, *start: Any) -> None:
         self.method, self.model, self.steady = method, model, not model.calls_python
@@ -95,7 +96,7 @@ class Compiled:
 class OnHost:
     """The search in NumPy, around small programs for the model's functions."""
 
-    fixed_shapes, guarded, steady, steps = False, False, False, 1
+    fixed_shapes, halts, guarded, steady, steps = False, True, False, False, 1
 
     def __init__(self, method: Any, model: Model, limits: Limits, trusting: bool) -> None:
         self.narrow = not environment.settings()[0]
