@@ -133,8 +133,8 @@ def _optimum(number: int, n: int, m: int) -> tuple[np.ndarray, np.ndarray, float
         xl[-r:] = math.exp(-1 / math.sqrt(r))
         return xu, xl, -1.0, 1.0
 
-    xu = smd_cubes.nearest_to_two(n)
     if number == 10:
+        xu = smd_cubes.nearest_to_two(n)
         points = [(xu, _response(np, number, m, xu))]
     else:
         points = [_smd12_at(smd_cubes.even(n), m)]
