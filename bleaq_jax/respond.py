@@ -16,7 +16,7 @@ from bleaq_jax.follower.choice import structure_in
 from bleaq_jax.follower.exact import Exact
 from bleaq_jax.follower.interface import NotConvex
 from bleaq_jax.follower.slopes import Anchor
-from bleaq_jax.follower.system import layout_of
+from bleaq_jax.functions.conditions import layout_of
 from bleaq_jax.functions.model import Model, Traits
 from bleaq_jax.functions.oracle import Oracle, Tally
 from bleaq_jax.functions.reading import read
@@ -134,7 +134,7 @@ class _OnHost:
 
     def __call__(self, *leaves: Any) -> np.ndarray:
         model, xu, start, words = jax.tree.unflatten(self.structure, map(np.array, leaves))
-        fixed = model._replace(upper=model.upper._replace(bounds=(xu, xu)))
+        fixed = model.at(xu)
         oracle = Oracle(fixed, programs.Binder(), Tally())
         with hosting():
             try:

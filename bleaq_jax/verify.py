@@ -11,11 +11,12 @@ from bleaq_jax.budget import require_number
 from bleaq_jax.follower.general.alone import search_at
 from bleaq_jax.follower.general.check import judge
 from bleaq_jax.follower.general.response import gap_margin
-from bleaq_jax.follower.interface import NotConvex, excess_of, leader_values, row
+from bleaq_jax.follower.interface import NotConvex, leader_values, row, upholds
 from bleaq_jax.functions.evaluation import outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
+from bleaq_jax.judge.verdict import excess_of
 from bleaq_jax.methods.bleaq.method import BLEAQ
 from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.arrays import eps, largest
@@ -24,7 +25,7 @@ from bleaq_jax.numerics.ranking import is_feasible
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.runtime import programs
-from bleaq_jax.runtime.running import follower_on_host, runs_on_host
+from bleaq_jax.runtime.running import follower_on_host, runs_on_host, with_regions
 from bleaq_jax.runtime.seeds import words_of
 
 
@@ -64,6 +65,7 @@ def verify(
     if not is_tracing() and runs_on_host(BLEAQ(), model):
         found = _on_host(problem, model, *given)
     if found is None:
+        model = model if is_tracing() else with_regions(programs.on_host(model))
         found = programs.run(_verify, None, model, *given)
     found = found._replace(xl=unflatten(found.xl, problem.lower.bounds[0]))
     if is_tracing():
@@ -90,8 +92,9 @@ def _on_host(
     try:
         with follower_on_host(problem, model, inside[0], trusting) as (oracle, follower):
             rng = np.random.default_rng(words)
-            best = row(follower.respond(inside[0][None], None, rng), 0)
-            best = follower.check(best, rng).answer if best.outcome == Outcome.OPTIMAL else best
+            best, evidence = follower.examine(inside[0], None, rng)
+            # A gap is measured from the best answer found, so that must be upheld itself.
+            known = evidence.floor == np.inf or upholds(oracle, best, evidence)
             upper = leader_values(oracle, row(best._replace(xl=inside[1]), None))[0]
             own, least = oracle.values(1, inside[0], np.array([inside[1], best.xl]))
             scales = oracle.scales
@@ -113,7 +116,7 @@ def _on_host(
     allowed = max(
         tolerance * min(scales[1][0], 1 + abs(own[0])), rounding * (scales[1][0] + abs(own[0]))
     )
-    stays = gap <= allowed and met[1] and met[3]
+    stays = known and gap <= allowed and met[1] and met[3]
     if best.worst.size:  # a pessimist's pair is the follower's worst for the leader
         stays &= best.worst[0] - upper[0] <= max(tolerance, tolerances.NEGLIGIBLE) * (
             1 + abs(upper[0])

@@ -17,6 +17,7 @@ LAYERS = [  # from the top
     ["runtime"],
     ["methods"],
     ["follower"],
+    ["judge"],
     ["functions"],
     ["result"],
     ["problem", "budget", "storage"],

@@ -12,7 +12,7 @@ from bleaq_jax.follower.general.alone import search_at, task_at
 from bleaq_jax.follower.general.check import judge
 from bleaq_jax.follower.general.sensitivity import active_set
 from bleaq_jax.follower.general.surrogate import Aim, Solved, Start, descend, model_kind
-from bleaq_jax.follower.interface import row
+from bleaq_jax.follower.interface import NotConvex, row
 from bleaq_jax.follower.slopes import Anchor, kinks_of
 from bleaq_jax.functions.derivatives import linearise
 from bleaq_jax.functions.evaluation import new_meter
@@ -68,6 +68,10 @@ def exactly(follower: Exact, xu: np.ndarray, start: np.ndarray | None) -> tuple[
         )
         near = row(follower.answers_at(z[None]), 0)
     answer = row(follower.respond(xu[None], near, rng), 0)
+    if follower.convex.polynomial:
+        answer, _ = follower.examine(xu, answer, rng)
+    if answer.outcome == Outcome.GAVE_UP:
+        raise NotConvex  # so that the general search takes over
     z, found = answer.z, 1.0 if answer.outcome == Outcome.OPTIMAL else np.nan
     slope, own = system.terms(z[None])[0, system.gradient][: layout.m], answer.multipliers.size
     at_low, at_high = z[system.y] <= system.low[system.y], z[system.y] >= system.high[system.y]

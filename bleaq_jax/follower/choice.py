@@ -13,6 +13,7 @@ from bleaq_jax.follower.own import Own
 from bleaq_jax.follower.pessimistic import Pessimistic
 from bleaq_jax.follower.searched import Searched
 from bleaq_jax.follower.system import System
+from bleaq_jax.follower.tree import Tree
 from bleaq_jax.functions.derived import with_integers_given
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle
@@ -63,7 +64,7 @@ def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> F
 
     def built_in(oracle: Oracle, wide: bool = False) -> Follower:
         if any(oracle.model.traits.integer[1]):
-            return _with_integers(oracle, built_in, trusting, wide)
+            return _with_integers(oracle, built_in, halted, trusting, wide)
         # Ties go to the leader by a descent, for which it needs derivatives.
         if trusting and oracle.model.upper.formula.outline.differentiable:
             if structure_in(oracle.model) != Structure.GENERAL:
@@ -79,21 +80,23 @@ def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> F
     return built_in(oracle)
 
 
-def _with_integers(oracle: Oracle, built_in: Any, trusting: bool, wide: bool) -> Follower:
+def _with_integers(
+    oracle: Oracle, built_in: Any, halted: Callable[[], Any], trusting: bool, wide: bool
+) -> Follower:
     model, mask = oracle.model, np.array(oracle.model.traits.integer[1])
     low, high = (side[mask] for side in model.lower.bounds)
     inner = None if mask.all() else built_in(oracle.about(with_integers_given(model)), wide)
     kind = "mixed" if inner else "black box" if model.lower.formula.tape.callbacks else "traced"
     branches = trusting and structure_in(model) != Structure.GENERAL
     if lattice.count(low, high) <= (TRIED_ALL if branches else MUST_TRY_ALL)[kind]:
-        proved = inner is None or (isinstance(inner, Exact) and inner.examiner is None)
+        proved = inner is None or inner.proves
         check = Check.ENUMERATION if proved else Check.SEARCH
         return whole.Whole(oracle, whole.every_assignment(low, high), check, inner, wide)
     if branches:
-        branching = whole.Branching(Convex(System(oracle)), wide)
-        return whole.Whole(oracle, branching, Check.BRANCH_AND_BOUND, inner, wide)
+        tree = Tree(Convex(System(oracle), halted), wide)
+        return whole.Whole(oracle, tree, Check.BRANCH_AND_BOUND, inner, wide)
     if inner is None:
-        return whole.Whole(oracle, whole.local_search(oracle), Check.SEARCH, None, wide)
+        return whole.Whole(oracle, whole.local_search(oracle, halted), Check.SEARCH, None, wide)
     raise ValueError(
         f"lower level: integer gives over {MUST_TRY_ALL['mixed']:,} assignments beside continuous "
         "variables, which is supported only for a linear or convex quadratic follower"

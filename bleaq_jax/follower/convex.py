@@ -1,12 +1,14 @@
 """Convex followers with linear constraints: one LP or QP, or Newton's method on a few QPs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.interface import NotConvex, excess_of
+from bleaq_jax.follower.interface import NotConvex
 from bleaq_jax.follower.system import System
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.judge.verdict import excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.active_set import Quadratics, least_curvature
 from bleaq_jax.numerics.simplex import Optimum, Outcome, Simplex
@@ -28,15 +30,15 @@ class Matrices(NamedTuple):
 class Convex:
     """Solves for the follower's part of a scaled `z`, whose `xu` is given."""
 
-    def __init__(self, system: System) -> None:
-        self.system, layout = system, system.layout
+    def __init__(self, system: System, halted: Callable[[], Any]) -> None:
+        self.system, self.halted, layout = system, halted, system.layout
         self.polynomial = bool(degrees_of(system.oracle.model.lower.formula).powers[0] <= 2)
         self.sides = np.zeros(layout.variables + layout.rows, int)  # of the last solution
         self.matrices: Any = None  # the last ones
         self.current: np.ndarray | None = None  # the `xu` that they belong to
         if system.fixed:
             slopes = system.first[1][:, layout.v]
-            self.matrices = _matrices(slopes[: layout.variables], slopes[layout.variables :])
+            self.matrices = self._matrices(slopes[: layout.variables], slopes[layout.variables :])
 
     @property
     def shares_work(self) -> bool:
@@ -46,8 +48,8 @@ class Convex:
     def forget(self) -> None:
         self.sides, self.current = 0 * self.sides, None
         _ = self.system.fixed or self.system.steady_hessian
-        if self.system.fixed and self.matrices.simplex:
-            self.matrices.simplex.forget()
+        if self.system.fixed and self.matrices.quadratics:
+            self.matrices.quadratics.forget()
 
     def solve(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row with its answer in place, and the outcomes. The rows hold the starts."""
@@ -78,6 +80,18 @@ class Convex:
         )
         return points, outcomes
 
+    def solve_carefully(self, z: np.ndarray) -> tuple[np.ndarray, Outcome]:
+        """Afresh, and then on from that answer by the primal method."""
+        self.forget()
+        (z,), (outcome,) = self.solve(z[None])
+        if self.polynomial and outcome in (Outcome.OPTIMAL, Outcome.GAVE_UP):
+            v, program = self.system.layout.v, self.program(z)
+            start = z[v] if outcome == Outcome.OPTIMAL else None
+            found = self.matrices.quadratics.carefully(*program, start)
+            outcome = outcome if found.outcome == Outcome.GAVE_UP else self._write(z, found)
+            z[v] = np.clip(z[v], self.system.low[v], self.system.high[v])
+        return z, outcome
+
     def program(self, z: np.ndarray) -> list[np.ndarray]:
         """The cost and the limits of the follower's LP or QP. It also sets `matrices`."""
         bare = self._bare(z[None])
@@ -85,7 +99,7 @@ class Convex:
             terms = self.system.terms(bare)[0]
         else:
             terms, *both = self.system.matrices(bare[0])
-            self.matrices, self.current = _matrices(*both), z[self.system.layout.x].copy()
+            self.matrices, self.current = self._matrices(*both), z[self.system.layout.x].copy()
         return [part[0] for part in self._vectors(terms[None])]
 
     def optimum(self, cost: Any, low: Any, high: Any, start: Any, whole: Any = ()) -> Optimum:
@@ -121,7 +135,7 @@ class Convex:
             slope = system.terms(z[None])[0, system.gradient]
         else:
             terms, *both = system.matrices(z)
-            slope, self.matrices, self.current = terms[system.gradient], _matrices(*both), None
+            slope, self.matrices, self.current = terms[system.gradient], self._matrices(*both), None
         fixed = np.append(system.low[layout.v] == system.high[layout.v], system.is_equality)
         rates = np.append(slope, z[layout.multipliers])
         return not self.matrices.quadratics.is_unique(
@@ -161,6 +175,18 @@ class Convex:
             [z[: v.start], found.x[: v.stop - v.start], z[v.stop :]]
         ), cost @ found.x
 
+    def _matrices(self, hessian: np.ndarray, matrix: np.ndarray) -> Matrices:
+        if not (np.isfinite(hessian).all() and np.isfinite(matrix).all()):
+            return Matrices(None, None, False)  # type: ignore[arg-type]
+        if not hessian.any():
+            flat = Quadratics(hessian, matrix, False, self.halted)
+            return Matrices(flat, flat.simplex, False)
+        curvature = least_curvature(hessian)
+        if curvature < 0:
+            raise NotConvex
+        curved = Quadratics(np.ascontiguousarray(hessian), matrix, curvature > 1, self.halted)
+        return Matrices(curved, None, curvature > 0)
+
     def _bare(self, points: np.ndarray) -> np.ndarray:
         """The points at which a polynomial's coefficients are read."""
         bare = np.repeat(self.system.zero[None], len(points), axis=0)
@@ -198,18 +224,20 @@ class Convex:
             z[v] = system.sample[v]
             terms, *both = system.matrices(z)
         for _ in range(NEWTON_STEPS):
-            self.matrices = undamped = _matrices(*both)
+            self.matrices = undamped = self._matrices(*both)
             steepest = 1 + np.abs(terms[system.gradient]).max()
             scale = max(np.abs(both[0]).max(), steepest - 1)
             if not undamped.definite:  # a little curvature keeps a step finite where f is flat
-                self.matrices = _matrices(both[0] + DAMPING * scale * np.eye(len(both[0])), both[1])
+                self.matrices = self._matrices(
+                    both[0] + DAMPING * scale * np.eye(len(both[0])), both[1]
+                )
             cost, low, high = (part[0] for part in self._vectors(terms[None], z[v]))
             if inside:
                 for side in (low, high):
                     side[: cost.size] = _short_of(side[: cost.size], z[v])
             found = self.optimum(cost, low, high, z[v])
             if found.outcome != Outcome.OPTIMAL:
-                if found.outcome == Outcome.INFEASIBLE:
+                if found.outcome == Outcome.INFEASIBLE or self.halted():
                     return found.outcome
                 raise NotConvex  # the model says nothing here; the general search needs none
             found = found._replace(x=np.clip(found.x, low[: cost.size], high[: cost.size]))
@@ -246,16 +274,3 @@ def _short_of(bound: np.ndarray, at: np.ndarray) -> np.ndarray:
     room = bound - at
     most = np.maximum(np.abs(room) - tolerances.SOLVED, 0)
     return at + np.clip(TO_THE_EDGE * room, -most, most)
-
-
-def _matrices(hessian: np.ndarray, matrix: np.ndarray) -> Matrices:
-    if not (np.isfinite(hessian).all() and np.isfinite(matrix).all()):
-        return Matrices(None, None, False)  # type: ignore[arg-type]
-    if not hessian.any():
-        return Matrices(Quadratics(hessian, matrix, False), Simplex(matrix), False)
-    curvature = least_curvature(hessian)
-    if curvature < 0:
-        raise NotConvex
-    return Matrices(
-        Quadratics(np.ascontiguousarray(hessian), matrix, curvature > 1), None, curvature > 0
-    )

@@ -1,6 +1,6 @@
 """The follower whose answer comes with a certificate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,17 +12,18 @@ from bleaq_jax.follower.interface import (
     Answer,
     Follower,
     NotConvex,
-    Verdict,
     answers,
-    excess_of,
+    evidence_of,
     favourite,
     row,
     stack,
+    upholds,
 )
 from bleaq_jax.follower.pieces import Pieces
 from bleaq_jax.follower.system import System
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.judge import verdict as judge
+from bleaq_jax.judge.verdict import Evidence
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.result import Check
@@ -43,9 +44,9 @@ class Exact:
     ) -> None:
         self.oracle, self.halted, self.examiner = oracle, halted, examiner
         self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
-        self.dear = examiner is not None
+        self.dear, self.proves = examiner is not None, examiner is None
         self.system = System(oracle)
-        self.convex = Convex(self.system)
+        self.convex = Convex(self.system, halted)
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -115,56 +116,70 @@ class Exact:
         self.convex.require_tight(z[None])
         return row(self.answers_at(z[None]), 0)
 
-    def check(self, answer: Answer, rng: np.random.Generator) -> Verdict:
+    def examine(
+        self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
+        usable = given is not None and given.z.size
+        answer = given if given and usable else row(self.respond(xu[None], None, rng), 0)
         if self.tie > tolerances.ACTIVE:  # a pessimist's answer must be the very worst
             answer = self._untied(answer, rng, TIE_STARTS[1])
         if self.examiner is not None:
-            verdict = self.examiner.check(answer, rng)
-            if not verdict.upheld:
+            rival, evidence = self.examiner.examine(xu, answer, rng)
+            refuted = answer.outcome == Outcome.OPTIMAL or rival.outcome == Outcome.OPTIMAL
+            if refuted and not upholds(self.oracle, answer, evidence):
                 raise NotConvex
-            return verdict._replace(answer=answer)
-        gap, upheld = self.certificate(answer)
-        kept = answer if upheld else row(self.any_answer(answer.xu[None]), 0)
-        return Verdict(upheld, gap, Check.CERTIFICATE, kept)
+            return answer, evidence
+        return self.certified(answer, rng)
 
-    def certificate(self, answer: Answer) -> tuple[float, bool]:
-        """The duality gap in the user's units, and whether it shows that the answer is optimal.
+    def certified(self, answer: Answer, rng: np.random.Generator) -> tuple[Answer, Evidence]:
+        """This answer if its certificate holds, or else one that is solved with more care."""
+        for candidate in self._candidates(answer, rng):
+            evidence = self.evidence(candidate)
+            if candidate.outcome == Outcome.INFEASIBLE or upholds(self.oracle, candidate, evidence):
+                return candidate, evidence
+        if candidate.outcome != Outcome.OPTIMAL:
+            return candidate, evidence
+        if self.system.layout.follower_kinks:  # the relaxation is loose
+            raise NotConvex
+        return candidate._replace(outcome=Outcome.GAVE_UP), evidence
 
-        Each residual is judged as a distance: against the size of the terms that make it up.
-        """
-        system, layout, z = self.system, self.system.layout, answer.z.copy()
+    def _candidates(self, answer: Answer, rng: np.random.Generator) -> Iterator[Answer]:
+        yield answer
+        z, outcome = self.convex.solve_carefully(self._point_of(answer))
+        careful = row(self.answers_at(z[None], outcome), 0)
+        if (untied := self._untied(careful, rng, TIE_STARTS[0])) is not careful:
+            yield untied
+        yield careful
+
+    def evidence(self, answer: Answer) -> Evidence:
+        """From the answer's own multipliers."""
+        if answer.outcome != Outcome.OPTIMAL:
+            return evidence_of(self.oracle, answer, Check.CERTIFICATE)
+        system, layout, z = self.system, self.system.layout, self._point_of(answer)
         self.convex.program(z)  # raises unless the follower is convex at this xu
-        multipliers = z[layout.multipliers]
-        multipliers[~system.is_equality] = np.maximum(multipliers[~system.is_equality], 0)
-        terms, jacobian = system.linearised(z)
-        spans = abs(system.matrix if system.affine else jacobian) @ (1 + np.abs(z))
-        (slope, rows), v = np.split(terms, [layout.variables]), z[layout.v]
-        allowed = np.split(1e1 * self.tie * spans, [layout.variables])
-        feasible = (np.where(system.is_equality, np.abs(rows), rows) <= allowed[1]).all()
+        tangent, spans = system.tangent(z, judge.LEAST_SIZE)
+        value = (
+            system.follower_value(z[None])[0]
+            if layout.follower_kinks
+            else self.oracle.values(1, answer.xu, answer.xl[None])[0, 0]
+        )
+        rates = np.append(0 * z[layout.v], -z[layout.multipliers])
+        leeway = self.tie / tolerances.ACTIVE
+        found = judge.certificate(tangent, rates, value, system.scales[0], leeway)
+        settled = self.pieces.plain or self.pieces.bounds_hold or self.convex.matrices.definite
+        settled &= not self.oracle.model.traits.multipliers
+        return found._replace(spans=spans[: answer.multipliers.size], settles_ties=settled)
 
-        # By convexity, f can fall by no more than its slope times the room to move.
-        room = np.where(slope > 0, v - system.low[layout.v], system.high[layout.v] - v)
-        rounding = np.abs(slope) <= allowed[0]
-        room = np.where(rounding, np.minimum(room, 1 + np.abs(v)), room)
-        balanced = (rounding | (room <= 1e1 * tolerances.ACTIVE * (1 + np.abs(v)))).all()
-        balanced &= ((-rows <= allowed[1]) | (multipliers <= 1e1 * self.tie)).all()
-        gap = float(np.abs(slope) @ room + np.abs(multipliers) @ np.abs(rows)) * system.scales[0]
-
-        values = self.oracle.values(1, answer.xu, answer.xl[None])[0]
-        limit = np.maximum(tolerances.NEGLIGIBLE, tolerances.SOLVED * (spans * system.scales[1:]))
-        own = limit[layout.variables :][: values.size - 1]
-        feasible &= (excess_of(self.oracle, 1, values) <= own).all()
-        floor = tolerances.SOLVED * system.scales[0] * (spans[: layout.variables] @ (1 + np.abs(v)))
-        small = gap <= max(5 * tolerances.NEGLIGIBLE * (1 + abs(values[0])), floor)
-        return gap, bool(feasible and balanced and small and np.isfinite(values[0]))
+    def _point_of(self, answer: Answer) -> np.ndarray:
+        """The pair that the user would get, with the rest of its `z`."""
+        z, known = answer.z.copy(), self.system.y.stop
+        z[:known] = np.append(answer.xu, answer.xl) / self.system.units[:known]
+        return z
 
     def _untied(self, answer: Answer, rng: np.random.Generator, starts: int) -> Answer:
-        upper = self.oracle.model.upper.formula
         if answer.outcome != Outcome.OPTIMAL or not self.may_tie(answer):
             return answer
-        structure = degrees_of(upper, True)
-        plain = structure.powers.max() <= 1 and not structure.kinks
-        found = [answer]
+        plain, found = self.pieces.plain, [answer]
         for start in range(1 if plain else starts):
             walked = walk.break_ties(self.pieces, answer.z, self.tie, rng if start else None)
             if walked.outcome == Outcome.UNBOUNDED and self.tie > tolerances.ACTIVE:

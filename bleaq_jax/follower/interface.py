@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.judge.verdict import Evidence, excess_of, verdict
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.result import Check
@@ -28,20 +29,18 @@ class Answer(NamedTuple):
     worst: np.ndarray  # for a pessimist, each of the leader's rows at its worst; else empty
 
 
-class Verdict(NamedTuple):
-    upheld: bool
-    gap: float  # what the follower could gain, in the user's units
-    check: Check
-    answer: Answer  # the one to keep: as checked, or a better one
-
-
 class Follower(Protocol):
     dear: bool  # each answer is worth saving
+    proves: bool  # its evidence is a checked bound, as a rule
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
         """The answers to a batch of `xu`, with ties broken for the leader."""
 
-    def check(self, answer: Answer, rng: np.random.Generator) -> Verdict: ...
+    def examine(
+        self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
+        """The best answer that care can find, which is the `given` one if that will do, and the
+        evidence for the judge."""
 
     def forget(self) -> None:
         """Drop warm starts and read what is read only once, so that a generation and its counts
@@ -72,13 +71,6 @@ def stack(rows: list[Rows]) -> Rows:
     return type(rows[0])(*map(np.array, zip(*rows, strict=True)))
 
 
-def excess_of(oracle: Oracle, level: int, values: np.ndarray) -> np.ndarray:
-    """By how much a level's constraints are broken; infinite where they are NaN."""
-    split = 1 + oracle.model.sides[level].formula.outline.inequalities
-    parts = np.maximum(values[..., 1:split], 0), np.abs(values[..., split:])
-    return np.where(np.isnan(values[..., 1:]), np.inf, np.concatenate(parts, axis=-1))
-
-
 def leader_values(oracle: Oracle, batch: Answer) -> np.ndarray:
     priced = oracle.model.traits.multipliers
     return oracle.values(
@@ -99,20 +91,14 @@ def favourite(oracle: Oracle, batch: Answer, costs: np.ndarray, margin: float) -
     )
 
 
-def challenged(
-    oracle: Oracle, answer: Answer, rival: Answer, check: Check, allowed: float
-) -> Verdict:
-    """The verdict on an answer, given the best that a check could find.
+def evidence_of(oracle: Oracle, best: Answer, check: Check, leeway: float = 1.0) -> Evidence:
+    """That no answer is better than the `best`, with sizes from how the formulas vary."""
+    if best.outcome != Outcome.OPTIMAL:
+        has_none = best.outcome in (Outcome.INFEASIBLE, Outcome.UNDEFINED)
+        return Evidence(check, np.inf if has_none else -np.inf, 0.0, oracle.scales[1][1:], True)
+    least, (scale, *spans) = oracle.values(1, best.xu, best.xl[None])[0, 0], oracle.scales[1]
+    return Evidence(check, least, leeway * (min(1.0, scale) + abs(least)), 10 * np.array(spans))
 
-    `allowed` is the gap that is accepted, as a share of 1 + |f|.
-    """
-    if rival.outcome == Outcome.UNBOUNDED:
-        return Verdict(False, np.inf, check, rival)
-    own, other = oracle.values(1, answer.xu, np.array([answer.xl, rival.xl]))
-    if not (
-        np.isfinite(own[0]) and excess_of(oracle, 1, own).max(initial=0) <= tolerances.NEGLIGIBLE
-    ):
-        return Verdict(False, np.inf, check, rival)
-    gap = max(own[0] - other[0], 0.0) if rival.outcome == Outcome.OPTIMAL else 0.0
-    upheld = gap <= allowed * (min(1.0, oracle.scales[1][0]) + abs(own[0]))
-    return Verdict(bool(upheld), gap, check, answer if upheld else rival)
+
+def upholds(oracle: Oracle, answer: Answer, evidence: Evidence) -> bool:
+    return answer.outcome == Outcome.OPTIMAL and verdict(oracle, *answer[:2], evidence).upheld

@@ -5,16 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from bleaq_jax.follower.interface import (
-    Answer,
-    Follower,
-    Verdict,
-    answers,
-    challenged,
-    excess_of,
-    row,
-)
+from bleaq_jax.follower.interface import Answer, Follower, answers, row, upholds
 from bleaq_jax.functions.oracle import Oracle, solver_answer
+from bleaq_jax.judge.verdict import Evidence, excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.simplex import Outcome
 
@@ -22,7 +15,7 @@ ROUNDED = 1e-5  # how far from a whole number or outside a bound a solver's answ
 
 
 class Own:
-    dear = True
+    dear, proves = True, False  # only the last answer is examined
 
     def __init__(self, oracle: Oracle, examiner: Callable[[], Follower]) -> None:
         self.oracle, self.examiner = oracle, cache(examiner)
@@ -50,16 +43,19 @@ class Own:
         )
         return answers(oracle, xu, xl, outcome, shortfall=shortfall)
 
-    def check(self, answer: Answer, rng: np.random.Generator) -> Verdict:
+    def examine(
+        self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
         examiner = self.examiner()
         examiner.forget()
-        rival = row(examiner.respond(answer.xu[None], answer, rng), 0)
-        if rival.outcome != Outcome.OPTIMAL:
-            return Verdict(False, np.inf, examiner.check(answer, rng).check, rival)
-        *_, check, rival = examiner.check(rival, rng)
-        verdict = challenged(self.oracle, answer, rival, check, tolerances.NEGLIGIBLE)
-        kept = answer._replace(multipliers=rival.multipliers)
-        return verdict._replace(answer=kept) if verdict.upheld else verdict
+        rival, evidence = examiner.examine(xu, row(examiner.respond(xu[None], given, rng), 0), rng)
+        # Other solvers stop at tolerances in the user's units, and with fewer digits.
+        size = 10 * (min(1.0, self.oracle.scales[1][0]) + abs(evidence.floor))
+        spans = np.maximum(evidence.spans, 10)
+        evidence = evidence._replace(size=size, spans=spans) if np.isfinite(size) else evidence
+        if given is not None and upholds(self.oracle, given, evidence):
+            return given._replace(multipliers=rival.multipliers), evidence
+        return rival, evidence
 
     def _allowed(self, xl: np.ndarray) -> np.ndarray:
         return np.clip(

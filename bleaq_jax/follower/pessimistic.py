@@ -8,10 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bleaq_jax.follower.interface import Answer, Follower, Verdict, leader_values, row
+from bleaq_jax.follower.interface import Answer, Follower, leader_values, row
 from bleaq_jax.functions.derived import adversary
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.judge.verdict import Evidence
 
 
 class Pessimistic:
@@ -23,7 +24,7 @@ class Pessimistic:
         self.adversaries = [
             follower_of(oracle.about(adversary(oracle.model, *aim))) for aim in aims
         ]
-        self.dear = self.adversaries[0].dear
+        self.dear, self.proves = self.adversaries[0].dear, self.adversaries[0].proves
 
     def forget(self) -> None:
         for follower in self.adversaries:
@@ -32,10 +33,18 @@ class Pessimistic:
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
         return self._worst([follower.respond(xu, near, rng) for follower in self.adversaries])
 
-    def check(self, answer: Answer, rng: np.random.Generator) -> Verdict:
-        verdict, *others = (follower.check(answer, rng) for follower in self.adversaries)
-        found = self._worst([row(v.answer, None) for v in (verdict, *others)])
-        return verdict._replace(answer=row(found, 0))
+    def examine(
+        self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
+        """If one adversary has no answer, or gives up, then so does the follower."""
+        # An adversary's `z` has the slacks of its own row, so only the first can start from it.
+        starts = [given and given._replace(worst=given.worst[:0])] + [None] * (
+            len(self.adversaries) - 1
+        )
+        examined = [a.examine(xu, s, rng) for a, s in zip(self.adversaries, starts, strict=True)]
+        worst = row(self._worst([row(answer, None) for answer, _ in examined]), 0)
+        settled = all(evidence.settles_ties for _, evidence in examined)
+        return worst, examined[0][1]._replace(settles_ties=settled)
 
     def _worst(self, batches: list[Answer]) -> Answer:
         values = np.array([leader_values(self.oracle, batch) for batch in batches])

@@ -13,12 +13,13 @@ import numpy as np
 
 from bleaq_jax.follower.system import System
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.numerics import sqp, tolerances
+from bleaq_jax.numerics import duality, primal, sqp, tolerances
 from bleaq_jax.numerics.active_set import least_curvature
 from bleaq_jax.numerics.simplex import Outcome, Simplex
 from bleaq_jax.numerics.sqp import Linear, Reached
 
 FRANK_WOLFE_STEPS = 10
+BIG = 4.0  # a larger scaled slope is that of a big M
 
 
 class Goal(NamedTuple):
@@ -73,14 +74,17 @@ class Pieces:
             np.repeat([1.0, 1.0, -1.0], counts),
         )
 
+        self.plain = bool(structure.powers.max() <= 1 and not structure.kinks)  # linear in `xl`
         totals = structure.totals
         self.polyhedral = system.affine and structure.kinks_are_affine and (totals[1:] <= 1).all()
         self.quadratic = bool(self.polyhedral and totals[0] <= 2)
         self.linear = bool(self.polyhedral and totals[0] <= 1)
         # The answer of an LP is constant on a piece, as a rule, so there a bilinear F is linear.
         bilinear = self.quadratic and structure.powers[0] <= 1 and structure.degrees[0, 0] <= 1
-        flat = not system.first[1][: layout.variables, v].any()
-        self.by_simplex = bool(self.linear or (bilinear and flat))
+        if self.quadratic and system.oracle.model.traits.multipliers:  # a price times a quantity
+            bilinear = not np.diagonal(self.curvature).any()
+        self.flat = not system.first[1][: layout.variables, v].any()  # the follower is an LP
+        self.by_simplex = bool(self.linear or (bilinear and self.flat))
         self._simplex: Simplex | None = None
 
     @cached_property
@@ -160,9 +164,14 @@ class Pieces:
 
     def spans(self, point: Linear) -> np.ndarray:
         """How large the terms of each variable and row are; tolerances are shares of that."""
-        sizes = 1 + np.abs(point.z)
+        sizes = np.abs(point.z)
         slopes = self.constant[2] if self.polyhedral else np.abs(point.jacobian)
-        return np.concatenate([sizes, slopes @ sizes])
+        least = self._least_spans if self.polyhedral else _least_spans(slopes)
+        return np.concatenate([1 + sizes, slopes @ sizes + least])
+
+    @cached_property
+    def _least_spans(self) -> np.ndarray:
+        return _least_spans(self.constant[2])
 
     def zeros(self, point: Linear, tolerance: float = tolerances.ACTIVE) -> tuple[Any, Any, Any]:
         """Which slacks are 0, which multipliers, and which of the leader's gaps."""
@@ -199,10 +208,29 @@ class Pieces:
 
     def vertex(self, cost: np.ndarray, low: Any, high: Any, whole: Any = ()) -> Any:
         """The LP of a polyhedral piece."""
-        self._simplex = self._simplex or Simplex(self.constant[0])
+        self._simplex = self._simplex or Simplex(self.constant[0], self.halted)
         self.system.oracle.tally.worked(low.size // 4)
         shift = np.append(np.zeros(self.size), self.constant[1])
         return self._simplex.solve(cost, low - shift, high - shift, whole)
+
+    def carefully(self, u: np.ndarray, low: Any, high: Any) -> Reached:
+        """The QP of a convex F by the primal method, from a `u` within the limits."""
+        point, shift = _dense(self.at(u, Goal())), np.append(0 * u, self.constant[1])
+        cost, limits = point.gradient - self.curvature @ u, (low - shift, high - shift)
+        self.system.oracle.tally.worked(self.size**2 // 4)
+        found = primal.minimise(self.curvature, cost, point.jacobian, *limits, u, self.halted)
+        point = self.at(found.x, Goal()) if found.outcome == Outcome.OPTIMAL else point
+        return Reached(found.outcome, point, found.rates)
+
+    def tangent(self, point: Linear, low: Any, high: Any) -> duality.Tangent:
+        """Of a convex F, within these limits."""
+        matrix, offset, magnitudes, *_ = self.constant
+        shift, sizes = np.append(np.zeros(self.size), offset), np.abs(point.z)
+        hessian, terms = None, np.abs(point.gradient)
+        if not self.linear:
+            hessian, terms = self.curvature, terms + np.abs(self.curvature) @ (1 + sizes)
+        limits = matrix, magnitudes, low - shift, high - shift, 1 + sizes
+        return duality.Tangent(point.levels - shift, point.gradient, terms, hessian, *limits)
 
     def _frank_wolfe(self, point: Linear, goal: Goal, low: Any, high: Any, whole: Any) -> Reached:
         outside = (
@@ -244,6 +272,13 @@ class Pieces:
         if not system.affine and weights[own:].any():
             hessian[: z.size, : z.size] += system.hessian(z, weights[own:], 1)
         return hessian
+
+
+def _least_spans(slopes: Any) -> np.ndarray:
+    """Those of variables at 0. There a big M is no large term."""
+    return (slopes.minimum(BIG) if hasattr(slopes, "toarray") else np.minimum(slopes, BIG)).sum(
+        axis=1
+    )
 
 
 def _dense(point: Linear) -> Linear:

@@ -5,20 +5,20 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.general.alone import DECISIONS, search_each
-from bleaq_jax.follower.interface import Answer, Verdict, answers, challenged, favourite, row, stack
+from bleaq_jax.follower.interface import Answer, answers, evidence_of, favourite, row, stack
 from bleaq_jax.functions.derived import continuous
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
-from bleaq_jax.numerics import tolerances
+from bleaq_jax.judge.verdict import Evidence
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.result import Check
 
 
 class Searched:
-    dear = True
+    dear, proves = True, False
 
     def __init__(self, oracle: Oracle, wide: bool) -> None:
         self.oracle, self.wide = oracle, wide
-        self.plain = oracle.about(continuous(oracle.model))
+        self.plain = oracle.about(continuous(oracle.with_regions()))
 
     def forget(self) -> None:
         _ = self.oracle.scales
@@ -32,18 +32,20 @@ class Searched:
             found += [row(batch, i) for i in range(len(some))]
         return stack(found)
 
-    def check(self, answer: Answer, rng: np.random.Generator) -> Verdict:
+    def examine(
+        self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
         """Every lane searches at the same `xu`."""
         box = self.oracle.boxes[1]
         starts = box.origin + box.width * rng.uniform(size=(DECISIONS, box.width.size))
-        starts[0] = answer.xl
-        batch, costs, margin = self._search(np.tile(answer.xu, (DECISIONS, 1)), starts, rng)
-        if (batch.outcome == Outcome.UNBOUNDED).any():
-            return Verdict(False, np.inf, Check.SEARCH, answer._replace(outcome=Outcome.UNBOUNDED))
-        rival = row(batch, favourite(self.oracle, batch, costs, margin))
-        allowed = tolerances.NEGLIGIBLE if self.wide else 5 * tolerances.ACTIVE
-        verdict = challenged(self.oracle, answer, rival, Check.SEARCH, allowed)
-        return verdict._replace(answer=rival) if rival.outcome == Outcome.OPTIMAL else verdict
+        starts[0] = (given or row(self.respond(xu[None], None, rng), 0)).xl
+        batch, costs, margin = self._search(np.tile(xu, (DECISIONS, 1)), starts, rng)
+        endless = batch.outcome == Outcome.UNBOUNDED
+        lane = np.argmax(endless) if endless.any() else favourite(self.oracle, batch, costs, margin)
+        best = row(batch, lane)
+        evidence = evidence_of(self.oracle, best, Check.SEARCH, 10.0 if self.wide else 0.5)
+        found_none = given is not None and evidence.floor == np.inf
+        return given if given and found_none else best, evidence
 
     def _search(self, xu: Any, starts: Any, rng: np.random.Generator) -> tuple[Answer, Any, float]:
         count, tally = len(xu), self.oracle.tally

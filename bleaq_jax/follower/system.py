@@ -1,5 +1,6 @@
 """A follower's optimality conditions and its leader's rows, scaled, on the host."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,20 +10,13 @@ import numpy as np
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.conditions import Layout
 from bleaq_jax.functions.lifting import owners_of
-from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.numerics import duality
 
-LARGEST = 8000  # entries of `z`: the conditions are read as one dense matrix, of 0.5 GB
 SPARSE_FROM = 250  # entries of `z`
-
-
-def layout_of(model: Model) -> Layout:
-    kinks = degrees_of(model.lower.formula).kinks, degrees_of(model.upper.formula, True).kinks
-    own, leaders = map(owners_of, (model.lower.formula, model.upper.formula), kinks)
-    outline = model.lower.formula.outline
-    sizes = outline.m + np.unique(own).size, outline.rows - 1 + own.size, np.unique(leaders).size
-    return Layout(outline.n, outline.m, *sizes, *kinks)
+FURTHEST = 1e2  # units: how far a variable moves, as a rule, in a wider box
+SAMPLES = 0.33, 0.58, 0.02, 0.9, -0.3  # shares of the box, tried until the follower is defined
 
 
 class System:
@@ -33,14 +27,15 @@ class System:
 
     def __init__(self, oracle: Oracle) -> None:
         model, self.oracle = oracle.model, oracle
-        layout = self.layout = layout_of(model)
-        if layout.size > LARGEST:
+        layout = self.layout = oracle.layout
+        if layout.size > conditions.LARGEST:
             raise ValueError(
                 f"this problem has {layout.size:,} variables and follower's constraints, and the "
-                f"exact follower takes at most {LARGEST:,}. Split it, or try "
+                f"exact follower takes at most {conditions.LARGEST:,}. Split it, or try "
                 "BLEAQ(structure=False)."
             )
         self.owners = owners_of(model.upper.formula, layout.leader_kinks)
+        self.leader_inequalities = model.upper.formula.outline.inequalities
         degrees = degrees_of(model.lower.formula).degrees
         # Whether the Hessian and the constraints' matrix are the same for all xu; and whether, what
         # is more, the conditions are affine in z.
@@ -56,34 +51,33 @@ class System:
         self.constraints = slice(1 + layout.variables, None)
         self.y = slice(layout.n, layout.n + layout.m)  # in z
 
-        boxes = oracle.boxes
-        low, high, origin, width = (
-            np.concatenate([getattr(box, name) for box in boxes])
-            for name in ("low", "high", "origin", "width")
-        )
-        rest = layout.size - low.size
-        # A wide box may only stand for infinity, so it is not taken at its word.
-        units = np.where(np.concatenate(model.traits.integer), 1, np.minimum(width, np.sqrt(width)))
-        self.units = np.append(_power_of_two(units), np.ones(rest))
-        sample = np.append(
-            origin + width * (np.arange(low.size) * 0.618 % 0.4 + 0.33), np.zeros(rest)
-        )
+        _, units, low, high = oracle.extent
+        rest, whole = layout.size - low.size, np.concatenate(model.traits.integer)
+        self.units = np.append(_power_of_two(np.where(whole, 1, units)), np.ones(rest))
         self.scales = np.ones(1 + layout.variables + layout.rows)
-        self._measure(sample)
+        sample = self._measure()
         self.low = np.append(low, np.full(rest, -np.inf)) / self.units
         self.high = np.append(high, np.full(rest, np.inf)) / self.units
         self.sample, self.zero = sample / self.units, np.clip(0, self.low, self.high)
 
-    def _measure(self, sample: np.ndarray) -> None:
-        """Scale each slack by its terms, and each row by its largest slope."""
+    def _samples(self) -> Iterator[np.ndarray]:
+        boxes = self.oracle.boxes
+        origin, width = (np.append(boxes[0][i], boxes[1][i]) for i in (2, 3))
+        for share in SAMPLES:
+            shares = np.clip(np.arange(width.size) * 0.618 % 0.4 + share, 0, 1)
+            yield np.pad(origin + width * shares, (0, self.layout.size - width.size))
+
+    def _measure(self) -> np.ndarray:
+        """Scale each slack by its terms, and each row by its largest slope. Returns a typical
+        point."""
         layout, units = self.layout, self.units
         known, variables = self.y.stop, layout.v.stop
-        # An affine function is read where its constant is not the small difference of large terms.
-        bounds = (
-            np.concatenate([side.bounds[i] for side in self.oracle.model.sides]) for i in (0, 1)
-        )
-        at = np.append(np.clip(0, *bounds), sample[known:]) if self.affine else sample
-        terms, slopes = self._jacobian(at)
+        for sample in self._samples():
+            at, terms, slopes = (
+                self.oracle.near_zero if self.affine else (sample, *self._jacobian(sample))
+            )
+            if self.affine or (np.isfinite(slopes[layout.v, 1:]).all() and np.isfinite(terms[0])):
+                break
         rows = _finite(slopes[:variables, self.constraints].T)
         if variables > known:
             gaps = rows[self.oracle.model.lower.formula.outline.rows - 1 :]
@@ -92,7 +86,9 @@ class System:
         pulls = _finite(slopes[:variables, self.gradient]) * units[:variables, None]
         pulls = np.maximum(np.abs(pulls).max(axis=0), np.abs(_finite(terms[self.gradient])))
         objective = _power_of_two((pulls * units[layout.v]).max())
-        constraints = _power_of_two(np.abs(rows * units[:variables]).max(axis=1, initial=0))
+        # To the follower `xu` is a constant, and its term in a big-M row would drown the others.
+        given, own = (np.abs(rows[:, i] * units[i]).max(axis=1) for i in (layout.x, layout.v))
+        constraints = _power_of_two(np.where(own > 0, own, given))
         units[layout.multipliers] = objective / constraints
         self.scales = np.concatenate([[objective], objective / units[layout.v], constraints])
 
@@ -106,7 +102,41 @@ class System:
 
         self.first, self.first_at = self._scaled(terms, slopes), at / units
         if self.affine:
+            self._waive(self.first[0][1:], self.first[1])
             self.offset = self.first[0][1:] - self.first[1] @ self.first_at
+        return sample
+
+    def _waive(self, terms: np.ndarray, jacobian: np.ndarray) -> None:
+        """An infinite capacity is no limit, so its row becomes one that always has slack."""
+        waived = np.flatnonzero((terms[-self.layout.rows :] == -np.inf)[: self.layout.rows])
+        waived = waived[~self.is_equality[waived]] - self.layout.rows
+        terms[waived], jacobian[waived] = -1, 0
+
+    @cached_property
+    def kinks_are_convex(self) -> bool:
+        """Of affine conditions: whether the follower wants each slack tight, at any `xu`."""
+        layout, (_, jacobian) = self.layout, self.first
+        owners = owners_of(self.oracle.model.lower.formula, layout.follower_kinks)
+        if not owners.size:
+            return True
+        slacks, gaps = slice(self.y.stop, layout.v.stop), np.arange(-owners.size, 0)
+        rows = jacobian[layout.variables :, : layout.v.stop]
+        loosening = np.zeros(layout.variables - layout.m)  # the way in which each leaves its kink
+        loosening[owners] = -np.sign(rows[gaps, slacks.start + owners])
+        others = rows[:, slacks] * loosening
+        others[gaps, owners] = 0
+        limit = -self.offset[layout.variables :]
+        low, high = duality.implied_bounds(
+            rows[gaps],
+            np.append(self.low[: layout.v.stop], np.full(gaps.size, -np.inf)),
+            np.append(self.high[: layout.v.stop], limit[gaps]),
+        )
+        slopes = jacobian[layout.m : layout.variables, : layout.v.stop] * loosening[:, None]
+        least = (slopes * np.where(slopes > 0, low, np.where(slopes < 0, high, 0))).sum(axis=1)
+        least += self.offset[layout.m : layout.variables] * loosening
+        return bool(
+            (least >= 0).all() and (others >= 0).all() and not others[self.is_equality].any()
+        )
 
     @cached_property
     def matrix(self) -> Any:
@@ -136,7 +166,9 @@ class System:
         """The terms, the Hessian in `v`, and the constraints' Jacobian in `v`."""
         terms, slopes = self._matrices(z)
         hessian = slopes[:, self.gradient] + self.steady_hessian
-        return terms, hessian, slopes[:, self.constraints].T
+        matrix = slopes[:, self.constraints].T
+        self._waive(terms, matrix)
+        return terms, hessian, matrix
 
     def _matrices(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         layout = self._without_steady_terms
@@ -163,7 +195,52 @@ class System:
         if self.affine:
             return self.matrix @ z + self.offset, self.first[1]
         terms, jacobian = self._scaled(*self._jacobian(z * self.units))
+        self._waive(terms, jacobian)
         return terms[1:], jacobian
+
+    def tangent(self, z: np.ndarray, least: float) -> tuple[duality.Tangent, np.ndarray]:
+        """The follower's problem at `z`, within the user's own bounds; and how large the terms of
+        each constraint are, in the user's units. No variable counts for less than the `least` share
+        of its reach."""
+        layout, v, (terms, jacobian) = self.layout, self.layout.v, self.linearised(z)
+        blocks = self._blocks if self.affine else self._blocks_of(jacobian, jacobian)
+        hessian, matrix, magnitudes, pulls, given = blocks
+        slopes, rows = np.split(terms, [layout.variables])
+        bounds, widths = self.oracle.bounds, np.append(*(box.width for box in self.oracle.boxes))
+        slacks = np.ones(layout.variables - layout.m)
+        point, units = z[: v.stop], self.units[: self.y.stop]
+        reach = np.append(np.minimum(widths / units, FURTHEST), slacks) + np.abs(point)
+        sizes = np.abs(point) + least * reach
+        gradient, levels = slopes - z[layout.multipliers] @ matrix, matrix @ z[v]
+        low, high = ((side / units)[self.y] for side in bounds)
+        tangent = duality.Tangent(
+            np.append(z[v], levels),
+            gradient,
+            pulls @ sizes + np.abs(gradient),
+            hessian,
+            matrix,
+            magnitudes,
+            np.concatenate(
+                [low, -np.inf * slacks, np.where(self.is_equality, levels - rows, -np.inf)]
+            ),
+            np.concatenate([high, np.inf * slacks, levels - rows]),
+            reach[v],
+        )
+        spans = magnitudes @ (1 + np.abs(z[v])) + np.minimum(given, 1).sum(axis=1)
+        return tangent, (spans + given @ np.abs(z[layout.x])) * self.scales[self.constraints]
+
+    @cached_property
+    def _blocks(self) -> tuple[Any, ...]:
+        return self._blocks_of(self.first[1], self.matrix)
+
+    def _blocks_of(self, dense: np.ndarray, jacobian: Any) -> tuple[Any, ...]:
+        """The Hessian and the matrix; then the magnitudes of that, of the gradient's slopes, and of
+        the rows' slopes in `xu`, which may be infinite where the rows are not."""
+        layout, split = self.layout, self.layout.variables
+        hessian, matrix = dense[:split, layout.v], jacobian[split:, layout.v]
+        pulls = abs((_finite(dense) if jacobian is dense else jacobian)[:split, : layout.v.stop])
+        given = np.abs(_finite(dense[split:, layout.x]))
+        return hessian if hessian.any() else None, matrix, abs(matrix), pulls, given
 
     def pullback(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The gradient in `xu` of a weighted sum of the terms after f."""
@@ -184,7 +261,10 @@ class System:
         self.oracle.tally.charge(0, 1, count)
         packed = self.oracle.call(conditions.leader_jacobian, layout, z * units, np.bool_(tighten))
         jacobian = packed[count + z.size :].reshape(count, -1) * units / scales[:, None]
-        return packed[count : count + z.size] / units, packed[:count] / scales, jacobian
+        rows = packed[:count] / scales
+        waived = 1 + np.flatnonzero(rows[1 : 1 + self.leader_inequalities] == -np.inf)
+        rows[waived], jacobian[waived] = -1, 0
+        return packed[count : count + z.size] / units, rows, jacobian
 
     def hessian(self, z: np.ndarray, weights: np.ndarray, level: int) -> np.ndarray:
         """Of a weighted sum of the leader's rows, or of the follower's terms after f."""

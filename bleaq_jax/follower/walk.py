@@ -92,6 +92,15 @@ def best_whole(pieces: Pieces, z: np.ndarray, whole: np.ndarray) -> np.ndarray |
     return found.x[: z.size] if found.outcome == Outcome.OPTIMAL else None
 
 
+def far_side(pieces: Pieces, z: np.ndarray, direction: np.ndarray) -> np.ndarray | None:
+    """Where a polyhedral piece ends, as far as `xu` can go in this direction."""
+    point, cost = pieces.at(_padded(pieces, z), Goal()), np.zeros(pieces.size)
+    tight, *_ = pieces.zeros(point)
+    cost[pieces.system.layout.x] = -direction
+    found = pieces.vertex(cost, *pieces.limits(_base(pieces, z, direction == 0), tight, tight))
+    return found.x[: z.size] if found.outcome == Outcome.OPTIMAL else None
+
+
 def leap(pieces: Pieces, z: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
     """A distant `xu` for polyhedral pieces: the best if complementarity is only penalised.
 
@@ -216,6 +225,9 @@ def _neighbours(
         found += [(~idle, turned), (tight, turned)]
     if pieces.polyhedral and (wanted & ~idle).any() and (tight & idle & ~active).any():
         found.append((np.where(wanted & active, gain, 0), turned))
+    if pieces.flat and not pieces.polyhedral and (held_back := wanted & active & ~idle).any():
+        # The leader may get what it wants only at a tie that lies elsewhere, and has no volume.
+        found.append((active & (np.arange(gain.size) != np.argmax(gain * held_back)), turned))
     return found
 
 

@@ -9,11 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from bleaq_jax.functions.lifting import Lifted, lifted
+from bleaq_jax.functions.lifting import Lifted, lifted, owners_of
 from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.structure import degrees_of
 
+LARGEST = 8000  # entries of `z`: the conditions are read as one dense matrix, of 0.5 GB
 COLUMNS = 512  # of a Jacobian at a time, to bound the memory
 
 
@@ -47,6 +50,14 @@ class Layout:
     @property
     def size(self) -> int:
         return self.multipliers.stop + self.slacks
+
+
+def layout_of(model: Model) -> Layout:
+    kinks = degrees_of(model.lower.formula).kinks, degrees_of(model.upper.formula, True).kinks
+    own, leaders = map(owners_of, (model.lower.formula, model.upper.formula), kinks)
+    outline = model.lower.formula.outline
+    sizes = outline.m + np.unique(own).size, outline.rows - 1 + own.size, np.unique(leaders).size
+    return Layout(outline.n, outline.m, *sizes, *kinks)
 
 
 def follower_terms(layout: Layout, model: Model, points: Array) -> Array:

@@ -67,6 +67,7 @@ class Side(NamedTuple):
     bounds: tuple[Any, Any]  # flat
     maximize: Any
     constants: Any
+    region: Any = None  # the origin and the width of the starts, if the bounds are far too wide
 
 
 @jax.tree_util.register_static
@@ -113,6 +114,10 @@ class Model(NamedTuple):
                 f"{' and '.join(self.features)} cannot be used under jit or vmap, with init and "
                 "step, or with the paper's methods. Call solve directly, with BLEAQ()."
             )
+
+    def at(self, xu: Any) -> "Model":
+        """With the leader's variables fixed."""
+        return self._replace(upper=self.upper._replace(bounds=(xu, xu), region=None))
 
     def data(self, level: int) -> Any:
         return self.params, self.sides[level].constants

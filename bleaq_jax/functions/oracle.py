@@ -8,8 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from bleaq_jax.functions import conditions
+from bleaq_jax.functions.extent import (
+    ZOOM,
+    Extent,
+    Relations,
+    as_given,
+    is_wide,
+    measured,
+    region_of,
+)
+from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.model import Model
-from bleaq_jax.numerics.box import Box, box_of
+from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.numerics.box import Box
 
 # Given `function, static, model` and example arguments, a function of such arguments.
 Compiler = Callable[..., Callable[..., Any]]
@@ -51,9 +63,71 @@ class Oracle:
         self.model, self.compiler, self.tally = model, compiler, tally
         self._programs: dict[Any, Callable[..., Any]] = {}
 
-    @cached_property
+    @property
     def boxes(self) -> tuple[Box, Box]:
-        return box_of(self.model.upper.bounds, np), box_of(self.model.lower.bounds, np)
+        return self.extent.boxes
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of `xu`, then `xl`."""
+        low, high = map(np.concatenate, zip(*(s.bounds for s in self.model.sides), strict=True))
+        return low, high
+
+    @cached_property
+    def layout(self) -> conditions.Layout:
+        return conditions.layout_of(self.model)
+
+    @cached_property
+    def extent(self) -> Extent:
+        outline, whole = self.model.lower.formula.outline, np.concatenate(self.model.traits.integer)
+        unknown = (is_wide(*self.bounds) & ~whole).any()
+        if unknown and outline.differentiable and self.layout.size <= conditions.LARGEST:
+            return measured(*self.bounds, outline.n, whole, self._relations())
+        return as_given(*self.bounds, outline.n)
+
+    def with_regions(self) -> Model:
+        """The model for a compiled search, with start regions where a box is far too wide."""
+        low, high = self.bounds
+        if not (np.isfinite(high - low) & (high - low > ZOOM)).any():
+            return self.model
+        upper, lower = (
+            side._replace(region=tuple(part.astype(low.dtype) for part in region_of(box)))
+            for side, box in zip(self.model.sides, self.boxes, strict=True)
+        )
+        return self.model._replace(upper=upper, lower=lower)
+
+    @cached_property
+    def near_zero(self) -> tuple[np.ndarray, ...]:
+        """The `z` nearest to 0, and `follower_jacobian` there. An affine function's constant is
+        not the small difference of large terms at that point."""
+        z = np.clip(0, *self.bounds).astype(self.bounds[0].dtype)
+        z = np.pad(z, (0, self.layout.size - z.size))
+        self.tally.charge(1, 1, z.size)
+        return z, *self.call(conditions.follower_jacobian, self.layout, z)
+
+    def _relations(self) -> Relations:
+        layout, (z, terms, slopes) = self.layout, self.near_zero
+        gradients = np.zeros(layout.variables, bool)
+        parts = [(terms[1:], slopes.T[1:], gradients, 1)]
+        objective = np.zeros(z.size), 0.0
+        if (upper := self.model.upper.formula).outline.differentiable:
+            count = upper.outline.rows + owners_of(upper, layout.leader_kinks).size
+            self.tally.charge(0, 1, count)
+            packed = self.call(conditions.leader_jacobian, layout, z, np.False_)
+            jacobian = packed[count + z.size :].reshape(count, -1)
+            parts.append((packed[1:count], jacobian[1:], gradients[:0], 0))
+            objective = jacobian[0], packed[0]
+        found = []
+        for values, matrix, before, level in parts:
+            formula = self.model.sides[level].formula
+            degrees, gaps = degrees_of(formula, not level), values.size - before.size
+            own = np.arange(gaps) < formula.outline.rows - 1
+            linear = np.full(gaps, degrees.kinks_are_affine)
+            linear[own] = degrees.totals[1:] <= 1
+            equality = own & (np.arange(gaps) >= formula.outline.inequalities)
+            kinds = np.append(before, linear), np.append(before, equality)
+            found.append((matrix, values - matrix @ z, *kinds, np.full(values.size, bool(level))))
+        return Relations(*map(np.concatenate, zip(*found, strict=True)), objective)
 
     @cached_property
     def scales(self) -> list[np.ndarray]:

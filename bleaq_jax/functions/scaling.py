@@ -137,8 +137,8 @@ def task_of(
     model.require_plain()
     lockstep &= isinstance(model.upper.formula, Formula)
     upper, lower = (side.formula.outline for side in model.sides)
-    boxes = box_of(model.upper.bounds), box_of(model.lower.bounds)
-    frame = Frame(boxes, (jnp.ones(upper.rows), jnp.ones(lower.rows)))
+    leader, follower = (box_of(side.bounds).within(side.region) for side in model.sides)
+    frame = Frame((leader, follower), (jnp.ones(upper.rows), jnp.ones(lower.rows)))
     noise = tolerances.NOISE(derivatives and lower.differentiable)
 
     def player(level: int, outline: Outline) -> Player:

@@ -11,6 +11,7 @@ from jax import Array
 from bleaq_jax.budget import DEFAULT_GENERATIONS, Budget
 from bleaq_jax.functions.evaluation import Meter, measure, new_meter
 from bleaq_jax.functions.scaling import Frame, Task
+from bleaq_jax.judge.claims import claims
 from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import largest, namespace
 from bleaq_jax.numerics.box import flatten, unflatten
@@ -230,14 +231,14 @@ def report(
     ]
     violation, broken = broken_of(task, *excess)
     multipliers = run.multipliers * lower.scale[0] / lower.scale[1:]
-    verified = jnp.isfinite(run.champion.score)
+    verified, success, gain_left = claims(jnp.isfinite(run.champion.score), run.status)
     return Result(
         xu=leader(answer.xu),
         xl=xl,
         upper_value=answer.upper[0] * units[0],
         lower_value=answer.lower[0] * units[1],
         verified=verified,
-        success=verified & (run.status == Status.CONVERGED.value),
+        success=success,
         status=run.status,
         follower_gap=run.gap * lower.scale[0],
         violation=violation,
@@ -250,7 +251,7 @@ def report(
         ),
         structure=0 * run.status + Structure.GENERAL.value,
         check=jnp.where(jnp.isnan(run.gap), 0 * run.status, Check.SEARCH.value),
-        optima=Optima._make([*(0 * run.status + k for k in optima), jnp.full((), jnp.inf, float)]),
+        optima=Optima._make([*(0 * run.status + k for k in optima), gain_left.astype(float)]),
         multipliers=Multipliers(*jnp.split(multipliers, [lower.outline.inequalities])),
         broken=broken,
     )

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bleaq_jax.follower.system import layout_of
 from bleaq_jax.functions import conditions
-from bleaq_jax.functions.conditions import Layout
+from bleaq_jax.functions.conditions import Layout, layout_of
 from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.arrays import largest, varied

@@ -3,6 +3,7 @@
 A known active set is tried first, by a few steps of the primal-dual active set method
 (Hintermüller, Ito and Kunisch, 2002). It needs one factorisation, which many right-hand sides can
 share. Where that fails, DAQP (Arnström, Bemporad and Axehill, 2022) finds the set.
+What DAQP leaves in doubt goes to the primal method.
 """
 
 from collections.abc import Callable
@@ -11,15 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.simplex import Optimum, Outcome
+from bleaq_jax.numerics import duality, primal, tolerances
+from bleaq_jax.numerics.simplex import Optimum, Outcome, Simplex, is_empty, never
 
 DIRECT_UP_TO = 100  # variables and rows; DAQP solves a smaller one faster than NumPy can
 WELL_CONDITIONED = 1e-4  # the least eigenvalue over the largest, for DAQP's own digits to do
 SPARSE_FROM = 200  # unknowns of a system that is mostly zeros
 REFINEMENTS = 6  # at most, to take the regularisation out again
 HUGE = 1e30  # DAQP's infinity
-EQUALITY, UNBOUNDED, INFEASIBLE = 5, -3, (-1, -6)  # DAQP's codes
+EQUALITY, SOLVED = 5, 1  # DAQP's codes for a kind of limit, and for its only sure ending
 
 
 class Face:
@@ -100,7 +101,10 @@ class Solution(NamedTuple):
 class Quadratics:
     """Programs that share a Hessian and a matrix. Limits list the variables, then the rows."""
 
-    def __init__(self, hessian: np.ndarray, matrix: np.ndarray, conditioned: bool) -> None:
+    def __init__(
+        self, hessian: Any, matrix: Any, conditioned: bool, halted: Callable[[], Any] = never
+    ) -> None:
+        self.halted = halted
         self.direct = conditioned and sum(matrix.shape) <= DIRECT_UP_TO
         self.hessian, self.matrix, self.size = hessian, matrix, len(hessian)
         self.norms = np.append(np.ones(self.size), np.abs(matrix).max(axis=1, initial=0))
@@ -110,6 +114,14 @@ class Quadratics:
     @cached_property
     def whole(self) -> Any:
         return _bordered(self.hessian, self.matrix)
+
+    @cached_property
+    def simplex(self) -> Simplex:
+        return Simplex(self.matrix, self.halted)
+
+    def forget(self) -> None:
+        if "simplex" in vars(self):
+            self.simplex.forget()
 
     @cached_property
     def magnitudes(self) -> np.ndarray:
@@ -165,15 +177,33 @@ class Quadratics:
                 break
             sides = found.sides[0]
         rough = self._by_daqp(cost, low, high)
-        if rough.outcome != Outcome.OPTIMAL:
-            return rough, 0 * sides
-        sides = np.where(fixed, 1, -np.sign(rough.rates)).astype(int)
-        if self.direct:
-            return rough, sides
-        found = self.on_set(*batch, rough.x[None], sides)
-        return Optimum(rough.outcome, found.x[0], found.rates[0]) if found.optimal[
-            0
-        ] else rough, sides
+        if rough.outcome == Outcome.OPTIMAL and not self.direct:
+            found = self.on_set(*batch, rough.x[None], _sides_of(rough, fixed))
+            if found.optimal[0]:
+                return Optimum(rough.outcome, found.x[0], found.rates[0]), _sides_of(rough, fixed)
+            tangent = self.tangent(cost, low, high, rough.x)
+            enough = tolerances.EXACT * tangent.terms @ tangent.reach
+            if not duality.gap(tangent, rough.rates, enough) <= enough:
+                mended = self.carefully(cost, low, high, rough.x)
+                rough = rough if mended.outcome == Outcome.GAVE_UP else mended
+        elif rough.outcome == Outcome.GAVE_UP:
+            rough = self.carefully(cost, low, high)
+        return rough, _sides_of(rough, fixed)
+
+    def carefully(self, cost: Any, low: Any, high: Any, start: Any = None) -> Optimum:
+        """By the primal method, from a feasible `start` or else from a vertex."""
+        if start is None:
+            vertex = self.simplex.solve(0 * cost, low, high)
+            if vertex.outcome != Outcome.OPTIMAL:
+                return vertex
+            start = vertex.x
+        return primal.minimise(self.hessian, cost, self.matrix, low, high, start, self.halted)
+
+    def tangent(self, cost: Any, low: Any, high: Any, x: np.ndarray) -> duality.Tangent:
+        levels, gradient = np.append(x, self.matrix @ x), cost + self.hessian @ x
+        terms = np.abs(cost) + self.magnitudes @ np.abs(x)
+        rows = self.matrix, np.abs(self.matrix), low, high
+        return duality.Tangent(levels, gradient, terms, self.hessian, *rows, 1 + np.abs(x))
 
     def _by_daqp(self, cost: Any, low: Any, high: Any) -> Optimum:
         """With a unit diagonal, or beside one stiff variable DAQP takes the others for flat."""
@@ -194,13 +224,25 @@ class Quadratics:
         )
 
 
+def _sides_of(found: Optimum, fixed: np.ndarray) -> np.ndarray:
+    if found.outcome != Outcome.OPTIMAL:
+        return np.zeros(fixed.size, int)
+    return np.where(fixed, 1, -np.sign(found.rates)).astype(int)
+
+
 def by_daqp(hessian: Any, cost: Any, matrix: Any, low: Any, high: Any) -> Optimum:
-    """There may be no limits for the variables."""
+    """There may be no limits for the variables.
+
+    DAQP's other endings leave a limit broken (2, 4), come without a ray or a direction (-1, -3,
+    and -6 for equalities that clash), or are limits and errors. Each counts as giving up.
+    """
     import daqp
 
     scale = max(np.abs(np.diagonal(hessian)).max(), tolerances.ACTIVE * np.abs(cost).max()) or 1.0
-    if not (np.isfinite(scale) and np.isfinite(matrix).all() and (low <= high).all()):
+    if not (np.isfinite(scale) and np.isfinite(matrix).all()) or np.isnan([low, high]).any():
         return Optimum(Outcome.UNDEFINED)
+    if is_empty(low, high):
+        return Optimum(Outcome.INFEASIBLE)
     x, _, code, details = daqp.solve(
         hessian / scale,
         cost / scale,
@@ -211,10 +253,9 @@ def by_daqp(hessian: Any, cost: Any, matrix: Any, low: Any, high: Any) -> Optimu
         primal_tol=tolerances.ACTIVE / 10,
         iter_limit=1000 + 20 * len(low),
     )
-    if code > 0 and np.isfinite(x).all():
+    if code == SOLVED and np.isfinite(x).all():
         return Optimum(Outcome.OPTIMAL, x, -scale * details["lam"])
-    failures = dict.fromkeys(INFEASIBLE, Outcome.INFEASIBLE) | {UNBOUNDED: Outcome.UNBOUNDED}
-    return Optimum(failures.get(code, Outcome.UNDEFINED))
+    return Optimum(Outcome.GAVE_UP)
 
 
 def least_curvature(hessian: np.ndarray) -> int:

@@ -61,7 +61,7 @@ def weights_of(ranks: Any, count: Any) -> Any:
 def folded(unit: Any, floor: Any, ceiling: Any) -> Any:
     """Mirror points back into a box. Clipping would pile them up on its faces."""
     xp = namespace(unit)
-    unit = xp.where(xp.isfinite(floor + ceiling), 1 - xp.abs(unit % 2 - 1), unit)
+    unit = xp.where((floor == 0) & (ceiling <= 1), 1 - xp.abs(unit % 2 - 1), unit)
     unit = xp.where(unit < floor, -unit, xp.where(unit > ceiling, 2 - unit, unit))
     return xp.clip(unit, floor, ceiling)
 

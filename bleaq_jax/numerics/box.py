@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bleaq_jax.numerics.arrays import AnyArray
+from bleaq_jax.numerics.tolerances import NO_BOUND
 
 ArrayTree = Any  # an array, or a pytree of them
 START_REACH = 10.0  # how far from zero the search starts where a bound is infinite
@@ -19,8 +20,8 @@ class Box(NamedTuple):
     high: AnyArray
     origin: AnyArray
     width: AnyArray  # 0 for a fixed variable
-    floor: AnyArray  # `low` in unit coordinates: 0 or -inf
-    ceiling: AnyArray  # `high` in unit coordinates: 1, inf, or 0 for a fixed variable
+    floor: AnyArray  # `low` in unit coordinates: as a rule 0 or -inf
+    ceiling: AnyArray  # `high` in unit coordinates: as a rule 1, inf, or 0 for a fixed variable
 
     @property
     def valid(self) -> AnyArray:
@@ -38,6 +39,14 @@ class Box(NamedTuple):
     def clip(self, unit: AnyArray) -> AnyArray:
         return jnp.minimum(jnp.maximum(unit, self.floor), self.ceiling)
 
+    def within(self, region: tuple[AnyArray, AnyArray] | None) -> "Box":
+        """With another start region, given by its origin and its width."""
+        if region is None:
+            return self
+        origin, width = region
+        floor, ceiling = ((side - origin) / jnp.where(width > 0, width, 1) for side in self[:2])
+        return Box(self.low, self.high, origin, width, floor, ceiling)
+
     def inset(self, margin: AnyArray) -> "Box":
         """With the limits that `clip` keeps moved inwards."""
         margin = margin * (self.width > 0)
@@ -53,16 +62,16 @@ class Box(NamedTuple):
         return start + draw * (end - start)
 
 
-def box_of(bounds: tuple[ArrayTree, ArrayTree], xp: Any = jnp) -> Box:
+def box_of(bounds: tuple[ArrayTree, ArrayTree], xp: Any = jnp, reach: Any = START_REACH) -> Box:
     low, high = (xp.asarray(flatten(side)) for side in bounds)
-    open_low, open_high = low == -xp.inf, high == xp.inf
+    open_low, open_high = (low <= -NO_BOUND) & (low < high), (high >= NO_BOUND) & (low < high)
     near_low, near_high = xp.where(open_low, 0, low), xp.where(open_high, 0, high)
-    below = xp.minimum(near_high, 0) - xp.maximum(START_REACH, xp.abs(near_high))
-    above = xp.maximum(near_low, 0) + xp.maximum(START_REACH, xp.abs(near_low))
+    below = xp.minimum(near_high, 0) - xp.maximum(reach, xp.abs(near_high))
+    above = xp.maximum(near_low, 0) + xp.maximum(reach, xp.abs(near_low))
     origin = xp.where(open_low, below, low)
     width = xp.where(open_high, above, high) - origin
-    floor = xp.where(open_low, low, 0)
-    return Box(low, high, origin, width, floor, xp.where(open_high, high, width > 0))
+    floor = xp.where(open_low, -xp.inf, 0)
+    return Box(low, high, origin, width, floor, xp.where(open_high, xp.inf, width > 0))
 
 
 def flatten(tree: ArrayTree) -> Any:

@@ -49,7 +49,8 @@ class Reached(NamedTuple):
 
 
 def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray) -> Reached:
-    """The start may break the limits; the point reached meets them unless it is `INFEASIBLE`."""
+    """The start may break the limits. Not to meet them is to give up: a local method cannot show
+    that no point does."""
     size, rates, penalty = point.z.size, np.zeros(low.size), 0.0
     convex = program.quadratic
     radius = 1e3 if program.quadratic else 1.0
@@ -91,7 +92,7 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
         if program.quadratic and bound and not edge:
             break
     met = np.isfinite(point.value) and not _broken(point, low, high, norms_of(point))
-    return Reached(Outcome.OPTIMAL if met else Outcome.INFEASIBLE, point, rates, convex)
+    return Reached(Outcome.OPTIMAL if met else Outcome.GAVE_UP, point, rates, convex)
 
 
 def norms_of(point: Linear) -> np.ndarray:
@@ -132,7 +133,7 @@ def step(
     movable = np.abs(directions).max(axis=1, initial=0) > 1e2 * RANK
     stuck = np.append(limited[~movable], size + equal)
     if (np.maximum(below - levels, levels - above)[stuck] > slack).any():
-        return Optimum(Outcome.INFEASIBLE), False, False
+        return Optimum(Outcome.GAVE_UP), False, False
     limited, directions = limited[movable], directions[movable]
     found, exact, curved_up = np.zeros(norms.size), True, True
     if basis.size:

@@ -72,10 +72,13 @@ def drive(host: Host, state: Any) -> tuple[Any, bool]:
     engine, resumable, saved, save_at = host.engine, state, None, 0.0
     timed = host.seconds < math.inf
     steps = engine.steps if engine.steady and not (host.callback or timed) else 1
-    stop, ctrl_c = False, CtrlC(polled=engine.guarded)
+    stop, ctrl_c, began = False, CtrlC(polled=engine.guarded), 0.0
 
     def halted() -> Status | None:
         """For an engine that can end a step early by itself."""
+        if host.state.run.cut != Status.RUNNING:  # the closing check may overrun a little
+            limit = began + OVERTIME[0] if ctrl_c.pressed else host.hard_limit
+            return Status.BUDGET_SPENT if host.elapsed >= limit else None
         late = host.elapsed >= host.search_limit
         return Status.STOPPED if ctrl_c.pressed else Status.BUDGET_SPENT if late else None
 
@@ -90,7 +93,7 @@ def drive(host: Host, state: Any) -> tuple[Any, bool]:
                     state = _cut(state, Status.STOPPED)
                 elif host.elapsed >= host.search_limit and not excused:
                     state = _cut(state, Status.BUDGET_SPENT)
-                host.state, before = state, state.run
+                host.state, before, began = state, state.run, host.elapsed
                 try:
                     after, steps = _slice(host, state, steps, halted)
                 except _OutOfTime:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+import numpy as np
 
 from bleaq_jax.follower.choice import follower_for
 from bleaq_jax.follower.interface import Follower, NotConvex
@@ -46,7 +47,12 @@ def engine_for(
                 ) from None
         except _OnlyFloat32:
             pass
-    return Compiled(method, model, *start)
+    return Compiled(method, with_regions(model), *start)
+
+
+def with_regions(model: Model) -> Model:
+    with np.errstate(all="ignore"):
+        return Oracle(model, Binder(), Tally()).with_regions()
 
 
 def run(
@@ -95,7 +101,7 @@ def follower_on_host(
         model = _in_float64(problem, on_host(model))
     except _OnlyFloat32:
         raise NotConvex from None  # so that the compiled search takes over
-    fixed = model._replace(upper=model.upper._replace(bounds=(xu, xu)), solver=None)
+    fixed = model.at(xu)._replace(solver=None)
     oracle = Oracle(fixed, Binder(), Tally())
     with original_exceptions(), hosting():
         yield oracle, follower_for(oracle, lambda: None, trusting)

@@ -16,6 +16,7 @@ import bleaq_jax as bq
 from bleaq_jax import Structure
 from bleaq_jax.follower import system
 from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.functions import conditions
 from bleaq_jax.functions.reading import read
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.runtime import programs
@@ -267,7 +268,7 @@ def test_newtons_method_does_not_feel_the_condition_number(condition):
 
 
 def test_a_size_past_the_limit_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(system, "LARGEST", 50)
+    monkeypatch.setattr(conditions, "LARGEST", 50)
     with pytest.raises(ValueError, match="exact follower takes at most 50"):
         bq.solve(tolled_ring()[0])
 
@@ -298,7 +299,7 @@ def test_reading_the_matrices_counts_against_the_budget(monkeypatch):
 
     def slowly(*arguments):
         clock[0] += 100
-        measure(*arguments)
+        return measure(*arguments)
 
     monkeypatch.setattr(programs, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
     monkeypatch.setattr(system.System, "_measure", slowly)

@@ -26,7 +26,7 @@ DECISIONS, LANES = 4, 8  # of `search_each`, and for each of those
 
 def task_at(model: Model, xu: Array, stream: Array, limit: Any = None) -> tuple[Task, Meter]:
     """Fixing the leader's variables hands `xu` over unrounded, and scales the functions there."""
-    task = task_of(model._replace(upper=model.upper._replace(bounds=(xu, xu))), True)
+    task = task_of(model.at(xu), True)
     frame, meter = measure(task, randomness.fork(stream, "scales"), new_meter(limit))
     return task.in_frame(frame), meter
 

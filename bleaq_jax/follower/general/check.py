@@ -26,6 +26,8 @@ from bleaq_jax.numerics import randomness, variation
 from bleaq_jax.numerics.arrays import choose, repeat, take
 from bleaq_jax.numerics.ranking import gains, is_feasible
 
+WIDEST = 1e6  # start regions; a wider box stands for none
+
 
 class Verdict(NamedTuple):
     best: Response  # one lane: the follower's best answer, and among equals the leader's
@@ -47,7 +49,11 @@ def check_starts(task: Task, xl: Array, lanes: int, stream: Array) -> Array:
     # Short hops free a descent stuck at a kink or a saddle; long ones reach the next ripple.
     short = (2 * draw - 1) * 1e-5 ** (lane / lanes)
     hop = jnp.where(lane % 4 == 1, short, 2 * variation.mutation(draw, min(1, 2 / xl.size)))
-    return jnp.where(lane == 0, xl, jnp.where(lane % 2, box.clip(xl + hop), box.scatter(draw, xl)))
+    # A start region that is narrower than the box must not hide the rest of it.
+    span = box.ceiling - box.floor
+    whole_box = (lane % 8 == 6) & (span > 2) & (span < WIDEST)
+    anywhere = jnp.where(whole_box, box.floor + draw * span, box.scatter(draw, xl))
+    return jnp.where(lane == 0, xl, jnp.where(lane % 2, box.clip(xl + hop), anywhere))
 
 
 def check_effort(task: Task, lanes: int, has_alternatives: Array | bool) -> Effort:

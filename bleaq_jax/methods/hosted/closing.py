@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.choice import structure_in
-from bleaq_jax.follower.interface import Answer, excess_of
+from bleaq_jax.follower.interface import Answer
+from bleaq_jax.judge.claims import claims
+from bleaq_jax.judge.verdict import excess_of, verdict
 from bleaq_jax.methods.bookkeeping import broken_of
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.methods.hosted.state import State
@@ -27,15 +29,20 @@ from bleaq_jax.result import (
 
 def checked(land: Landscape, state: State, member: Member, rng: Any) -> tuple[State, Member]:
     """Crown a feasible member if its check holds. Also returns it as the check left it."""
-    verdict = land.follower.check(member.answer, rng)
-    kept = member if verdict.answer is member.answer else land.member(verdict.answer)
-    if verdict.upheld and kept.violation > 0 and not land.oracle.model.traits.pessimistic:
+    answer, evidence = land.follower.examine(member.answer.xu, member.answer, rng)
+    kept = member if answer is member.answer else land.member(answer)
+    upheld, gap, check = verdict(land.oracle, *member.answer[:2], evidence)
+    traits = land.oracle.model.traits
+    if upheld and kept.violation > 0 and not (traits.pessimistic or traits.multipliers):
         kept = member  # the check came on another of the follower's optima
-    stands = verdict.upheld and not land.beats(member, kept)
-    state = state._replace(check=verdict.check, setbacks=state.setbacks + (not stands))
-    if verdict.upheld and kept.score < state.champion.score and kept.violation == 0:
-        return state._replace(champion=kept, gap=verdict.gap), kept
-    return (state if state.champion.violation == 0 else state._replace(gap=verdict.gap)), kept
+    # What a search has only just found, no other search has challenged.
+    if kept is not member and (upheld or evidence.is_proof):
+        upheld, gap, check = verdict(land.oracle, *kept.answer[:2], evidence)
+    stands = upheld and not land.beats(member, kept)
+    state = state._replace(setbacks=state.setbacks + (not stands))
+    if upheld and kept.score < state.champion.score and kept.violation == 0:
+        return state._replace(champion=kept, gap=gap, check=check), kept
+    return (state if state.champion.violation == 0 else state._replace(gap=gap, check=check)), kept
 
 
 def off_the_edge(land: Landscape, state: State, rng: np.random.Generator) -> State:
@@ -52,7 +59,7 @@ def off_the_edge(land: Landscape, state: State, rng: np.random.Generator) -> Sta
     inside = land.solve(np.clip(xu, land.box.low, land.box.high)[None], champion, rng)[0]
     if inside.violation > 0 or land.beats(champion, inside):
         return state
-    gap, upheld = land.exact.certificate(inside.answer)
+    upheld, gap, _ = verdict(land.oracle, *inside.answer[:2], land.exact.evidence(inside.answer))
     return state._replace(champion=inside, gap=gap) if upheld else state
 
 
@@ -66,6 +73,8 @@ def ending(state: State) -> Status:
         return Status.UPPER_INFEASIBLE
     if state.seen[Outcome.UNBOUNDED]:
         return Status.LOWER_UNBOUNDED
+    if state.seen[Outcome.GAVE_UP]:
+        return Status.CHECK_FAILED
     return Status.LOWER_INFEASIBLE if state.seen[Outcome.INFEASIBLE] else Status.NOT_FINITE
 
 
@@ -113,8 +122,14 @@ def _answers_near(
 
 def report(land: Landscape, state: State) -> Result:
     oracle, run, model = land.oracle, state.run, land.oracle.model
-    verified = bool(state.champion.violation == 0)
-    member = state.champion if verified else state.elite
+    member = state.champion if state.champion.violation == 0 else state.elite
+    verified, success, gain_left = claims(
+        np.bool_(state.champion.violation == 0),
+        np.asarray(run.status),
+        member.value - state.progress.floor if np.isfinite(member.value) else np.inf,
+        land.margin(member.value),
+        0.0 if state.progress.covered else state.tally.gain_left,
+    )
     answer, signs = member.answer, [-1.0 if side.maximize else 1.0 for side in model.sides]
     reach = state.radius * land.box.width * ~land.whole
     region = (np.clip(answer.xu + sign * reach, land.box.low, land.box.high) for sign in (-1, 1))
@@ -138,7 +153,7 @@ def report(land: Landscape, state: State) -> Result:
         upper_value=member.upper[0] * signs[0],
         lower_value=state.lower[0] * signs[1],
         verified=verified,
-        success=verified and run.status == Status.CONVERGED,
+        success=success,
         status=run.status,
         follower_gap=state.gap,
         violation=violation,
@@ -152,9 +167,7 @@ def report(land: Landscape, state: State) -> Result:
         optima=Optima(
             state.tally.values.size,
             max(state.tally.best_hits, int(verified)),  # breeding may have found it alone
-            0.0
-            if state.progress.complete
-            else max(state.tally.gain_left, land.margin(member.value)),
+            gain_left,
         ),
         multipliers=Multipliers(
             *np.split(answer.multipliers, [model.lower.formula.outline.inequalities])

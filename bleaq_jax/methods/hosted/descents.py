@@ -17,6 +17,7 @@ STATIONARY = 1e-6  # a smaller scaled hypergradient marks a smooth optimum
 CHEAP_WALK = 100  # entries of `z`; with more, only a promising kink is worth a walk
 PROMISING = 1e3  # margins from the best value
 MANY, LOOK_BACK = 20, 10  # variables; steps, after which a descent that lags behind gives up
+FLATS, STEP_OVER = 8, 1e-5  # level pieces that a descent crosses; units by which it enters the next
 NEIGHBOURS = 8  # solved together
 
 
@@ -78,12 +79,41 @@ def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any
         member = land.member(
             follower.answer_at(walked.z), vouched=walked.outcome != Outcome.INFEASIBLE
         )
-        if member.value < context.best.value and not follower.certificate(member.answer)[1]:
-            member = land.solve(member.answer.xu[None], None, context.rng)[0]  # or it would breed
+        if member.value < context.best.value:  # a mistake of the follower would breed
+            answer, _ = follower.certified(member.answer, context.rng)
+            member = member if answer is member.answer else land.member(answer)
         if walked.outcome == Outcome.UNBOUNDED:
             member = member._replace(violation=0.0, value=-np.inf)
     routes.update(dict.fromkeys(walked.route, member.score))
     return member
+
+
+def across_flats(land: Landscape, context: Context, xu: Any, near: Any, _: Any = False) -> Member:
+    """With prices, F is level over wide pieces, and a descent that starts there stays there. So go
+    on in a random direction, from piece to piece, until one leads somewhere."""
+    follower: Any = land.exact
+    member, system = on_pieces(land, context, xu, near), follower.system
+    direction = context.rng.normal(size=xu.size) * (land.box.width > 0)
+    latest, units = member, system.units[system.layout.x]
+    for _ in range(FLATS):
+        if not stayed(land, xu, latest) or land.beats(latest, member) or context.halted():
+            break
+        z = walk.far_side(follower.pieces, latest.answer.z, direction)
+        if z is None:
+            break
+        beyond = (z[: xu.size] + STEP_OVER * direction) * units
+        before, xu = xu, np.clip(beyond, land.box.low, land.box.high)
+        if np.allclose(before, xu, rtol=0, atol=STEP_OVER * units / 10):
+            break
+        latest = on_pieces(land, context, xu, latest)
+    return latest if land.beats(latest, member) else member
+
+
+def stayed(land: Landscape, xu: np.ndarray, member: Member) -> bool:
+    """Whether a descent from `xu` found no way down. One that joined another's route has no `z`."""
+    if not np.isfinite(member.value) or member.answer.outcome != Outcome.OPTIMAL:
+        return False
+    return bool(np.abs(land.encode(member.answer.xu) - land.encode(xu)).max() < tolerances.ACTIVE)
 
 
 def _quasi_newton(

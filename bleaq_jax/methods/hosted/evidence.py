@@ -58,22 +58,30 @@ class Tally(NamedTuple):
 
 class Progress(NamedTuple):
     starts: Any = 0  # independent descents, or points of an enumeration
+    idle: Any = 0  # of those descents, the ones that never moved
     restart: Any = 0  # its number, or 0 before the first
     age: Any = 0  # its descents so far
     stale: Any = 0  # of those, since it last gained
     confirmed: Any = 0  # restarts that ended at the best optimum
     fruitless: Any = 0  # restarts since that was found
     branched: Any = False  # branch and bound has been tried
-    complete: Any = False  # it, or an enumeration, has covered every point
+    covered: Any = False  # it has been over every piece
+    scanned: Any = False  # a grid has been laid over the box
+    floor: Any = -np.inf  # a checked bound on F, from that or from an enumeration
+    least: Any = np.inf  # the same for the points that an enumeration has covered so far
     work: Any = 0.0  # LPs and QPs solved, weighted by their size
     gained_at: Any = 0.0  # the work when the elite last moved to a better basin
 
 
-def after_starts(tally: Tally, starts: int, least: int, work: float) -> str:
+def after_starts(tally: Tally, progress: Progress, least: int, work: float) -> str:
     """Whether independent descents have seen "enough", need "more", or must yield to "restarts"."""
-    if starts < (min(least, STARTS // 3) if work > AMPLE / 4 else least):
+    starts, moved = int(progress.starts), int(progress.starts - progress.idle)
+    wanted = min(least, STARTS // 3) if work > AMPLE / 4 or progress.covered else least
+    if moved < wanted and starts < MOST_STARTS * least:
         return "more"
-    if tally.best_hits >= 2 and tally.singles <= starts // STARTS:
+    if progress.covered and tally.values.size:
+        return "enough"
+    if tally.best_hits >= 2 and tally.singles <= moved // STARTS:
         return "enough"
     return (
         "restarts" if tally.singles > CROWDED * starts or starts >= MOST_STARTS * least else "more"

@@ -1,13 +1,22 @@
 """One generation on the host: choose where to look, descend from there, and weigh the evidence."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bleaq_jax.follower import branching
+from bleaq_jax.follower.interface import stack, upholds
 from bleaq_jax.methods.hosted import evidence, variation
-from bleaq_jax.methods.hosted.descents import Context, Descent, on_pieces, over_whole_numbers
+from bleaq_jax.methods.hosted.descents import (
+    Context,
+    Descent,
+    across_flats,
+    on_pieces,
+    over_whole_numbers,
+    stayed,
+)
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.methods.hosted.modelling import on_psi
 from bleaq_jax.methods.hosted.state import MEMBERS, State
@@ -16,6 +25,8 @@ from bleaq_jax.numerics import adaptation, lattice
 DESCENTS = 8  # in a generation
 ENUMERATED = 2**12  # a leader with no more points than this tries them all
 ENUMERATED_AT_ONCE = 256
+SCANNED = 3  # variables, up to which a grid is dense
+PROBE = 1e-6  # of the box
 SAME_PLACE = 1e-2  # of the box
 LARGEST_CLOUD = 2**12  # offspring at a time
 
@@ -28,6 +39,7 @@ class Plan(NamedTuple):
     points: int  # of a leader that is enumerated; else 0
     cloud: int  # the first restart's offspring if restarts adapt their variation; else 0
     bounded: bool  # branch and bound may settle the matter after the first few descents
+    scans: bool  # the leader has few variables, so a grid chooses some of the starts
     patience: int  # a restart that breeds ends after this many descents without a gain
 
 
@@ -37,6 +49,8 @@ def plan_for(land: Landscape, population: int | None) -> Plan:
     descend: Any = on_pieces if exact else on_psi
     if whole.any():
         descend = over_whole_numbers(descend if continuous else None)
+    elif exact and exact.pieces.polyhedral:
+        descend = across_flats
     points = lattice.count(box.low, box.high) if not continuous else 0
     # Pieces make a landscape whose optima have no trend to learn.
     shaped = not whole.any() and (
@@ -46,7 +60,9 @@ def plan_for(land: Landscape, population: int | None) -> Plan:
     starts = max(population or 0, evidence.STARTS // (3 if land.follower.dear else 1))
     bounded = exact is not None and branching.is_small(exact.pieces)
     patience = 16 + 2 * whole.size
-    return Plan(descend, starts, points * (points <= ENUMERATED), cloud * shaped, bounded, patience)
+    scans = not whole.any() and 0 < continuous <= SCANNED and bool(exact or not land.follower.dear)
+    points *= points <= ENUMERATED
+    return Plan(descend, starts, points, cloud * shaped, bounded, scans, patience)
 
 
 def generation(
@@ -83,19 +99,39 @@ def _enumerate(
     numbers = np.arange(first, min(first + ENUMERATED_AT_ONCE, plan.points))
     xu = np.vstack([state.guesses, lattice.points(land.box.low, land.box.high, numbers)])
     xu = xu[land.admissible(xu) | (np.arange(len(xu)) + first == 0)]
+    least = state.progress.least
     for start in range(0, len(xu), DESCENTS):
-        found += land.solve(xu[start : start + DESCENTS], None, context.rng)
+        members, floor = _covered(land, xu[start : start + DESCENTS], context.rng)
+        found += members
+        least = min(least, floor)
         if context.halted():
             return state
     tally = state.tally
     for member in sorted(found, key=lambda member: member.score)[:1]:
         tally = tally.add(land, member, True)
+    finished = first + numbers.size == plan.points
     progress = state.progress._replace(
-        starts=first + numbers.size, complete=numbers[-1] + 1 == plan.points
+        starts=first + numbers.size, least=least, floor=least if finished else -np.inf
     )
-    return state._replace(
-        guesses=xu[:0], tally=tally, progress=progress, finished=progress.complete
+    return state._replace(guesses=xu[:0], tally=tally, progress=progress, finished=finished)
+
+
+def _covered(land: Landscape, xu: np.ndarray, rng: Any) -> tuple[list[Member], float]:
+    """The members at these points, and a bound on F there. One that rests on an answer without a
+    proof is no bound: the true answer might suit the leader better."""
+    follower, oracle = land.follower, land.oracle
+    if not follower.proves:
+        return land.solve(xu, None, rng), -np.inf
+    given = [m.answer for m in land.solve(xu, None, rng)] if land.exact else [None] * len(xu)
+    examined = [follower.examine(x, answer, rng) for x, answer in zip(xu, given, strict=True)]
+    members = land.members(stack([answer for answer, _ in examined]))
+    proved = all(
+        found.is_proof
+        and found.settles_ties
+        and (found.floor == np.inf or upholds(oracle, answer, found))
+        for answer, found in examined
     )
+    return members, min(member.value for member in members) if proved else -np.inf
 
 
 def _start(
@@ -104,19 +140,34 @@ def _start(
     """Independent descents, which are all that a leader with few optima needs."""
     count = max(DESCENTS, plan.starts // 3) * (state.progress.starts > 0 or not plan.bounded)
     known = np.vstack([state.guesses, variation.landmarks(land)[: 3 * (not state.progress.starts)]])
-    fresh = variation.starts(land, max(count - len(known), 0), context.rng)
-    _descend(land, plan, context, ((xu, None) for xu in itertools.chain(known, fresh)), found)
-    tally = state.tally
-    for member in found:
-        tally = tally.add(land, member, True)
-    progress = state.progress._replace(starts=state.progress.starts + len(found))
-    verdict = evidence.after_starts(
-        tally, int(progress.starts), plan.starts, land.oracle.tally.work
+    progress, tally, begun = state.progress, state.tally, list[np.ndarray]()
+    if plan.scans and count and not (progress.scanned or progress.covered):
+        known = np.vstack([known, variation.scanned(land, context, count // 2)])
+        progress = progress._replace(scanned=True)
+
+    def starts() -> Iterator[tuple[np.ndarray, None]]:
+        fresh = variation.starts(land, max(count - len(known), 0), context.rng)
+        for xu in itertools.chain(known, fresh):
+            begun.append(xu)
+            yield xu, None
+
+    _descend(land, plan, context, starts(), found)
+    # A descent that never moved is no witness to an optimum, unless nothing is left to look at.
+    blind = not (progress.covered or progress.scanned or land.whole.any())
+    idle = [blind and stayed(land, xu, member) for xu, member in zip(begun, found, strict=True)]
+    for member, still in zip(found, idle, strict=True):
+        tally = tally.add(land, member, not still)
+    progress = progress._replace(
+        starts=progress.starts + len(found), idle=progress.idle + sum(idle)
     )
+    verdict = evidence.after_starts(tally, progress, plan.starts, land.oracle.tally.work)
     if verdict == "restarts":  # the first goes on from these
         credit = min(tally.best_hits // evidence.USUAL, evidence.CONFIRMATIONS - 1)
         progress = progress._replace(restart=1, age=progress.starts, confirmed=credit)
         state = state._replace(record=min([state.elite, *found], key=lambda member: member.score))
+    best = min([state.elite, *found], key=lambda member: member.score)
+    if verdict == "enough" and not land.exact and _stopped_short(land, best, context.rng):
+        found.append(_polished(land, context, best))
     population = _survivors(land, state.population, found)
     changes: Any = {"tally": tally, "progress": progress, "finished": verdict == "enough"}
     return state._replace(guesses=known[:0], population=population, **changes)
@@ -126,17 +177,18 @@ def _branch(land: Landscape, state: State, context: Context, found: list[Member]
     follower: Any = land.exact
     best, scale = context.best.value, follower.system.leader_scales[0]
     margin = land.margin(best if np.isfinite(best) else 0) / scale / 10
-    z, complete = branching.best_piece(follower.pieces, best / scale, margin, land.whole)
+    z, floor, covered = branching.best_piece(follower.pieces, best / scale, margin, land.whole)
     tally = state.tally
     if z is not None:
         answer = follower.answer_at(z)
         xu = np.where(land.whole, np.round(answer.xu) + 0.0, answer.xu)
-        found.append(land.member(answer._replace(xu=xu), vouched=True))
-        tally, complete = tally.add(land, found[0], True), complete and found[0].violation == 0
+        answer, _ = follower.certified(answer._replace(xu=xu), context.rng)
+        found.append(land.member(answer, vouched=True))
+        tally, best = tally.add(land, found[0], True), min(best, found[0].value)
     # Without any feasible point, the search goes on to find what stands in the way.
-    complete &= z is not None or np.isfinite(best)
-    progress = state.progress._replace(branched=True, complete=complete)
-    return state._replace(tally=tally, progress=progress, finished=complete)
+    finished = bool(np.isfinite(best) and best - floor * scale <= land.margin(best))
+    progress = state.progress._replace(branched=True, covered=covered, floor=floor * scale)
+    return state._replace(tally=tally, progress=progress, finished=finished)
 
 
 def _breed(
@@ -162,10 +214,25 @@ def _breed(
         return state
     best = population[0]
     if not land.exact and best.violation == 0 and (~land.whole & (land.box.width > 0)).any():
-        count = adaptation.usual_count(land.whole.size)  # a descent on Ψ stops short at a jump
-        found += land.solve(variation.adapted(land, context, count, best)[None], best, rng)
+        found.append(_polished(land, context, best))
         best = min(best, found[-1], key=lambda member: member.score)
     return _restarted(land, state, best, False)
+
+
+def _stopped_short(land: Landscape, member: Member, rng: np.random.Generator) -> bool:
+    """Whether a tiny step along some axis still gains."""
+    axes = np.diag(PROBE * land.box.width * ~land.whole)
+    axes = axes[axes.any(axis=1)]
+    if member.violation > 0 or not len(axes):
+        return False
+    xu = np.clip(member.answer.xu + np.vstack([axes, -axes]), land.box.low, land.box.high)
+    return any(land.beats(other, member) for other in land.solve(xu, member, rng))
+
+
+def _polished(land: Landscape, context: Context, member: Member) -> Member:
+    """A descent on Ψ stops short at a jump, and an evolution does not."""
+    count = adaptation.usual_count(land.whole.size)
+    return land.solve(variation.adapted(land, context, count, member)[None], member, context.rng)[0]
 
 
 def _adapt(

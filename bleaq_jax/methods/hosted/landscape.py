@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.exact import Exact
-from bleaq_jax.follower.interface import Answer, Follower, answers, excess_of, leader_values, row
+from bleaq_jax.follower.interface import Answer, Follower, answers, leader_values, row
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.judge.verdict import allowance, excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.simplex import Outcome
 
@@ -50,7 +51,9 @@ class Landscape:
         return (xu - self.box.origin + self.whole / 2) / np.where(width > 0, width, 1)
 
     def solve(self, xu: np.ndarray, near: Member | None, rng: np.random.Generator) -> list[Member]:
-        batch = self.follower.respond(xu, near and near.answer, rng)
+        return self.members(self.follower.respond(xu, near and near.answer, rng))
+
+    def members(self, batch: Answer) -> list[Member]:
         return [
             Member(row(batch, i), *rest)
             for i, rest in enumerate(zip(*self.rate(batch), strict=True))
@@ -67,7 +70,7 @@ class Landscape:
         violation = np.where(
             batch.outcome == Outcome.OPTIMAL, broken, NO_ANSWER * (1 + batch.shortfall)
         )
-        undefined = (batch.outcome == Outcome.UNDEFINED) | ~np.isfinite(upper[:, 0]) & (
+        undefined = (batch.outcome >= Outcome.UNDEFINED) | ~np.isfinite(upper[:, 0]) & (
             violation < NO_ANSWER
         )
         violation = np.where(undefined, np.inf, violation)
@@ -102,6 +105,5 @@ class Landscape:
         if not self.margins.size:
             return upper[:, :0]
         excess, scales = excess_of(self.oracle, 0, upper), self.oracle.scales[0][1:]
-        most = np.maximum(tolerances.NEGLIGIBLE, tolerances.SOLVED * scales)
-        allowed = np.minimum(most, (tolerances.NEGLIGIBLE if vouched else self.margins) * scales)
+        allowed = allowance(scales, tolerances.NEGLIGIBLE if vouched else self.margins)
         return np.where(excess > allowed, np.minimum(excess / scales, NO_ANSWER / 1e3), 0)

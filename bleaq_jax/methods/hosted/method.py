@@ -197,14 +197,29 @@ class Hosted:
                 if not member.score < state.elite.score and not np.isnan(state.elite.upper[0]):
                     break
                 if self.certified and np.isfinite(member.value):
-                    state, member = closing.checked(self.land, state, member, rng)
-                    if state.champion is not member:
-                        state = _forgotten(state)
+                    state, kept = closing.checked(self.land, state, member, rng)
+                    if state.champion is not kept or self.land.beats(member, kept):
+                        state = self._forgotten(state)
                         continue
+                    member = kept
                 return self._with_answer(state._replace(elite=member))
         except OutOfEvaluations:
             return state._replace(run=_cut(state.run, Status.BUDGET_SPENT))
         return state
+
+    def _forgotten(self, state: State) -> State:
+        """Drop the optima that are better than the champion. An enumeration has none to add."""
+        champion = state.champion
+        real = state.tally.values >= champion.value - abs(champion.value) * 1e-7 - 1e-7
+        state = state._replace(
+            tally=Tally(*(part[real] for part in state.tally)),
+            finished=state.finished and self.plan.points > 0,
+        )
+        return (
+            self._with_answer(state._replace(elite=champion))
+            if champion.score < state.elite.score
+            else state
+        )
 
     def _with_answer(self, state: State) -> State:
         """Evaluate the follower at the pair that a result would show."""
@@ -228,7 +243,7 @@ class Hosted:
                     )
                 state = self._with_answer(state._replace(elite=elite if own else kept))
             elif own and elite.violation >= NO_ANSWER and not np.isnan(elite.upper).all():
-                rival = self.land.follower.check(elite.answer, rng).answer
+                rival, _ = self.land.follower.examine(elite.answer.xu, elite.answer, rng)
                 status = Status.SOLVER_BEATEN if rival.outcome == Outcome.OPTIMAL else None
             if status is None and state.setbacks >= MOST_SETBACKS:
                 status = Status.CHECK_FAILED
@@ -260,16 +275,6 @@ class Hosted:
 
 def _cut(run: Books, status: Status) -> Books:
     return run if run.cut != Status.RUNNING else run._replace(cut=np.array(int(status)))
-
-
-def _forgotten(state: State) -> State:
-    """Drop the optima that are better than the champion."""
-    real = state.tally.values >= state.champion.value - abs(state.champion.value) * 1e-7 - 1e-7
-    tally, progress = (
-        Tally(*(part[real] for part in state.tally)),
-        state.progress._replace(complete=False),
-    )
-    return state._replace(tally=tally, progress=progress, finished=False)
 
 
 def _begun_again(fresh: State, state: State) -> State:

@@ -14,6 +14,7 @@ from bleaq_jax.numerics import adaptation
 OPEN_DECADES = 2.0  # where a bound is infinite, starts also lie this far nearer and further out
 LEAPS = 0.5  # the share of children that come from a relaxation, where there is one
 LEAPS_FROM = 5  # variables; with fewer, walks are short and leaps would only narrow the starts
+GRID = (64, 11, 5), (17, 7, 4)  # points on each axis for 1 to 3 variables; if solves are dear
 FINE, ROUGH = 1e-9, 2e-3  # of the box: a cloud's last size, without and with an exact descent
 
 
@@ -22,15 +23,41 @@ def landmarks(land: Landscape) -> np.ndarray:
     return land.decode(np.outer([0.5, 0, 1], np.ones(land.whole.size)))
 
 
+def scanned(land: Landscape, context: Context, most: int) -> np.ndarray:
+    """The best local minima of a grid with its faces, one for each value. A grid sees the narrow
+    basin beside a wide one that takes in every descent."""
+    moving, rng = land.box.width > 0, context.rng
+    count = GRID[land.follower.dear][int(moving.sum()) - 1]
+    shifts = rng.uniform(-0.5, 0.5, moving.sum())[:, None] * (np.arange(count) % (count - 1) > 0)
+    axes = (np.arange(count) + shifts) / (count - 1)
+    unit = np.zeros((count ** len(axes), moving.size))
+    unit[:, moving] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(len(unit), -1)
+    xu, scores = land.decode(unit), np.full((2, len(unit)), np.inf)
+    for first in range(0, len(xu), count):
+        some = xu[first : first + count]
+        batch = (
+            land.exact.any_answer(some) if land.exact else land.follower.respond(some, None, rng)
+        )
+        scores[:, first : first + count] = land.rate(batch)[1:]
+        if context.halted():
+            break
+    ranks = np.unique(scores.T, axis=0, return_inverse=True)[1].reshape([count] * len(axes))
+    around = np.lib.stride_tricks.sliding_window_view(np.pad(ranks, 1, "edge"), [3] * len(axes))
+    lowest = np.flatnonzero(ranks.ravel() == around.reshape(ranks.size, -1).min(axis=1))
+    return xu[lowest[np.unique(ranks.flat[lowest], return_index=True)[1][:most]]]
+
+
 def random_points(land: Landscape, count: int, rng: np.random.Generator) -> np.ndarray:
     """Every other one leans to the faces of the box, where optima tend to sit."""
     box, n = land.box, land.whole.size
     draw = rng.uniform(size=(count, n))
     lean = (np.arange(count) % 2)[:, None] * min(0.25, 2 / n)
     xu = land.decode(np.clip(draw + lean * (2 * draw - 1), 0, 1))
-    anchor = np.where(np.isfinite(box.low), box.low, np.where(np.isfinite(box.high), box.high, 0))
+    closed = np.isfinite(box.floor), np.isfinite(box.ceiling)
+    anchor = np.select(closed, [box.origin, box.origin + box.width], 0)
     stretch = 10 ** rng.uniform(-OPEN_DECADES, OPEN_DECADES, xu.shape)
-    return np.where(np.isinf(box.high - box.low) & (lean > 0), anchor + stretch * (xu - anchor), xu)
+    stretched = np.clip(anchor + stretch * (xu - anchor), box.low, box.high)
+    return np.where(np.isinf(box.ceiling - box.floor) & (lean > 0), stretched, xu)
 
 
 def starts(land: Landscape, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -1,0 +1,155 @@
+"""Branch and bound on a linear or convex quadratic follower with whole numbers.
+
+Only a checked bound or a ray closes a node. HiGHS is faster where both levels are linear in `xl`,
+but leaves nothing to check, so its answer only starts the tree off.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower.convex import Convex
+from bleaq_jax.follower.whole import Proposal
+from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.numerics import duality, tolerances
+from bleaq_jax.numerics.simplex import Outcome, Simplex
+
+MOST_TIES = 256  # assignments that are listed for the leader to choose from
+MOST_NODES = 5000  # spent on proving HiGHS's answer; beyond, it counts as searched
+INTEGRAL = 1e-7  # the distance from a whole number that an LP's rounding explains
+
+
+class Tree:
+    def __init__(self, convex: Convex, wide: bool) -> None:
+        self.convex, self.system = convex, convex.system
+        model = self.system.oracle.model
+        self.whole = np.flatnonzero(model.traits.integer[1])
+        leader = degrees_of(model.upper.formula, True)
+        self.linear_leader = leader.powers.max() <= 1 and not leader.kinks
+        self.linear_leader &= model.upper.formula.outline.differentiable
+        self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
+
+    def forget(self) -> None:
+        self.convex.forget()
+
+    def __call__(self, xu: np.ndarray, rng: np.random.Generator, thoroughly: bool) -> Proposal:
+        system, z = self.system, self.system.zero.copy()
+        z[system.layout.x] = xu / system.units[system.layout.x]
+        program = self.convex.program(z)
+        if self.convex.matrices.quadratics is None:
+            return Proposal(np.zeros((0, self.whole.size)), Outcome.UNDEFINED)
+        if self.convex.matrices.simplex and self.linear_leader:
+            found, ties_matter = self._by_highs(z.copy(), *program)
+            if thoroughly and found.outcome in (Outcome.OPTIMAL, Outcome.INFEASIBLE):
+                found = self._by_hand(z, program, list(found.assignments), ties_matter, MOST_NODES)
+        else:
+            found = self._by_hand(z, program, [], True, math.inf)
+        solutions = np.reshape(found.assignments, (-1, system.layout.variables))
+        points = np.tile(z, (len(solutions), 1))
+        points[:, system.layout.v] = solutions
+        self.convex.require_tight(points)
+        return found._replace(assignments=np.round(solutions[:, self.whole]) + 0.0)
+
+    def _by_highs(self, z: Any, cost: Any, low: Any, high: Any) -> tuple[Proposal, bool]:
+        """The follower's optimum, then the leader's among those as good, if it has a preference."""
+        system, v = self.system, self.system.layout.v
+        first = self.convex.optimum(cost, low, high, None, self.whole)
+        if first.outcome != Outcome.OPTIMAL:
+            return Proposal([], first.outcome), True
+        z[v] = first.x
+        _, rows, slopes = system.leader(z)
+        slopes, inequalities = slopes[:, v], system.leader_inequalities
+        constant_sum = np.linalg.matrix_rank(np.array([cost, slopes[0]])) < 2 and cost.any()
+        if (constant_sum or not slopes[0].any()) and not slopes[1:].any():
+            return Proposal([first.x], Outcome.OPTIMAL), False
+        limit, least = slopes[1:] @ first.x - rows[1:], cost @ first.x
+        floor = np.where(np.arange(limit.size) < inequalities, -np.inf, limit)
+        matrix = np.vstack([self.convex.matrices.quadratics.matrix, cost, slopes[1:]])
+        ceiling = least + self.tie * (np.abs(cost).max() + abs(least)) / 1e2
+        limits = np.hstack([low, -np.inf, floor]), np.hstack([high, ceiling, limit])
+        second = Simplex(matrix, self.convex.halted).solve(slopes[0], *limits, self.whole)
+        found = [first.x] + [second.x] * (second.outcome == Outcome.OPTIMAL)
+        return Proposal(found, Outcome.OPTIMAL), True
+
+    def _by_hand(self, z: Any, program: Any, known: list[Any], ties: bool, most: float) -> Proposal:
+        """Depth first. With `ties`, nodes that may hold one are split too, for the leader."""
+        (cost, *root), unit = program, self.system.scales[0]
+        quadratics, value = self.convex.matrices.quadratics, self._value(z, cost)
+        found = [x for x in known if self._rounds_well(x, *root)]
+        best, floor = min(map(value, found), default=math.inf), math.inf
+        nodes, solved, step = [root], 0, self._step(cost)
+        while nodes and solved < most and not (solved and self.convex.halted()):
+            (low, high), solved = nodes.pop(), solved + 1
+            outcome, x, rates = self.convex.optimum(
+                cost, low, high, np.clip(0, low, high)[: cost.size]
+            )
+            if outcome in (Outcome.UNBOUNDED, Outcome.UNDEFINED):
+                return Proposal([], outcome)
+            if outcome == Outcome.INFEASIBLE:
+                continue
+            unfixed = self.whole[(low < high)[self.whole]]
+            if outcome == Outcome.GAVE_UP:  # smaller parts may be easier
+                nodes += _split(low, high, unfixed[0], low[unfixed[0]]) if unfixed.size else []
+                floor = floor if unfixed.size else -math.inf
+                continue
+            tangent, level = quadratics.tangent(cost, low, high, x), value(x)
+            rounding = tolerances.SOLVED / 10 * tangent.terms @ np.abs(x)
+            margin = self.tie * (min(1.0, unit) / unit + abs(level)) + rounding
+            listing = ties and len(found) < MOST_TIES
+            cutoff = best + margin if listing else best - max(margin / 1e2, step - margin)
+            distance = np.abs(x - np.round(x))[unfixed]
+            integral = distance.max(initial=0) <= INTEGRAL and self._rounds_well(x, low, high)
+            alone = not listing or self.convex.matrices.definite
+            if level > cutoff or not unfixed.size or (integral and alone):
+                bound = level - duality.gap(tangent, rates, max(level - cutoff, margin / 1e2))
+                if integral and level <= cutoff:
+                    found, best = [*found, x] if level > best - margin else [x], min(best, level)
+                if bound > cutoff or bound >= level - margin or not unfixed.size:
+                    floor = min(floor, best if step and bound > best - step + margin else bound)
+                    continue
+            i = unfixed[np.argmax(distance)]
+            nodes += _split(low, high, i, round(x[i]) if integral else x[i])
+        if nodes:  # cut short by the clock; or by `most`, and then HiGHS has searched it all
+            searched = solved >= most
+            return Proposal(found or known, Outcome.GAVE_UP, None if searched else -math.inf, False)
+        settled = not ties or len(found) < MOST_TIES
+        failure = Outcome.INFEASIBLE if floor == math.inf else Outcome.GAVE_UP
+        size = unit * max(
+            (quadratics.tangent(cost, *root, x).terms @ np.abs(x) for x in found), default=0
+        )
+        return Proposal(found, failure, unit * floor, settled, size)
+
+    def _value(self, z: np.ndarray, cost: np.ndarray) -> Callable[[np.ndarray], float]:
+        """f as a function of `v`, scaled."""
+        hessian, at = self.convex.matrices.quadratics.hessian, z[self.system.layout.v]
+        constant = self.system.follower_value(z[None])[0] / self.system.scales[0]
+        constant -= cost @ at + at @ hessian @ at / 2
+        return lambda x: constant + cost @ x + x @ hessian @ x / 2
+
+    def _step(self, cost: np.ndarray) -> float:
+        """If f moves in whole steps, a bound within one step of a value proves it. Else 0."""
+        unit, counted = self.system.scales[0], np.isin(np.arange(cost.size), self.whole)
+        steps = np.where(counted, np.round(cost * unit), 0)
+        return 1 / unit if self.convex.matrices.simplex and (cost * unit == steps).all() else 0.0
+
+    def _rounds_well(self, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
+        """Beside a big M, a fraction that looks like rounding can carry a whole row."""
+        matrix, x = self.convex.matrices.quadratics.matrix, x.copy()
+        x[self.whole] = np.round(x[self.whole])
+        levels, allowed = matrix @ x, 10 * tolerances.ACTIVE * (np.abs(matrix) @ np.abs(x))
+        allowed += tolerances.EXACT
+        return bool((np.maximum(low[x.size :] - levels, levels - high[x.size :]) <= allowed).all())
+
+
+def _split(low: np.ndarray, high: np.ndarray, i: int, at: float) -> list[list[np.ndarray]]:
+    """The children, of which the last is nearest to `at`. A whole `at` gets one of its own."""
+    below, above = (low[i], math.ceil(at) - 1), (math.floor(at) + 1, high[i])
+    ranges = [below, above] if at % 1 > 0.5 else [above, below, *[(at, at)] * int(at % 1 == 0)]
+    children = []
+    for first, last in ranges:
+        if first <= last:
+            children.append([low.copy(), high.copy()])
+            children[-1][0][i], children[-1][1][i] = first, last
+    return children

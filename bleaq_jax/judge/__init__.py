@@ -1,0 +1,1 @@
+"""The only source of a claim. Others propose answers and bring evidence; this room weighs it."""

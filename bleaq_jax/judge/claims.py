@@ -1,0 +1,31 @@
+"""What a result may say. It is a rule for NumPy and `jax.numpy` alike."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.numerics.arrays import namespace
+from bleaq_jax.result import Status
+
+
+class Claims(NamedTuple):
+    verified: Any
+    success: Any
+    gain_left: Any
+
+
+def claims(
+    upheld: Any, status: Any, above_bound: Any = np.inf, margin: Any = 0.0, estimate: Any = np.inf
+) -> Claims:
+    """
+    Args:
+        upheld: A verdict has upheld the pair, and it meets the leader's constraints.
+        above_bound: How far F lies above a checked bound on the whole problem.
+        margin: Closer values of F count as one.
+        estimate: What the search guesses that F can still gain. A guess is never 0.
+    """
+    xp = namespace(status)
+    # Well below a bound, it is the bound or the pair that is wrong.
+    proved = upheld & (above_bound <= margin) & (above_bound >= -1e2 * margin)
+    gain_left = xp.where(proved, 0.0, xp.maximum(estimate, margin))
+    return Claims(upheld, upheld & (status == Status.CONVERGED.value), gain_left)

@@ -1,0 +1,80 @@
+"""Whether a pair is feasible for the follower and optimal, by the user's own formulas and units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.numerics import duality, tolerances
+from bleaq_jax.result import Check
+
+SHARE = 1e-8  # of its terms: the largest gap or violation, in whatever units
+LEAST_SIZE = 1e-4  # of its reach: a variable that is nearer to 0 still rounds like this
+
+
+class Evidence(NamedTuple):
+    """What is known of the follower's problem at one `xu`."""
+
+    check: Check  # how it came about
+    floor: float  # a checked bound on f, or the least that a search found; infinite if infeasible
+    size: float = 0.0  # of the terms of f at the answer
+    spans: Any = 0.0  # of the terms of each constraint there
+    settles_ties: bool = False  # no other optimal answer is better for the leader
+
+    @property
+    def is_proof(self) -> bool:
+        return self.check >= Check.CERTIFICATE and self.floor > -np.inf
+
+
+class Verdict(NamedTuple):
+    upheld: bool
+    gap: float  # the most that the follower could gain, in the user's units
+    check: Check
+
+
+def verdict(oracle: Oracle, xu: np.ndarray, xl: np.ndarray, evidence: Evidence) -> Verdict:
+    values = oracle.values(1, xu, xl[None])[0]
+    (low, high), whole = oracle.model.lower.bounds, np.array(oracle.model.traits.integer[1])
+    feasible = ((low <= xl) & (xl <= high) & (~whole | (xl == np.round(xl)))).all()
+    feasible &= (excess_of(oracle, 1, values) <= allowance(evidence.spans)).all()
+    if not (feasible and np.isfinite(values[0])):
+        return Verdict(False, np.inf, evidence.check)
+    gap = max(float(values[0] - evidence.floor), 0.0)
+    return Verdict(bool(gap <= allowed_gap(values[0], evidence.size)), gap, evidence.check)
+
+
+def certificate(
+    tangent: duality.Tangent, rates: np.ndarray, value: float, unit: float, leeway: float
+) -> Evidence:
+    """From any multipliers of a convex follower, whose f is `value` where the tangent touches.
+
+    The tangent measures f in a `unit`. With `leeway`, ties may be that many times as wide.
+    """
+    size = tangent.gradient.size
+    x, pulls = np.abs(tangent.levels[:size]), np.abs(rates[size:]) @ tangent.magnitudes
+    terms, slopes = tangent.terms + pulls, tangent.gradient - rates[size:] @ tangent.matrix
+    # A variable on which the follower is indifferent might as well be anywhere.
+    indifferent = np.abs(slopes) <= leeway * SHARE * terms
+    scale = (
+        leeway * unit * float(terms @ (x + tangent.reach * np.where(indifferent, 1, LEAST_SIZE)))
+    )
+    gap = unit * duality.gap(tangent, rates, allowed_gap(value, scale) / unit / 1e2)
+    return Evidence(Check.CERTIFICATE, value - gap, scale)
+
+
+def allowed_gap(value: float, size: float) -> float:
+    """Small beside both f and its terms, unless that would ask for digits that they lack."""
+    small = min(5 * tolerances.NEGLIGIBLE * (1 + abs(value)), SHARE * size)
+    return max(small, tolerances.SOLVED / 10 * (size + abs(value)))
+
+
+def allowance(spans: Any, share: Any = SHARE) -> Any:
+    """By how much a constraint whose terms are this large may be broken."""
+    return np.minimum(np.maximum(tolerances.NEGLIGIBLE, tolerances.SOLVED * spans), share * spans)
+
+
+def excess_of(oracle: Oracle, level: int, values: np.ndarray) -> np.ndarray:
+    """By how much a level's constraints are broken; infinite where they are NaN."""
+    split = 1 + oracle.model.sides[level].formula.outline.inequalities
+    parts = np.maximum(values[..., 1:split], 0), np.abs(values[..., split:])
+    return np.where(np.isnan(values[..., 1:]), np.inf, np.concatenate(parts, axis=-1))
