@@ -1,7 +1,8 @@
 """A method as three calls that the host can drive: `begin`, `advance` and `finish`."""
 
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, Protocol
@@ -21,6 +22,8 @@ from bleaq_jax.runtime.programs import Program
 from bleaq_jax.runtime.seeds import key_of
 
 ALL_ROUNDS = np.int32(2**31 - 1)
+
+_limiting = threading.Lock()
 
 
 class Engine(Protocol):
@@ -139,7 +142,11 @@ class OnHost:
 @contextmanager
 def hosting() -> Iterator[None]:
     """The matrices are small, and BLAS's threads would only wait for each other and for XLA's."""
-    with jax.enable_x64(True), np.errstate(all="ignore"), _libraries().limit(limits=1):
+    with jax.enable_x64(True), np.errstate(all="ignore"), ExitStack() as stack:
+        # A run that overlaps another would take its limit for the process's own, and restore that.
+        if _limiting.acquire(blocking=False):
+            stack.callback(_limiting.release)
+            stack.enter_context(_libraries().limit(limits=1))
         yield
 
 
