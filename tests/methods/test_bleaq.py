@@ -80,7 +80,7 @@ def test_failed_runs_under_vmap_leave_the_others_alone():
     def solve(centre, high):
         upper = bq.Level(lambda xu, xl, _: (xu[0] - 1) ** 2 + (xl[0] - 3) ** 2, (-5, high))
         lower = bq.Level(lambda xu, xl, centre: (xl[0] - xu[0] - centre) ** 2, (-5, 5))
-        return bq.solve(bq.Problem(upper, lower, centre))
+        return bq.solve(bq.Problem(upper, lower, centre), bq.BLEAQ(structure=False))
 
     batched = jax.jit(jax.vmap(solve), compiler_options=compiler_options())
     results = batched(jnp.array([0, jnp.nan, 0, 1]), jnp.array([5.0, 5, -6, 5]))
@@ -94,7 +94,8 @@ def operations(jaxpr):
 
 
 def test_a_whole_solve_is_one_small_program_that_lowers_for_cuda():
-    problem, solve = bq.suites.tp(3).problem, jax.jit(bq.solve)
+    problem = bq.suites.tp(3).problem
+    solve = jax.jit(lambda problem: bq.solve(problem, bq.BLEAQ(structure=False)))
     assert operations(solve.trace(problem).jaxpr.jaxpr) < 12_000
     exported = jax.export.export(jax.jit(lambda p: solve(p).xu), platforms=["cuda"])(problem)
     assert exported.platforms == ("cuda",)
