@@ -34,8 +34,8 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     return [getattr(v, "jaxpr", v) for v in found if isinstance(v, Jaxpr | ClosedJaxpr)]
 
 
-def call_python(function: Any, result: Any, arguments: list[Any], vmap_method: str) -> jax.Array:
-    """Call a function of NumPy arrays from a program.
+def call_python(function: Any, result: Any, arguments: list[Any], vmap_method: str) -> Any:
+    """Call a function of NumPy arrays from a program. It returns an array, or a list of them.
 
     `pure_callback` is the fallback. It turns its arguments into JAX arrays on one of XLA's
     threads, where that can deadlock and where `jax.enable_x64` does not reach.
@@ -57,7 +57,10 @@ class _Filling:
         self.function = function
 
     def __call__(self, _: Any, result: Any, *arguments: Any) -> None:
-        np.asarray(result)[...] = self.function(*map(np.asarray, arguments))
+        found = self.function(*map(np.asarray, arguments))
+        pairs = zip(result, found, strict=True) if type(result) is list else [(result, found)]
+        for buffer, array in pairs:
+            np.asarray(buffer)[...] = array
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Filling) and self.function == other.function
@@ -100,10 +103,11 @@ mlir.register_lowering(foreign_call, _lower_foreign_call)
 
 
 @cache
-def side_device() -> Any:
+def side_device(purpose: str = "formulas") -> Any:
     """A CPU device with threads of its own, or None: then every program is compiled whole.
 
     A program that waits for another on the same device can hold the very threads that it needs.
+    So each `purpose` has a device of its own.
     """
     try:
         from jaxlib.xla_client import make_cpu_client

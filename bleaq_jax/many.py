@@ -36,6 +36,7 @@ from bleaq_jax.runtime.programs import Clock, Program, on_host
 from bleaq_jax.runtime.progress import progress_bar
 from bleaq_jax.runtime.running import run, runs_on_host
 from bleaq_jax.runtime.seeds import many_words
+from bleaq_jax.runtime.transformed import with_points
 from bleaq_jax.solve import model_for
 
 MEMORY = 2**30  # bytes of each device that a chunk may take
@@ -111,11 +112,11 @@ def solve_many(
             if bar is not None:
                 bar.set_description_str("Solving", refresh=False)
                 bar.update(len(part.status))
-    parts = _with_one_psi(parts)
+    points = max(part.psi._fit.inputs.shape[1] for part in parts)
     rows = max(part.history.upper_value.shape[1] for part in parts)
     results = jax.tree.map(
         lambda *leaves: np.concatenate(leaves).reshape(shape + leaves[0].shape[1:]),
-        *(_with_history(part, rows) for part in parts),
+        *(with_points(_with_history(part, rows), points) for part in parts),
     )
     return shaped(results, problem)
 
@@ -264,21 +265,6 @@ def _with_history(results: Result, rows: int) -> Result:
         return new
 
     return replace(results, history=History(*map(resized, results.history)))
-
-
-def _with_one_psi(parts: list[Result]) -> list[Result]:
-    """Give every fit as many points as the largest; those with no coefficients change nothing."""
-    most = max(part.psi._fit.inputs.shape[1] for part in parts)
-
-    def padded(part: Result) -> Result:
-        fit = part.psi._fit
-        more = (0, 0), (0, most - fit.inputs.shape[1]), (0, 0)
-        fit = fit._replace(
-            inputs=np.pad(fit.inputs, more), coefficients=np.pad(fit.coefficients, more)
-        )
-        return replace(part, psi=replace(part.psi, _fit=fit))
-
-    return list(map(padded, parts))
 
 
 def _checked_batch(params: Any, like: Any) -> Any:

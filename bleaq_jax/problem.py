@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bleaq_jax.numerics.arrays import namespace
 from bleaq_jax.numerics.box import ArrayTree, unflatten
 
 
@@ -201,15 +202,13 @@ def _checked_integers(integer: Any, bounds: Any, label: str) -> tuple[Mask | boo
     """The mask, or False if no variable is whole; and the bounds, rounded in where one is."""
     if integer is False:
         return False, bounds
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(integer)):
+        raise TypeError(f"{label} must be known while tracing: give a list or a NumPy array")
     like = bounds[0]
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds)):
-        raise ValueError(f"{label} cannot be used under jit or vmap")
-    low, high = (
-        np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(side)]) for side in bounds
-    )
+    size = sum(leaf.size for leaf in jax.tree.leaves(like))
     try:
         if isinstance(integer, Mask) or _is_number(integer):
-            mask = np.broadcast_to(integer, low.shape)
+            mask = np.broadcast_to(integer, size)
         else:
             spread = jax.tree.map(lambda x, own: np.broadcast_to(own, x.shape), like, integer)
             mask = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(spread)])
@@ -220,14 +219,23 @@ def _checked_integers(integer: Any, bounds: Any, label: str) -> tuple[Mask | boo
         ) from None
     if mask.dtype.kind not in "biu" or not np.isin(mask, (0, 1)).all():
         raise TypeError(f"{label} must hold only True and False, not {integer!r}")
-    low, high = np.where(mask, np.ceil(low) + 0.0, low), np.where(mask, np.floor(high), high)
-    for fault, wrong in (
-        ("finite bounds", np.isinf(high - low)),
-        ("a whole number between its bounds", low > high),
-    ):
-        if (wrong & (mask == 1)).any():
-            raise ValueError(f"{label}: variable {np.argmax(wrong & (mask == 1))} needs {fault}")
+    low, high = _rounded(bounds[0], mask, 1), _rounded(bounds[1], mask, -1)
+    if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):  # else faults become a status
+        for fault, wrong in (
+            ("finite bounds", np.isinf(high - low)),
+            ("a whole number between its bounds", low > high),
+        ):
+            if (wrong := wrong & (mask == 1)).any():
+                raise ValueError(f"{label}: variable {np.argmax(wrong)} needs {fault}")
     return bool(mask.any()) and Mask(map(bool, mask)), (unflatten(low, like), unflatten(high, like))
+
+
+def _rounded(side: ArrayTree, mask: np.ndarray, direction: int) -> Any:
+    """One side of the bounds as a vector, with the whole numbers rounded up (1) or down (-1)."""
+    leaves = jax.tree.leaves(side)
+    xp: Any = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
+    flat = xp.concatenate([leaf.ravel() for leaf in leaves])
+    return xp.where(mask, direction * xp.ceil(direction * flat) + 0.0, flat)
 
 
 def _checked_bounds(bounds: Any, label: str) -> tuple[ArrayTree, ArrayTree]:
@@ -271,8 +279,9 @@ def _checked_pair(low: Any, high: Any, label: str) -> tuple[Any, Any]:
     if low.ndim and high.ndim and low.shape != high.shape:
         raise ValueError(f"{label} are of unequal length: low {low.shape}, high {high.shape}")
     if isinstance(low, jax.core.Tracer) or isinstance(high, jax.core.Tracer):
-        low, high = jnp.broadcast_arrays(low, high)
-        return low, high  # invalid values become a status
+        # Invalid values become a status. A side that is known keeps its digits in float32.
+        shape = low.shape or high.shape
+        return namespace(low).broadcast_to(low, shape), namespace(high).broadcast_to(high, shape)
     low, high = (side.copy() for side in np.broadcast_arrays(low, high))
     for fault, wrong in (
         ("are NaN", np.isnan(low) | np.isnan(high)),

@@ -3,28 +3,22 @@
 import math
 import warnings
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any
-
-import jax
-from jax.custom_derivatives import SymbolicZero
 
 from bleaq_jax.budget import Budget
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
-from bleaq_jax.methods import statics
 from bleaq_jax.methods.bleaq.method import BLEAQ
-from bleaq_jax.methods.bookkeeping import Method, in_lockstep, limits_of
+from bleaq_jax.methods.bookkeeping import Method, limits_of
 from bleaq_jax.numerics.box import flatten
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.result import Result, shaped
 from bleaq_jax.runtime import checkpoint as checkpoints
-from bleaq_jax.runtime.engines import whole_run
-from bleaq_jax.runtime.programs import on_host
 from bleaq_jax.runtime.progress import Generation, progress_bar, show
 from bleaq_jax.runtime.running import run
 from bleaq_jax.runtime.seeds import words_of
+from bleaq_jax.runtime.transformed import transformed_run
 from bleaq_jax.storage import PathLike, as_path
 
 WORTH_KEEPING = 1.0  # seconds; Ctrl-C passes through a younger solve, so it can end a loop of them
@@ -43,9 +37,10 @@ def solve(
 ) -> Result:
     """Solve a bilevel problem, and check the answer.
 
-    It works under `jax.jit` and `jax.vmap`, without the options that need the host: a budget in
-    seconds, `progress`, `callback` and `checkpoint`. `jax.grad` gives the slopes of `xu`, `xl`
-    and both values in `params` and the bounds; they are NaN without `success`.
+    Under `jax.jit` and `jax.vmap` it runs the same search, through a callback if that is on the
+    host. A budget in seconds, `progress`, `callback` and `checkpoint` are refused there.
+    `jax.grad` gives the slopes of `xu`, `xl` and both values in `params` and the bounds; they are
+    NaN without `success`.
 
     Ctrl-C ends the run with a warning and returns the best point so far, with status `STOPPED`.
     It raises `KeyboardInterrupt` as usual while compiling, and in the first second of a solve
@@ -78,12 +73,10 @@ def solve(
     if is_tracing():
         if asked := [name for name, given in options.items() if given]:
             raise ValueError(
-                f"{' and '.join(asked)} cannot be used under jit or vmap, where the run never "
-                "returns to the host. Call solve directly, or limit generations or evaluations."
+                f"{' and '.join(asked)} cannot be used under jit or vmap, where a run is a pure "
+                "function. Call solve directly, or limit generations or evaluations."
             )
-        words, guess, limits = start
-        guess = jax.lax.stop_gradient(guess) if isinstance(guess, jax.core.Tracer) else guess
-        return shaped(_transformed(method, model, words, guess, limits), problem)
+        return shaped(transformed_run(method, problem, model, *start), problem)
 
     file, generations = None, getattr(budget, "generations", None)
     if checkpoint is not None:
@@ -100,47 +93,6 @@ def solve(
     if interrupted:
         warnings.warn("solve was interrupted, and returns its best point so far", stacklevel=2)
     return result
-
-
-def _transformed(method: Method, model: Model, *start: Any) -> Result:
-    """A run under `jit`, `vmap` or `grad`. Its loops stay in the caller's own jaxpr, for whoever
-    inspects that, and its slopes come from the optimality conditions."""
-    fixed = jax.lax.stop_gradient(model)
-    result = _unless_staged(method, fixed, *start)
-    if result is None:  # the caller may lower it for any device, or batch it
-        words, guess, limits = start
-        result = whole_run(method, fixed, words, guess, in_lockstep(limits))
-    return _with_slopes(model, result)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _unless_staged(method: Method, model: Model, *start: Any) -> Result | None:
-    """Under `grad` alone a run is an ordinary one, as a custom rule sees plain values."""
-    if is_tracing():
-        return None
-    host, state, interrupted = run(method, None, model, on_host(start))
-    if interrupted:
-        raise KeyboardInterrupt
-    return jax.device_put(host.engine.finish(state))
-
-
-@_unless_staged.defjvp
-def _no_slopes(method: Method, primals: tuple, _: tuple) -> tuple[Any, Any]:
-    result = _unless_staged(method, *primals)
-    return result, None if result is None else statics.tangent_of(result, {})
-
-
-@jax.custom_jvp
-def _with_slopes(model: Model, result: Result) -> Result:
-    return result
-
-
-@partial(_with_slopes.defjvp, symbolic_zeros=True)
-def _slopes(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
-    statics.require_differentiable(primals[0])
-    result = _with_slopes(*primals)
-    moved = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[0])]
-    return result, statics.tangent_of(result, statics.change(primals[0], moved, result))
 
 
 def model_for(problem: Problem, method: Any) -> Model:

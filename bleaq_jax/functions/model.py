@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -41,6 +42,15 @@ class Formula:
             return tapes.replay(tape.body, tapes.slots_of(tape, constants), [xu, xl, *params])[0]
 
         return outputs
+
+    def held_by_rules(self, data: Any) -> tuple[Any, ...]:
+        """What the user's own derivative rules close over, if they are used."""
+        if not (self.tape.custom and self.outline.differentiable):
+            return ()
+        point = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in self.outline[:2])
+        slopes = jax.make_jaxpr(jax.jacrev(self.outputs, (0, 1)))(*point, data)
+        tape, constants = tapes.record(slopes)
+        return *tape.callbacks, *constants.arrays
 
     def answer(self, request: Request, packed: Array, data: Any) -> Array:
         return perform(lambda *z: self.outputs(*z, data), self.outline, request, packed)
@@ -111,13 +121,30 @@ class Model(NamedTuple):
     def require_plain(self) -> None:
         if self.features:
             raise ValueError(
-                f"{' and '.join(self.features)} cannot be used under jit or vmap, with init and "
-                "step, or with the paper's methods. Call solve directly, with BLEAQ()."
+                f"{' and '.join(self.features)} cannot be used with init and step, or with the "
+                "paper's methods. Call solve with BLEAQ()."
             )
 
     def at(self, xu: Any) -> "Model":
         """With the leader's variables fixed."""
         return self._replace(upper=self.upper._replace(bounds=(xu, xu), region=None))
+
+    def require_no_hidden_tracers(self) -> None:
+        """A custom rule is Python, so what it closes over is not lifted out of the tape."""
+        for name, side in zip(("upper", "lower"), self.sides, strict=True):
+            held = side.formula.held_by_rules((self.params, side.constants))
+            if any(isinstance(value, jax.core.Tracer) for value in held):
+                raise TypeError(
+                    f"{name} level: a custom derivative rule cannot close over a traced value. "
+                    "Pass that value to the function that has the rule, as an argument."
+                )
+
+    def with_bounds(self, upper: Any, lower: Any) -> "Model":
+        return self._replace(
+            upper=self.upper._replace(bounds=upper),
+            lower=self.lower._replace(bounds=lower),
+            solver=self.solver and self.solver._replace(bounds=lower),
+        )
 
     def data(self, level: int) -> Any:
         return self.params, self.sides[level].constants

@@ -252,7 +252,9 @@ class Binder:
             self.placed[id(model)] = model, jax.device_put(leaves, self.device)
         data = self.placed[id(model)][1]
         there = jax.tree.unflatten(jax.tree.structure(model), data)
-        program = Program(function, static, there, *arguments, devices=[self.device], small=True)
+        with jax.default_device(self.device):  # which is in the key: a callback shares the program
+            options: Any = {"devices": [self.device], "small": True}
+            program = Program(function, static, there, *arguments, **options)
         compiled = program.wait().executable.job.result()
 
         def call(*arguments: Any) -> Any:
@@ -265,14 +267,18 @@ class Binder:
 
 
 def on_host(tree: Any) -> Any:
-    """Drop weak types and ties to a device, each of which would need a program of its own."""
+    """Drop weak types and ties to a device, each of which would need a program of its own.
+
+    It also waits for the arrays. One may be queued behind a search in a callback, which would in
+    turn wait for a thread that is inside a `cached_property`: Python 3.11 has one lock for all.
+    """
 
     def plain(leaf: Any) -> Any:
         if is_key(leaf) or (isinstance(leaf, jax.Array) and not (leaf.weak_type or leaf.committed)):
             return leaf
         return np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
 
-    return jax.tree.map(plain, tree)
+    return jax.block_until_ready(jax.tree.map(plain, tree))
 
 
 @cache

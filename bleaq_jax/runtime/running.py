@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -29,8 +30,30 @@ def runs_on_host(method: Any, model: Model) -> bool:
     return hosted.is_needed(model) or (method.reads_structure and hosted.is_better(model))
 
 
+def host_model(method: Any, problem: Problem, model: Model) -> Model | None:
+    """What the host would work on, for a problem that may hold traced values; else None.
+
+    If it had to be read again, its bounds are the problem's own and not yet flat: making them so
+    would put float64 into a caller's program that is in float32.
+    """
+    if not runs_on_host(method, model):
+        return None
+    if _is_float64(model):
+        return model
+    levels = problem.upper, problem.lower
+    upper, lower = (
+        replace(level, bounds=jax.tree.map(lambda x: np.zeros(x.shape), level.bounds))
+        for level in levels
+    )
+    try:
+        wide = _read_again(replace(problem, upper=upper, lower=lower), model)
+    except _OnlyFloat32:
+        return None
+    return wide.with_bounds(*(level.bounds for level in levels))
+
+
 def engine_for(
-    method: Any, problem: Problem, model: Model, start: Any, trusting: bool = True
+    method: Any, problem: Problem | Model | None, model: Model, start: Any, trusting: bool = True
 ) -> Engine:
     """If `trusting`, a follower that may be convex is taken to be until it shows otherwise."""
     if runs_on_host(method, model) and (trusting or hosted.is_needed(model)):
@@ -66,7 +89,10 @@ def run(
     callback: Callable[..., Any] | None = None,
     file: checkpoints.Checkpoint | None = None,
 ) -> tuple[Host, Any, bool]:
-    """The run's surroundings, its last state, and whether Ctrl-C was pressed."""
+    """The run's surroundings, its last state, and whether Ctrl-C was pressed.
+
+    In place of the problem it takes its model in float64, or None if there is none.
+    """
     # Before compiling, so that a wrong file is refused at once.
     stored = checkpoints.load(file) if file and file.path.exists() else None
     model, clock = on_host(model), Clock()  # reading a large model's matrices takes seconds
@@ -94,7 +120,7 @@ def run(
 
 @contextmanager
 def follower_on_host(
-    problem: Problem, model: Model, xu: Any, trusting: bool
+    problem: Problem | Model, model: Model, xu: Any, trusting: bool
 ) -> Iterator[tuple[Oracle, Follower]]:
     """The built-in follower by itself, scaled at one `xu`."""
     try:
@@ -111,21 +137,24 @@ class _OnlyFloat32(Exception):
     pass
 
 
-def _in_float64(problem: Problem | None, model: Model) -> Model:
+def _is_float64(model: Model) -> bool:
+    return model.upper.bounds[0].dtype.itemsize == 8
+
+
+def _in_float64(problem: Problem | Model | None, model: Model) -> Model:
     """Pivots and certificates need the digits, whatever JAX is set to."""
-    if model.upper.bounds[0].dtype.itemsize == 8:
+    if _is_float64(model):
         return model
     if problem is None:
         raise _OnlyFloat32
+    with jax.enable_x64(True):
+        return on_host(_read_again(problem, model))
+
+
+def _read_again(problem: Problem | Model, model: Model) -> Model:
     try:
         with jax.enable_x64(True):
-            return on_host(
-                read(
-                    problem,
-                    model.upper.formula.outline.differentiable
-                    or model.lower.formula.outline.differentiable,
-                )
-            )
+            return read(problem, any(side.formula.outline.differentiable for side in model.sides))
     except TypeError as error:  # such as a loop whose carry is float32 by name
         if hosted.is_needed(model):
             error.add_note(f"{' and '.join(model.features)} need functions that work in float64")

@@ -294,8 +294,8 @@ def level(**options):
         ),
         (lambda: bq.solve(moore_and_bard(), bq.BLEAQ.paper()), "integer cannot be used"),
         (
-            lambda: jax.jit(lambda: bq.solve(merit_order()))(),
-            "multipliers cannot be used under jit",
+            lambda: bq.BLEAQ().init(merit_order(), jax.random.key(0)),
+            "multipliers cannot be used with init and step",
         ),
         (lambda: bq.respond(moore_and_bard(), [2]), "respond does not take a problem with integer"),
     ],
