@@ -25,7 +25,8 @@ from bleaq_jax.numerics.ranking import is_feasible
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.runtime import programs
-from bleaq_jax.runtime.running import follower_on_host, runs_on_host, with_regions
+from bleaq_jax.runtime.relay import relay
+from bleaq_jax.runtime.running import follower_on_host, host_model, runs_on_host
 from bleaq_jax.runtime.seeds import words_of
 
 
@@ -61,11 +62,13 @@ def verify(
     require_number("tolerance", tolerance, whole=False)
     pair = shaped_like(problem.upper, xu, "xu"), shaped_like(problem.lower, xl, "xl")
     given = flatten(pair[0]), flatten(pair[1]), float(tolerance), words_of(seed)
-    found = None
-    if not is_tracing() and runs_on_host(BLEAQ(), model):
-        found = _on_host(problem, model, *given)
-    if found is None:
-        model = model if is_tracing() else with_regions(programs.on_host(model))
+    if not is_tracing():
+        found = _checked(problem, model, *given)
+    elif (wide := host_model(BLEAQ(), problem, model)) is not None:
+        unknown = np.full(given[1].shape, np.nan, given[1].dtype)
+        blank = Verification(np.False_, unknown[0], unknown[0], unknown)
+        found = relay(_checked, blank, wide, model, *given)
+    else:
         found = programs.run(_verify, None, model, *given)
     found = found._replace(xl=unflatten(found.xl, problem.lower.bounds[0]))
     if is_tracing():
@@ -74,8 +77,13 @@ def verify(
     return Verification(ok, violation, gap, found.xl)
 
 
+def _checked(problem: Problem | Model, model: Model, *given: Any) -> Verification:
+    found = _on_host(problem, model, *given) if runs_on_host(BLEAQ(), model) else None
+    return programs.run(_verify, None, model, *given) if found is None else found
+
+
 def _on_host(
-    problem: Problem,
+    problem: Problem | Model,
     model: Model,
     xu: Any,
     xl: Any,

@@ -249,3 +249,16 @@ def test_a_rule_may_take_a_traced_value():
 def test_solve_many_is_refused():
     with pytest.raises(ValueError, match="solve_many cannot be used under jit or vmap"):
         jax.jit(lambda: bq.solve_many(toll(), seeds=2))()
+
+
+@both_precisions
+def test_verify_finds_what_it_finds_outside(x64):
+    def check(xl, cap):
+        return bq.verify(toll(cap=cap, integer=True), [4], xl)
+
+    with jax.enable_x64(x64):
+        answers, caps = jnp.array([[2.0, 0], [0, 2], [2, 0]]), jnp.array([9.0, 9, -1])
+        found = jax.jit(jax.vmap(check))(answers, caps)
+        assert found.ok.tolist() == [True, False, False]
+        assert_allclose(found.follower_gap, [0, 1.8, np.nan], 1e-6)
+        assert found.xl[1].tolist() == check(answers[1], 9.0).xl.tolist() == [2, 0]
