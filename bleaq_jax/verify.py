@@ -26,7 +26,7 @@ from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.relay import relay
-from bleaq_jax.runtime.running import follower_on_host, host_model, runs_on_host
+from bleaq_jax.runtime.running import follower_on_host, host_model, runs_on_host, with_regions
 from bleaq_jax.runtime.seeds import words_of
 
 
@@ -79,7 +79,10 @@ def verify(
 
 def _checked(problem: Problem | Model, model: Model, *given: Any) -> Verification:
     found = _on_host(problem, model, *given) if runs_on_host(BLEAQ(), model) else None
-    return programs.run(_verify, None, model, *given) if found is None else found
+    if found is not None:
+        return found
+    model, _ = with_regions(programs.on_host(model))
+    return programs.run(_verify, None, model, *given)
 
 
 def _on_host(

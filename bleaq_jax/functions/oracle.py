@@ -127,7 +127,8 @@ class Oracle:
             equality = own & (np.arange(gaps) >= formula.outline.inequalities)
             kinds = np.append(before, linear), np.append(before, equality)
             found.append((matrix, values - matrix @ z, *kinds, np.full(values.size, bool(level))))
-        return Relations(*map(np.concatenate, zip(*found, strict=True)), objective)
+        columns: Any = map(np.concatenate, zip(*found, strict=True))
+        return Relations._make([*columns, objective])
 
     @cached_property
     def scales(self) -> list[np.ndarray]:

@@ -52,7 +52,8 @@ class Compiled:
 
     fixed_shapes, halts, check_share = True, False, 0.5
 
-    def __init__(self, method: Any, model: Model, *start: Any) -> None:
+    def __init__(self, method: Any, model: Model, *start: Any, spent: Any = 0) -> None:
+        self.spent = spent  # evaluations, before any run begins
         self.method, self.model, self.steady = method, model, not model.calls_python
         model.require_plain()
         # XLA compiles each while Python traces the next.
@@ -78,7 +79,12 @@ class Compiled:
         return self.first.output_types
 
     def begin(self, words: Any, x0: Any, limits: Limits) -> Any:
-        return self.first(self.model, words, x0, limits)
+        state = self.first(self.model, words, x0, limits)
+        if not np.any(self.spent):
+            return state
+        counts = np.asarray(state.run.meter.counts)
+        meter = state.run.meter._replace(counts=(counts + self.spent).astype(counts.dtype))
+        return state._replace(run=state.run._replace(meter=meter))
 
     def advance(self, state: Any, rounds: Any, halted: Any = None) -> Any:
         return self.next(self.model, state, rounds)

@@ -70,12 +70,15 @@ def engine_for(
                 ) from None
         except _OnlyFloat32:
             pass
-    return Compiled(method, with_regions(model), *start)
+    narrowed, spent = with_regions(model)
+    return Compiled(method, narrowed, *start, spent=spent)
 
 
-def with_regions(model: Model) -> Model:
+def with_regions(model: Model) -> tuple[Model, np.ndarray]:
+    """The model for a compiled search, and the evaluations that it took to find its regions."""
+    oracle = Oracle(model, Binder(), Tally())
     with np.errstate(all="ignore"):
-        return Oracle(model, Binder(), Tally()).with_regions()
+        return oracle.with_regions(), oracle.tally.counts
 
 
 def run(
