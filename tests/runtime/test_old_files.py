@@ -1,0 +1,46 @@
+"""Files that a released version wrote, from both searches, open whole and resume."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from samples import samples
+
+import bleaq_jax as bq
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+NAMES = "compiled", "host", "host-integer", "host-multipliers"
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_result_of_format_2_loses_nothing(name, tmp_path):
+    sample, path = samples()[name], FIXTURES / f"result-2-{name}.npz"
+    result = bq.Result.load(path, sample.problem)
+    assert result.success
+    assert result.certified == (name != "compiled")
+    assert result.upper_value == pytest.approx(sample.optimum, abs=1e-9)
+    assert "converged" in repr(result)
+    np.testing.assert_allclose(result.psi(result.xu), result.xl, atol=1e-6)
+
+    result.save(tmp_path / "again.npz")
+    with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
+        for key in set(old) - {"header"}:
+            np.testing.assert_array_equal(new[key], old[key], err_msg=key)
+
+
+@pytest.mark.parametrize("stage", ["midway", "finished"])
+@pytest.mark.parametrize("name", NAMES)
+def test_a_checkpoint_of_format_2_resumes_with_its_history_and_counts(name, stage, tmp_path):
+    sample = samples()[name]
+    path = shutil.copy(FIXTURES / f"checkpoint-2-{name}-{stage}.npz", tmp_path)
+    with np.load(path) as old:
+        assert old["state.run.done"] == (stage == "finished")
+        assert ("state.run.words" in old) == name.startswith("host")
+        history, counts = old["known.history"][:, 0], old["known.counts"]
+    result = bq.solve(sample.problem, sample.method, checkpoint=path)
+    sign = -1 if sample.problem.upper.maximize else 1
+    assert (sign * result.history.upper_value[: len(history)]).tolist() == history.tolist()
+    assert np.all(np.array(result.evaluations) >= counts)
+    assert result.success
+    assert result.upper_value == pytest.approx(sample.optimum, abs=1e-7)
