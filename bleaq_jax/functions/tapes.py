@@ -8,7 +8,6 @@ import hashlib
 from collections.abc import Sequence
 from enum import Enum
 from functools import lru_cache
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from bleaq_jax import internals
+from bleaq_jax.functions.rules import jaxs_own
 
 INLINED = ("jit", "pjit", "closed_call", "core_call")
 CHECKPOINTS = ("checkpoint", "remat", "remat2")
@@ -25,7 +25,6 @@ BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")} | dict.from
     CHECKPOINTS, ("jaxpr",)
 )
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-JAX_SOURCE = str(Path(jax.__file__).parent)
 
 
 class Step(NamedTuple):
@@ -133,11 +132,6 @@ def apply(step: Step, slots: dict[int, Any]) -> list[Any]:
     return jax.checkpoint(bodies[0], prevent_cse=False, policy=params["policy"])(*values)
 
 
-def _source(params: dict[str, Any]) -> str:
-    """The name and the file of a function that has a custom derivative."""
-    return str(params["call_jaxpr"].jaxpr.debug_info.func_src_info)
-
-
 @lru_cache(maxsize=1024)
 def _name(dtype: Any, shape: tuple[int, ...]) -> str:
     return f"{dtype}{shape}"  # NumPy is slow to print a type
@@ -198,7 +192,7 @@ class _Recorder:
         name, params = equation.primitive.name, equation.params
         if name in INLINED:
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs, steps)
-        if name == "custom_jvp_call" and _source(params).startswith("relu at " + JAX_SOURCE):
+        if name == "custom_jvp_call" and jaxs_own(params) == "relu":
             return self.inline(params["call_jaxpr"], inputs, steps)  # so that its kink shows
         if name == "optimization_barrier":
             return inputs
@@ -231,7 +225,7 @@ class _Printer:
         self.text.append(name)
         self.batched |= params.get("vmap_method") == "broadcast_all"
         if name in CUSTOM_RULES:  # the rules are Python; `reading` hashes what they trace to
-            self.custom |= JAX_SOURCE not in _source(params)
+            self.custom |= jaxs_own(params) is None
             params = {"jaxpr": params["call_jaxpr"]}
         for key in sorted(params):
             self.text.append(key)

@@ -197,3 +197,37 @@ def test_only_guards_that_a_formula_does_not_need_are_dropped(objective, cheap, 
     level = bq.Level(objective, (0, 1))
     tape = read(bq.Problem(level, level)).lower.formula.tape
     assert (hazards.is_cheap(tape), hazards.has_finite_slopes(tape)) == (cheap, finite)
+
+
+def ruled(function, factor, shorthand):
+    own = jax.custom_jvp(function)
+    if shorthand:
+        own.defjvps(lambda dy, *_: factor * dy)
+    else:
+        own.defjvp(lambda y, dy: (function(*y), factor * dy[0]))
+    return read(bowl(lower=lambda xu, xl, _: own(xl[0])))
+
+
+@pytest.mark.parametrize("shorthand", [False, True])
+@pytest.mark.parametrize("function", [jnp.round, jax.nn.relu, jax.jit(jax.nn.relu6), jnp.tanh])
+def test_a_rule_on_a_function_of_jax_is_the_users_and_its_edit_is_seen(function, shorthand):
+    xu, xl = np.zeros(2), np.full(1, 0.3)
+    for factor in (2.0, 5.0):
+        slopes = jax.jacfwd(ruled(function, factor, shorthand).outputs, 2)(1, xu, xl)
+        assert slopes[0, 0] == factor
+
+
+@pytest.mark.parametrize("function", [jax.nn.softplus, jax.nn.relu6, jax.scipy.special.logit])
+def test_jaxs_own_rules_are_not_traced_again_at_every_call(function):
+    for spelling in (function, jax.vmap(function)):
+        model = read(bowl(lower=lambda xu, xl, _, f=spelling: f(xl).sum()))
+        assert not model.lower.formula.tape.custom
+
+
+def test_a_library_whose_name_begins_with_jax_is_not_jax():
+    code = "def same(y): return y\ndef rule(y, dy): return y[0], dy[0]"
+    library = {}
+    exec(compile(code, f"{jax.__path__[0]}opt/module.py", "exec"), library)
+    same = jax.custom_jvp(library["same"])
+    same.defjvp(library["rule"])
+    assert read(bowl(lower=lambda xu, xl, _: same(xl[0]))).lower.formula.tape.custom
