@@ -1,5 +1,6 @@
 """Functions that JAX cannot trace: NumPy code and simulators."""
 
+import itertools
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,10 +18,13 @@ from bleaq_jax import internals
 
 REMEMBERED = 2**16  # answers of a black box
 NOISE = 1e-6  # of 1 + |value|: a simulator's own iterations may differ by less from call to call
+NOT_A_NUMBER = "must return real numbers, not booleans; write `a <= b` or `a == b` as `a - b`"
 
 _role: ContextVar[tuple[str, Any]] = ContextVar("role", default=("", None))
-# XLA flattens an exception into text and prints it; this keeps the real one for the caller.
-_watchers: list[list[BaseException]] = []
+# XLA flattens an exception into text and prints it; these keep the real one for the caller. A box
+# runs on one of XLA's threads, so only a mark in that text tells whose call it was.
+_watchers: dict[object, dict[str, BaseException]] = {}
+_failures = itertools.count()
 # Those of each thread that is driving a run. One may raise, to abandon the step under way.
 _guards: dict[int, tuple[Callable[[], None], ...]] = {}
 
@@ -32,7 +36,7 @@ def black_box(
 
     Args:
         function: Takes `(xu, xl)` or `(xu, xl, params)` as NumPy arrays. It must be
-            deterministic, and may return NaN where it has no value.
+            deterministic, and may return NaN, or a masked value, where it has none.
         shape: The shape of its result: `()` for an objective, `(k,)` for k constraints.
         batched: If true, every argument, `params` too, has a leading axis of points, and so must
             the result. Batches have a fixed size, so they cost more evaluations in fewer calls.
@@ -82,14 +86,18 @@ class _Call:
                 for guard in running[0]:
                     guard()
             returned = self.box.function(*jax.tree.unflatten(self.structure, values))
-            answer = self._checked(returned, (int(np.prod(batch)),) * self.box.batched + shape)
+            answer = self._checked(
+                _unmasked(returned), (int(np.prod(batch)),) * self.box.batched + shape
+            )
             if not self.label.endswith("solver"):
                 self._require_repeatable(values, answer)
             return answer.reshape(batch + shape)
         except BaseException as error:
-            for caught in _watchers:
-                caught.append(error)
-            raise
+            mark = f"[black box failure {next(_failures)}]"
+            for caught in list(_watchers.values()):
+                caught[mark] = error
+            kind = RuntimeError if isinstance(error, Exception) else BaseException  # as for Ctrl-C
+            raise kind(f"{mark} {type(error).__name__}: {error}") from error
 
     @property
     def name(self) -> str:
@@ -109,10 +117,16 @@ class _Call:
             and self.label.endswith("eq")
             and any(np.asarray(x).dtype == bool for x in parts)
         ):
-            raise TypeError(
-                f"{self.name} must return real numbers; write `a <= b` or `a == b` as `a - b`"
-            )
-        return np.asarray(returned, self.dtype).reshape(shape)
+            raise TypeError(f"{self.name} {NOT_A_NUMBER}")
+        values = np.asarray(returned)
+        if values.dtype.kind == "c":
+            if (values.imag != 0)[~np.isnan(values.real)].any():
+                raise TypeError(
+                    f"{self.name} must return real numbers, not {returned}; return NaN where it "
+                    "has no real value"
+                )
+            values = values.real
+        return values.astype(self.dtype).reshape(shape)
 
     def _require_repeatable(self, values: list[np.ndarray], answer: np.ndarray) -> None:
         """A search comes back to its best points, so this needs no calls of its own."""
@@ -127,6 +141,13 @@ class _Call:
                     f"{self.name} returned {old} and then {new} at the same point. It must be "
                     "deterministic: give its random numbers a fixed seed inside it."
                 )
+
+
+def _unmasked(returned: Any) -> Any:
+    """With NaN for what is masked. `np.asarray` would show whatever lies under the mask."""
+    if isinstance(returned, list | tuple):
+        return [_unmasked(part) for part in returned]
+    return np.where(returned.mask, np.nan, returned.data) if np.ma.is_masked(returned) else returned
 
 
 @contextmanager
@@ -164,13 +185,15 @@ def guards_here() -> tuple[Callable[[], None], ...]:
 @contextmanager
 def original_exceptions() -> Iterator[None]:
     """Raise a black box's own exception in place of the runtime error that XLA makes of it."""
-    caught: list[BaseException] = []
-    _watchers.append(caught)
+    key = object()
+    caught = _watchers[key] = {}
     try:
         yield
-    except Exception:
-        if caught:
-            raise caught[0] from None
+    except Exception as flattened:
+        text = str(flattened)
+        for mark, error in list(caught.items()):
+            if mark in text:
+                raise error from None
         raise
     finally:
-        _watchers[:] = [other for other in _watchers if other is not caught]
+        del _watchers[key]

@@ -214,8 +214,10 @@ def _call(function: Any, arguments: dict[str, Any], label: str, split: Any = Non
         arrays = [jnp.ravel(jnp.asarray(part)) for part in parts]
     except (TypeError, ValueError):
         raise TypeError(f"{label} must return numbers, not {type(returned).__name__}") from None
-    if any(array.dtype.kind in ("c" if split else "bc") for array in arrays):
-        raise TypeError(f"{label} must return real numbers; write `a <= b` or `a == b` as `a - b`")
+    if any(array.dtype.kind == "c" for array in arrays):
+        raise TypeError(f"{label} must return real numbers, not complex ones")
+    if not split and any(array.dtype.kind == "b" for array in arrays):
+        raise TypeError(f"{label} {black_boxes.NOT_A_NUMBER}")
     return jnp.concatenate([array.astype(float) for array in arrays] or [jnp.zeros(0)])
 
 

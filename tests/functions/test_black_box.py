@@ -1,9 +1,13 @@
 """Two NumPy functions, whose real calls are watched. All tests share their compiled programs."""
 
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
 import numpy as np
 import pytest
 
 import bleaq_jax as bq
+from bleaq_jax.functions.black_boxes import original_exceptions
 
 calls = {"upper": [], "lower": []}
 LOW, HIGH = np.array([0.1, -1.0]), np.array([3.0, 1.0])
@@ -65,3 +69,24 @@ def test_a_batched_black_box_gets_many_points_a_call():
     found = bq.verify(bq.Problem(LEVELS[0], lower, False), [1, 0.5], [2, 0.5])
     np.testing.assert_allclose([found.follower_gap, *found.xl], [1, 1, 0.5], atol=1e-6)
     assert np.median(sizes) >= 16
+
+
+def test_a_thread_never_raises_the_exception_of_anothers_black_box():
+    def fall(xu):
+        raise ZeroDivisionError("the other run's")
+
+    def other_run():
+        with pytest.raises(ZeroDivisionError), original_exceptions():
+            jax.jit(bq.black_box(fall))(np.zeros(1)).block_until_ready()
+
+    def this_run(failure):
+        with original_exceptions(), ThreadPoolExecutor(1) as pool:
+            pool.submit(other_run).result()
+            failure()
+
+    def own_box():
+        jax.jit(bq.black_box(lambda xu: {}["own"]))(np.zeros(1)).block_until_ready()
+
+    for failure in (lambda: {}["own"], own_box):
+        with pytest.raises(KeyError, match="own"):
+            this_run(failure)

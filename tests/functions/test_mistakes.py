@@ -118,7 +118,8 @@ def test_what_jax_would_let_pass_is_refused(ineq, message):
             bq.black_box(lambda xu, xl: (xl - 1).T, 2, batched=True),
             r"returned shape \(2, 5\), not \(5, 2\)",
         ),
-        (bq.black_box(lambda xu, xl: [xl[0] < 1, xl[1] - 1], 2), "must return real numbers"),
+        (bq.black_box(lambda xu, xl: [xl[0] < 1, xl[1] - 1], 2), "must .* not booleans"),
+        (bq.black_box(lambda xu, xl: np.emath.sqrt(xl[0] - 1)), "must .* not 1j; return NaN"),
         (
             bq.black_box(lambda xu, xl: np.random.default_rng().normal()),
             "returned .* at the same point",
@@ -146,3 +147,17 @@ def test_an_error_in_a_function_says_what_it_was_given():
     level = bq.Level(lambda xu, xl: np.ones(6) @ xl, (0, 20))
     with pytest.raises(TypeError, match=r"bounds give xu the shape \(1,\), and xl \(1,\)"):
         bq.solve(bq.Problem(level, level))
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda xu, xl: np.ma.sqrt(xl), [np.nan, 2]),
+        (lambda xu, xl: [np.ma.sqrt(xl[0]), xl[1]], [np.nan, 4]),
+        (lambda xu, xl: [np.ma.masked_less([1, 3], 2)], [np.nan, 3]),
+        (lambda xu, xl: xl + 0j, [-1, 4]),
+    ],
+)
+def test_what_a_black_box_masks_is_nan_and_a_real_complex_number_is_real(function, expected):
+    model = read(with_level("lower", ineq=bq.black_box(function, 2)))
+    np.testing.assert_array_equal(model.outputs(1, np.zeros(2), np.array([-1.0, 4]))[1:], expected)
