@@ -2,10 +2,11 @@
 
 import json
 import os
+import stat
 import uuid
 from collections import OrderedDict, namedtuple
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -36,7 +37,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with draft.open("wb") as file:
+        with _open_like(draft, path) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -45,12 +46,33 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
+def _open_like(draft: Path, path: Path) -> IO[bytes]:
+    """A new file that is at no time open to more people than `path` is."""
+    try:
+        old = path.stat()
+    except FileNotFoundError:
+        return draft.open("wb")
+    draft.touch(0o600)
+    file, mode = draft.open("wb"), stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except OSError:  # its rights were not meant for our group
+            mode &= ~stat.S_IRWXG
+    with suppress(OSError):  # some file systems have no modes
+        draft.chmod(mode)
+    return file
+
+
 def write(path: Path, form: Format, header: dict[str, Any], tree: Any) -> None:
     """Store each leaf of `tree` under its name, such as `history.upper_value`."""
     text = json.dumps({"format": f"bleaq_jax {form.kind}", "version": form.version} | header)
-    arrays = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
+    arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
+    # NumPy before 2.2 would take `allow_pickle=False` for one more array to store.
+    if objects := [name for name, array in arrays.items() if array.dtype.hasobject]:
+        raise ValueError(f"{objects[0]} holds Python objects, which cannot be stored")
     with replacing(path) as file:
-        np.savez_compressed(file, allow_pickle=False, **{HEADER: np.array(text)}, **arrays)
+        np.savez_compressed(file, **{HEADER: np.array(text)}, **arrays)
 
 
 def read(path: Path, form: Format) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

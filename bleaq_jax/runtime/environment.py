@@ -66,12 +66,20 @@ def describe() -> str:
     return f"{maker()} {device.device_kind} {device.client.platform_version} {options}"
 
 
-@cache
 def source() -> str:
+    """A hash of the code that is running, which an upgrade may since have replaced on disk."""
+    return _SOURCE
+
+
+def _hash_of_source() -> str:
     total = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        total.update(path.read_bytes())
+        with contextlib.suppress(OSError):  # such as an editor's lock, which is a broken link
+            total.update(path.read_bytes())
     return total.hexdigest()[:16]
+
+
+_SOURCE = _hash_of_source()
 
 
 @cache

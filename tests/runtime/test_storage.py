@@ -4,6 +4,8 @@ import dataclasses
 import json
 import os
 import shutil
+import subprocess
+import sys
 from collections import OrderedDict
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,8 @@ import pytest
 from stand_in import Sampler, assert_same, bowl, follower, leader
 
 import bleaq_jax as bq
-from bleaq_jax.runtime import driving
+from bleaq_jax import storage
+from bleaq_jax.runtime import driving, environment
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CASE, BOWL, METHOD = bq.suites.smd(1, 2, 2), bowl(), Sampler()
@@ -261,3 +264,45 @@ def test_after_an_upgrade_the_same_model_resumes_from_what_the_search_knew(path)
     assert result.success
     assert result.history.upper_value[0] == early.history.upper_value[0]
     assert result.generations > 2
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_a_replaced_file_keeps_its_mode_even_while_it_is_written(path, mode):
+    path.write_bytes(b"old")
+    path.chmod(mode)
+    with storage.replacing(path) as file:
+        assert os.fstat(file.fileno()).st_mode & 0o777 == mode
+        file.write(b"new")
+    assert (path.read_bytes(), path.stat().st_mode & 0o777) == (b"new", mode)
+
+
+def test_the_oldest_numpy_stores_no_stray_array_and_no_pickle(path, monkeypatch):
+    def before_2_2(file, **arrays):
+        np.savez(file, **{f"{name}_": array for name, array in arrays.items()})
+
+    monkeypatch.setattr(np, "savez_compressed", before_2_2)
+    form = storage.Format("result", 1)
+    storage.write(path, form, {}, {"x": 1.0})
+    with np.load(path) as archive:
+        assert set(archive) == {"header_", "x_"}
+    with pytest.raises(ValueError, match="x holds Python objects"):
+        storage.write(path, form, {}, {"x": object()})
+
+
+UPGRADED = """
+import pathlib, bleaq_jax
+from bleaq_jax.runtime import environment
+
+pathlib.Path("bleaq_jax/budget.py").write_text("# a later release")
+print(environment.__file__, environment.source())
+"""
+
+
+def test_files_are_stamped_with_the_source_that_was_imported(tmp_path):
+    skipped = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(bq.__file__).parent, tmp_path / "bleaq_jax", ignore=skipped)
+    command = [sys.executable, "-c", UPGRADED]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert tmp_path.name in done.stdout, done.stderr
+    assert done.stdout.split()[-1] == environment.source()
