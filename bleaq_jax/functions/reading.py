@@ -137,7 +137,8 @@ def _side(rows: _Rows, follower: _Rows, params: Any, derivatives: bool) -> Side:
 def _require_no_slips(rows: _Rows, m: int, params: Any, tape: tapes.Tape, constants: Any) -> None:
     """Look again at whatever is not just as it last was."""
     last = _trusted.get(rows.name)
-    if last and last[0] == tape.digest and slips.same_numbers(last[1], constants):
+    same = last and last[0] == tape.digest and slips.same_numbers(last[1], constants)
+    if same and not (params and slips.index_out_of_range(tape, constants, params)):
         return
     if _slip_in(rows, m, params, tape, constants):
         for role in ("solver",) if rows.name == "solver" else ("objective", "ineq", "eq"):
@@ -155,7 +156,7 @@ def _require_no_slips(rows: _Rows, m: int, params: Any, tape: tapes.Tape, consta
 def _slip_in(
     rows: _Rows, m: int, params: Any, tape: tapes.Tape, constants: Any
 ) -> Exception | None:
-    if found := slips.index_out_of_range(tape, constants):
+    if found := slips.index_out_of_range(tape, constants, params):
         return IndexError("takes index {} of an axis of length {}".format(*found))
     again, numbers = _record(rows, rows.n, m, params)
     if again.digest != tape.digest or not slips.same_numbers(constants, numbers):

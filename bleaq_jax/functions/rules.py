@@ -9,7 +9,7 @@ import jax
 from bleaq_jax import internals
 
 JAX_SOURCE = f"{Path(jax.__file__).parent}{os.sep}"  # without the separator, jaxopt would match
-# `defjvps` hides a rule, whoever wrote it, behind a function of JAX's. JAX itself uses it for these.
+# `defjvps` hides a rule, whoever wrote it, behind a function of JAX's. JAX uses it for these.
 SHORTHAND = {"relu", "relu6", "log1mexp", "logit", "poch", "hyp1f1", "hyp2f1"}
 SHORTHAND |= {"_wofz", "_erfcx", "_dawsn"}
 

@@ -6,16 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from bleaq_jax.functions.tapes import Body, Constants, Step, Tape
+from bleaq_jax.functions.tapes import Body, Constants, Step, Tape, slots_of
 
 
-def index_out_of_range(tape: Tape, constants: Constants) -> tuple[int, int] | None:
-    """A fixed index that JAX would clamp, and the length of its axis."""
-    known = {
-        slot: np.asarray(array)
-        for slot, array in zip(tape.arrays, constants.arrays, strict=True)
-        if getattr(array.dtype, "kind", "") in ("i", "u", "b") and not _is_traced(array)
-    }
+def index_out_of_range(tape: Tape, constants: Constants, params: Any) -> tuple[int, int] | None:
+    """An index that the data fix and JAX would clamp, and the length of its axis."""
+    given = slots_of(tape, constants) | dict(zip(tape.body.inputs[2:], params, strict=True))
+    known = {slot: array for slot, array in given.items() if not _is_traced(array)}
     return _search(tape.body, tape.types, known)
 
 
@@ -33,19 +30,32 @@ def same_numbers(first: Constants, second: Constants) -> bool:
 
 
 def _search(body: Body, types: tuple[Any, ...], known: dict[int, Any]) -> tuple[int, int] | None:
+    """Only what leads to an index is computed."""
+    needed: set[int] = set()
+    for step in reversed(body.steps):
+        if step.bodies or not needed.isdisjoint(step.outputs):
+            needed.update(i for i in step.inputs if isinstance(i, int))
+        elif step.primitive.name in _LOOKUPS:
+            needed.update(i for i in step.inputs[1:] if isinstance(i, int))
     for step in body.steps:
-        name = step.primitive.name
+        name, wanted = step.primitive.name, not needed.isdisjoint(step.outputs)
+        if not (wanted or step.bodies or name in _LOOKUPS):
+            continue
+        values = [known.get(i) if isinstance(i, int) else i.val for i in step.inputs]
+        if name == "scan":  # its constants are the same in every round, and some round runs
+            fixed = values[: step.params["num_consts"] * bool(step.params["length"])]
+            known.update(zip(step.bodies[0].inputs, fixed, strict=False))
         for inner in step.bodies:
             if found := _search(inner, types, known):
                 return found
-        if name not in _INDEX_ARITHMETIC and name not in ("dynamic_slice", "gather"):
-            continue
-        values = [known.get(i) if isinstance(i, int) else np.asarray(i.val) for i in step.inputs]
-        if name in _INDEX_ARITHMETIC:
-            if all(value is not None for value in values):
-                known[step.outputs[0]] = _INDEX_ARITHMETIC[name](step.params, *values)
-        elif found := _clamped(step, types[step.inputs[0]].shape, values[1:]):
-            return found
+        if name in _LOOKUPS:
+            indices = [None if index is None else np.asarray(index) for index in values[1:]]
+            source = step.inputs[0]
+            shape = (types[source] if isinstance(source, int) else source.aval).shape
+            if found := _clamped(step, shape, indices):
+                return found
+        if wanted and name in _INDEX_ARITHMETIC and all(value is not None for value in values):
+            known[step.outputs[0]] = _INDEX_ARITHMETIC[name](step.params, *map(np.asarray, values))
     return None
 
 
@@ -82,6 +92,12 @@ def _iota(params: Any) -> Any:
     return _broadcast(along, np.arange(params["shape"][params["dimension"]]))
 
 
+def _slice(params: Any, x: Any) -> Any:
+    strides = params["strides"] or [1] * x.ndim
+    return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+_LOOKUPS = "dynamic_slice", "gather"
 _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "lt": lambda _, a, b: a < b,
     "add": lambda _, a, b: a + b,
@@ -91,4 +107,11 @@ _INDEX_ARITHMETIC: dict[str, Callable[..., Any]] = {
     "concatenate": lambda params, *parts: np.concatenate(parts, params["dimension"]),
     "broadcast_in_dim": _broadcast,
     "iota": _iota,
+    "mul": lambda _, a, b: a * b,
+    "slice": _slice,
+    "squeeze": lambda params, x: x.squeeze(tuple(params["dimensions"])),
+    "reshape": lambda params, x: x.transpose(params["dimensions"] or range(x.ndim)).reshape(
+        params["new_sizes"]
+    ),
+    "transpose": lambda params, x: x.transpose(params["permutation"]),
 }

@@ -24,6 +24,7 @@ CHECKPOINTS = ("checkpoint", "remat", "remat2")
 BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")} | dict.fromkeys(
     CHECKPOINTS, ("jaxpr",)
 )
+MODES = lax.GatherScatterMode
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
@@ -105,6 +106,9 @@ def fetch(inputs: Sequence[Any], slots: dict[int, Any]) -> list[Any]:
 def apply(step: Step, slots: dict[int, Any]) -> list[Any]:
     """The outputs of one step."""
     values, params = fetch(step.inputs, slots), step.params
+    if step.primitive.name == "gather" and params["mode"] == MODES.PROMISE_IN_BOUNDS:
+        # An index that cannot be checked is clamped in the value, and so must be in the gradient.
+        params = params | {"mode": MODES.CLIP}
     if not step.bodies:
         return internals.bind(step.primitive, values, params)
     bodies = [lambda *given, body=body: replay(body, slots, given) for body in step.bodies]

@@ -161,3 +161,34 @@ def test_an_error_in_a_function_says_what_it_was_given():
 def test_what_a_black_box_masks_is_nan_and_a_real_complex_number_is_real(function, expected):
     model = read(with_level("lower", ineq=bq.black_box(function, 2)))
     np.testing.assert_array_equal(model.outputs(1, np.zeros(2), np.array([-1.0, 4]))[1:], expected)
+
+
+def looking_up(function, table):
+    levels = (bq.Level(f, (np.zeros(3), 1)) for f in (lambda xu, xl, _: xl[0], function))
+    return bq.Problem(*levels, table)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda xu, xl, table: xl[table].sum(),
+        lambda xu, xl, table: xl[table[:, 1]].sum(),
+        lambda xu, xl, table: xl[table[1, 1]],
+        lambda xu, xl, table: xl[(1.0 * table).T.ravel().astype(int)].sum(),
+        lambda xu, xl, table: jax.lax.fori_loop(0, 2, lambda _, v: v + xl[table].sum(), 0.0),
+    ],
+)
+def test_an_index_out_of_range_in_params_is_refused_though_the_last_ones_were_sound(function):
+    read(looking_up(function, np.array([[0, 1], [-3, 2]])))
+    with pytest.raises(IndexError, match="lower level: objective takes index 3 of an axis"):
+        read(looking_up(function, np.array([[0, 1], [-3, 3]])))
+
+
+def test_an_index_that_cannot_be_checked_is_clamped_in_the_gradient_as_in_the_value():
+    @jax.jit
+    def value_and_slope(table):
+        model = read(looking_up(lambda xu, xl, table: xl[table].sum(), table))
+        return jax.value_and_grad(lambda xl: model.outputs(1, xl, xl)[0])(jnp.array([1.0, 2, 4]))
+
+    value, slope = value_and_slope(np.array([0, 7]))
+    assert (value, slope.tolist()) == (5, [1, 0, 1])

@@ -209,7 +209,7 @@ def ruled(function, factor, shorthand):
 
 
 @pytest.mark.parametrize("shorthand", [False, True])
-@pytest.mark.parametrize("function", [jnp.round, jax.nn.relu, jax.jit(jax.nn.relu6), jnp.tanh])
+@pytest.mark.parametrize("function", [jnp.ceil, jax.nn.relu, jax.jit(jax.nn.relu6), jnp.tanh])
 def test_a_rule_on_a_function_of_jax_is_the_users_and_its_edit_is_seen(function, shorthand):
     xu, xl = np.zeros(2), np.full(1, 0.3)
     for factor in (2.0, 5.0):
