@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import logsumexp
 
 import bleaq_jax as bq
 
@@ -179,3 +180,42 @@ def test_comparative_statics_against_differences(problem):
     assert_allclose(
         jax.jacrev(outcome)(problem.params), differences(outcome, problem.params, 1e-3), atol=1e-5
     )
+
+
+def sinkhorn(costs, supply, blur):
+    rows, columns = np.zeros(len(supply)), None
+    for _ in range(4000):
+        columns = -np.log(costs.shape[1]) - logsumexp(rows[:, None] - costs / blur, 0)
+        rows = np.log(supply) - logsumexp(columns - costs / blur, 1)
+    return np.exp(rows[:, None] + columns - costs / blur)
+
+
+@pytest.mark.parametrize(
+    ("shape", "blur", "wide", "error"),
+    [((2, 5), 0.01, True, 1e-6), ((8, 9), 0.03, True, 1e-6), ((2, 5), 0.1, False, 2e-3)],
+)
+def test_an_entropic_plan_with_entries_next_to_nothing(shape, blur, wide, error):
+    distance = (np.linspace(0, 1, shape[0])[:, None] - np.linspace(-0.1, 1.1, shape[1])) ** 2
+    tilt, first = np.cos(np.arange(distance.size)).reshape(shape), np.eye(shape[0])[0]
+
+    def data(xu):
+        return distance + xu[0] * tilt, (1 + xu[1] * (shape[0] * first - 1)) / shape[0]
+
+    lower = bq.Level(
+        lambda xu, plan: jnp.sum(data(xu)[0] * plan + blur * jax.scipy.special.xlogy(plan, plan)),
+        (np.zeros(shape), 1),
+        eq=lambda xu, plan: [plan.sum(1) - data(xu)[1], plan.sum(0) - 1 / shape[1]],
+    )
+    with jax.enable_x64(wide):
+        problem = bq.Problem(bq.Level(lambda xu, plan: plan[0, 0], ([-1, -1], 1)), lower)
+        start = np.full(shape, 1 / distance.size)
+        slopes = jax.jacrev(lambda xu: bq.respond(problem, xu, start=start))(jnp.zeros(2))
+    expected = differences(lambda xu: sinkhorn(*data(xu), blur), np.zeros(2), 1e-6)
+    assert_allclose(slopes, expected, atol=error)
+
+
+def test_a_bound_on_which_the_curvature_is_infinite_holds_its_variable():
+    lower = bq.Level(lambda xu, xl: jnp.sum(xl**1.5 - xu * xl), ([0, 0], 9))
+    problem = bq.Problem(bq.Level(lambda xu, xl: xl[0], ([-3, -3], 3)), lower)
+    slopes = jax.jacrev(lambda xu: bq.respond(problem, xu))(jnp.array([-1.0, 1.5]))
+    assert_allclose(slopes, np.diag([0, 4 / 3]), atol=1e-7)

@@ -16,7 +16,7 @@ from bleaq_jax.functions.lifting import lifted, owners_of
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import randomness, tolerances
-from bleaq_jax.numerics.arrays import AnyArray, largest, varied
+from bleaq_jax.numerics.arrays import AnyArray, eps, largest, varied
 from bleaq_jax.numerics.newton import conjugate_gradients
 
 DIRECT_UP_TO = 64  # variables; beyond, conjugate gradients replace the Hessian
@@ -45,6 +45,7 @@ def change(model: Model, moved: Any, xu: Array, xl: Array, anchor: Anchor) -> Ar
     """
     formula, m = model.lower.formula, xl.size
     kinks, (causes, pushes, given) = kinks_of(formula), varied((model, xu), moved)
+    xl, room = _off_the_bounds(model, xl, anchor)
     v, weights, scaling = xl, anchor.weights, anchor.scaling
     if kinks:
         v, weights, scaling = _with_slacks(model, kinks, xu, xl, anchor)
@@ -53,6 +54,12 @@ def change(model: Model, moved: Any, xu: Array, xl: Array, anchor: Anchor) -> Ar
         model, xu = given(causes)
         rows = jnp.concatenate(lifted(formula, kinks, model.data(1), xu, v[:m], v[m:])[:2])
         return jnp.where(weights > 0, weights * rows, 0)
+
+    # Half the digits of an uneven curvature go into the face, and the rest into its solve. In
+    # either alone, they would all be lost.
+    yielding = _yielding(lambda v: values(causes, v)[0], v, scaling, room)
+    early = jnp.maximum(yielding, tolerances.HALF_THE_DIGITS() ** 0.5)
+    scaling, late = early * scaling, yielding / early
 
     low, high = jax.jvp(lambda causes: given(causes)[0].lower.bounds, (causes,), (pushes,))[1]
     forced = jnp.where(anchor.side < 0, low, 0) + jnp.where(anchor.side > 0, high, 0)
@@ -70,9 +77,35 @@ def change(model: Model, moved: Any, xu: Array, xl: Array, anchor: Anchor) -> Ar
         return project(scaling * bend(scaling * along)) + move - along + (scaling == 0) * move
 
     imbalance = jax.jvp(gradient, (causes, v), (pushes, forced))[1]
-    solve, regular = _solver(curvature, v.size)
-    move = forced - scaling * solve(project(scaling * imbalance))
+    solve, regular = _solver(lambda move: late * curvature(late * move), v.size)
+    move = forced - scaling * late * solve(late * project(scaling * imbalance))
     return move[:m] * jnp.where(regular, anchor.smooth, jnp.nan)
+
+
+def _off_the_bounds(model: Model, xl: Array, anchor: Anchor) -> tuple[Array, Array]:
+    """`xl` a rounding error inside its bounds, on which entropy or a root has no finite slope.
+
+    Also returns each variable's distance from them, as a share of its size.
+    """
+    (low, high), at, typical = lax.stop_gradient((model.lower.bounds, xl, anchor.scaling))
+    size = jnp.where(largest(at) > 0, largest(at), 1)
+    size = jnp.where(typical > 0, jnp.minimum(typical, size), size)
+    size = jnp.where(high > low, jnp.minimum(high - low, size), size)
+    least = eps() * (size + jnp.abs(at))
+    inside = jnp.maximum(jnp.minimum(at, high - least), low + least)
+    room = jnp.maximum(jnp.minimum(inside - low, high - inside), least) / size
+    return xl + (inside - at), room
+
+
+def _yielding(objective: Callable[[Array], Array], v: Array, scaling: Array, room: Array) -> Array:
+    """A factor for each variable that evens out a curvature which grows towards its bound.
+
+    One product with random signs gives the diagonal of such terms, as each has one variable.
+    """
+    signs = jnp.sign(randomness.uniform(jnp.uint32(1), v.shape) - 0.5)
+    bend = scaling * jax.jvp(jax.grad(objective), (v,), (scaling * signs,))[1]
+    room = jnp.pad(room, (0, v.size - room.size), constant_values=1)
+    return jnp.sqrt(jnp.clip(1 / jnp.abs(lax.stop_gradient(bend)), jnp.minimum(room, 1), 1))
 
 
 def _with_slacks(
