@@ -17,6 +17,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from bleaq_jax import internals
+from bleaq_jax.functions.roots import Roots
 from bleaq_jax.functions.rules import jaxs_own
 
 INLINED = ("jit", "pjit", "closed_call", "core_call")
@@ -148,6 +149,7 @@ class _Recorder:
         self.types: list[Any] = []
         self.numbers: dict[int, Any] = {}
         self.arrays: dict[int, Any] = {}
+        self.roots = Roots()
 
     def slot(self, kind: Any) -> int:
         self.types.append(kind)
@@ -181,7 +183,7 @@ class _Recorder:
         inputs = tuple(self.slot(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars)
         outputs = tuple(map(self.used, self.inline(jaxpr, inputs, steps)))
         self.printer.text.append("end")
-        return Body(inputs, tuple(steps), outputs)
+        return Body(inputs, self.roots.pruned(steps, outputs), outputs)
 
     def inline(self, closed: Any, arguments: Sequence[Any], steps: list[Step]) -> list[Any]:
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
@@ -203,6 +205,8 @@ class _Recorder:
         if name == "convert_element_type" and isinstance(inputs[0], Literal):
             kind = equation.outvars[0].aval  # so that 3 is lifted like 3.0
             return [Literal(np.asarray(inputs[0].val, kind.dtype), kind)]
+        if (square := self.roots.squared(name, inputs, params)) is not None:
+            return [square]
         inputs = [self.used(v, name == "pow" and i == 1) for i, v in enumerate(inputs)]
         keys = ("branches",) if name == "cond" else BODIES.get(name, ())
         inner = params["branches"] if name == "cond" else [params[key] for key in keys]
@@ -211,6 +215,8 @@ class _Recorder:
         bodies = tuple(map(self.body, inner))
         outputs = tuple(self.slot(v.aval) for v in equation.outvars)
         steps.append(Step(equation.primitive, params, tuple(inputs), outputs, bodies))
+        if all(getattr(v.aval.dtype, "kind", "") == "f" for v in equation.outvars):
+            self.roots.note(steps[-1])
         return outputs
 
 

@@ -231,3 +231,34 @@ def test_a_library_whose_name_begins_with_jax_is_not_jax():
     same = jax.custom_jvp(library["same"])
     same.defjvp(library["rule"])
     assert read(bowl(lower=lambda xu, xl, _: same(xl[0]))).lower.formula.tape.custom
+
+
+def ridge(penalty):
+    lower = bq.Level(lambda xu, xl: penalty(xl) - xu[0] * xl.sum(), (np.full((2, 2), -9), 9))
+    return bq.Problem(bq.Level(lambda xu, xl: (xu[0] - 1) ** 2 + xl[0, 0], (-3, 3)), lower)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        lambda y: jnp.linalg.norm(y) ** 2,
+        lambda y: jnp.linalg.norm(y.ravel()) ** 2.0,
+        lambda y: jnp.square(jnp.linalg.norm(y, axis=1, keepdims=True)).sum(),
+    ],
+)
+def test_the_square_of_a_norm_is_a_quadratic(penalty):
+    result = bq.solve(ridge(penalty))  # the follower answers xu / 2
+    assert result.success
+    assert result.structure == bq.Structure.QUADRATIC
+    assert result.upper_value == pytest.approx(7 / 16)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "expected"),
+    [
+        (lambda y: jnp.sqrt(y.sum()) ** 2, np.nan),
+        (lambda y: (length := jnp.linalg.norm(y)) * length + length, 6),
+    ],
+)
+def test_a_root_stays_where_it_matters(penalty, expected):
+    assert_allclose(read(ridge(penalty)).outputs(1, np.zeros(1), -np.ones(4)), [expected])
