@@ -12,10 +12,16 @@ from bleaq_jax.studies.rows import Row
 Table = list[list[str]]  # the header first
 LABELS = 3  # columns of text, before those of numbers
 UNKNOWN = "-"
+REACHED = 1e-4  # of 1 + |F*|; it is within reach of float32, and of a search without derivatives
 NOTE = (
+    "Success is the share of runs that claimed it. "
     "Medians, with the first and third quartiles, over all runs that ended, successful or not. "
     "The error is |F - F*|. Evaluations are of functions and derivatives at both levels. "
     "Times leave out compiling."
+)
+NOTE_ON_OPTIMA = (
+    f"Reached is the share of runs with a verified answer within {REACHED:g} (1 + |F*|) of the "
+    "known optimum F*. Wrong is the share that claimed success without that."
 )
 ESCAPES = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -42,18 +48,24 @@ def summarise(rows: Iterable[Row]) -> Table:
     if any(math.isnan(row.optimum) and not row.failed for runs in groups.values() for row in runs):
         columns = {"F": ("upper_value", "{:.6g}".format)} | columns  # there is no error to show
 
+    shares: dict[str, Callable[[Row], bool]] = {}
+    if _knows_optima(row for runs in groups.values() for row in runs):
+        shares = {"Reached": _reached, "Wrong": lambda row: row.success and not _reached(row)}
+
     problems = list(dict.fromkeys(key[0] for key in groups))
-    table = [["Problem", "Size", "Method", "Runs", "Success", *columns]]
+    table = [["Problem", "Size", "Method", "Runs", "Success", *shares, *columns]]
     for key in sorted(groups, key=lambda key: (problems.index(key[0]), key[1] or 0, key[2] or 0)):
         (problem, n, m, method), runs = key, groups[key]
-        rate = sum(row.success for row in runs) / len(runs)
-        percent = min(round(100 * rate), 100 if rate == 1 else 99)
+        rates = [_percent([row.success for row in runs])] + [
+            _percent(list(map(test, runs))) if _knows_optima(runs) else UNKNOWN
+            for test in shares.values()
+        ]
         spreads = [
             _spread([getattr(row, field) for row in runs if not row.failed], form)
             for field, form in columns.values()
         ]
         size = f"{n}+{m}" if n else UNKNOWN
-        table.append([problem, size, method, str(len(runs)), f"{percent}%", *spreads])
+        table.append([problem, size, method, str(len(runs)), *rates, *spreads])
     return table
 
 
@@ -76,7 +88,7 @@ def markdown(rows: list[Row]) -> str:
         if row.failed
     )
     ending = ["", "Runs that raised an error, counted as not successful:", "", *errors]
-    return "\n".join([*text, "", NOTE, *(ending if errors else [])]) + "\n"
+    return "\n".join([*text, "", _note(rows), *(ending if errors else [])]) + "\n"
 
 
 def latex(rows: list[Row]) -> str:
@@ -88,8 +100,27 @@ def latex(rows: list[Row]) -> str:
 
     header, *body = summarise(rows)
     opening = r"\begin{tabular}{" + "l" * LABELS + "r" * (len(header) - LABELS) + "}"
-    parts = [f"% {NOTE}", opening, r"\hline", line(header), r"\hline", *map(line, body), r"\hline"]
-    return "\n".join([*parts, r"\end{tabular}"]) + "\n"
+    parts = [opening, r"\hline", line(header), r"\hline", *map(line, body), r"\hline"]
+    return "\n".join([f"% {_note(rows)}", *parts, r"\end{tabular}"]) + "\n"
+
+
+def _knows_optima(rows: Iterable[Row]) -> bool:
+    return any(math.isfinite(row.optimum) for row in rows)
+
+
+def _reached(row: Row) -> bool:
+    """An unverified pair may have the optimum's value, or a better one, and be no answer."""
+    return row.verified and row.error <= REACHED * (1 + abs(row.optimum))
+
+
+def _percent(outcomes: list[bool]) -> str:
+    """0% is none, and 100% is all."""
+    rounded = round(100 * sum(outcomes) / len(outcomes))
+    return f"{min(max(rounded, int(any(outcomes))), 99 + all(outcomes))}%"
+
+
+def _note(rows: list[Row]) -> str:
+    return f"{NOTE} {NOTE_ON_OPTIMA}" if _knows_optima(rows) else NOTE
 
 
 def _plain(text: str) -> str:

@@ -1,4 +1,5 @@
 import json
+import math
 import shutil
 import sys
 from pathlib import Path
@@ -224,15 +225,17 @@ def test_a_mistake_is_refused_before_anything_is_written(study, tmp_path, wrong,
 
 def test_the_summary_gives_quartiles_and_counts_errors_as_failures():
     runs = [
-        Row("a_b|c", 5, 5, "default", k, "converged", k > 1, optimum=0, error=k * 1e-9)
+        Row("a_b|c", 5, 5, "default", k, "converged", k > 1, True, optimum=0, error=k * 1e-9)
         for k in range(1, 6)
     ]
     runs = [row._replace(evaluations=1000 * row.seed, seconds=row.seed / 4) for row in runs]
     runs.append(Row("a_b|c", 5, 5, "default", 6, message="boom"))
     spreads = ["3.0e-09 (2.0e-09, 4.0e-09)", "3,000 (2,000, 4,000)", "0.750 (0.500, 1.00)"]
-    assert tables.summarise(runs)[1] == ["a_b|c", "5+5", "default", "6", "67%", *spreads]
+    shares = ["67%", "83%", "0%"]
+    assert tables.summarise(runs)[1] == ["a_b|c", "5+5", "default", "6", *shares, *spreads]
     assert r"| a_b\|c " in tables.markdown(runs)
-    assert r"a\_b\textbar{}c & 5+5 & default & 6 & 67\% & $3.0 \cdot 10^{-9}$" in tables.latex(runs)
+    line = r"a\_b\textbar{}c & 5+5 & default & 6 & 67\% & 83\% & 0\% & $3.0 \cdot 10^{-9}$"
+    assert line in tables.latex(runs)
 
 
 def test_the_stored_study_still_extends(study, tmp_path):
@@ -243,3 +246,31 @@ def test_the_stored_study_still_extends(study, tmp_path):
     done = study(problems="smd1", dims=2, methods=bq.BLEAQ())
     assert done.rows[:2] == stored
     assert [(row.seed, row.success) for row in done.rows] == [(0, True), (1, True), (2, True)]
+
+
+def test_the_summary_tells_a_claim_of_success_from_a_known_optimum_that_was_reached():
+    def run(problem, error, verified=True, success=True, optimum=-999.0):
+        fields = {"verified": verified, "success": success, "optimum": optimum, "error": error}
+        return Row(problem, 1, 1, "default", 0, "converged", **fields)
+
+    runs = [
+        run("known", 0.09),
+        run("known", 0.11),
+        run("known", 0.0, success=False),
+        run("known", 0.0, verified=False, success=False),
+        Row("known", 1, 1, "default", 4, optimum=-999.0),
+        run("unknown", math.nan, optimum=math.nan),
+        *[run("seldom wrong", float(seed == 0)) for seed in range(300)],
+    ]
+    assert [line[4:7] for line in tables.summarise(runs)] == [
+        ["Success", "Reached", "Wrong"],
+        ["40%", "40%", "20%"],
+        ["100%", "-", "-"],
+        ["100%", "99%", "1%"],
+    ]
+    assert "Reached" not in tables.markdown(runs[5:6])
+
+
+def test_a_study_of_format_1_gets_the_share_that_reached_the_optimum():
+    stored = rows.read(Path(__file__).parents[1] / "fixtures" / "study-1" / "runs.csv")
+    assert tables.summarise(stored)[1][3:7] == ["2", "100%", "100%", "0%"]
