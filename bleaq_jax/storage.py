@@ -68,11 +68,12 @@ def write(path: Path, form: Format, header: dict[str, Any], tree: Any) -> None:
     """Store each leaf of `tree` under its name, such as `history.upper_value`."""
     text = json.dumps({"format": f"bleaq_jax {form.kind}", "version": form.version} | header)
     arrays: dict[str, Any] = {name: np.asarray(leaf) for name, leaf in named_leaves(tree).items()}
+    arrays[HEADER] = np.array(text)
     # NumPy before 2.2 would take `allow_pickle=False` for one more array to store.
     if objects := [name for name, array in arrays.items() if array.dtype.hasobject]:
         raise ValueError(f"{objects[0]} holds Python objects, which cannot be stored")
     with replacing(path) as file:
-        np.savez_compressed(file, **{HEADER: np.array(text)}, **arrays)
+        np.savez_compressed(file, **arrays)
 
 
 def read(path: Path, form: Format) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -23,7 +23,7 @@ NOT_A_NUMBER = "must return real numbers, not booleans; write `a <= b` or `a == 
 _role: ContextVar[tuple[str, Any]] = ContextVar("role", default=("", None))
 # XLA flattens an exception into text and prints it; these keep the real one for the caller. A box
 # runs on one of XLA's threads, so only a mark in that text tells whose call it was.
-_watchers: dict[object, dict[str, BaseException]] = {}
+_watchers: dict[tuple[int, object], dict[str, BaseException]] = {}
 _failures = itertools.count()
 # Those of each thread that is driving a run. One may raise, to abandon the step under way.
 _guards: dict[int, tuple[Callable[[], None], ...]] = {}
@@ -82,8 +82,9 @@ class _Call:
         if self.box.batched:
             values = [v.reshape(int(np.prod(batch)), *v.shape[len(batch) :]) for v in values]
         try:
-            if len(running := list(_guards.values())) == 1:  # else, whose call is this?
-                for guard in running[0]:
+            # With several threads at work, nothing tells whose call this is.
+            if len(threads := {*_guards, *(thread for thread, _ in list(_watchers))}) == 1:
+                for guard in _guards.get(threads.pop(), ()):
                     guard()
             returned = self.box.function(*jax.tree.unflatten(self.structure, values))
             answer = self._checked(
@@ -185,7 +186,7 @@ def guards_here() -> tuple[Callable[[], None], ...]:
 @contextmanager
 def original_exceptions() -> Iterator[None]:
     """Raise a black box's own exception in place of the runtime error that XLA makes of it."""
-    key = object()
+    key = threading.get_ident(), object()
     caught = _watchers[key] = {}
     try:
         yield

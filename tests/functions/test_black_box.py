@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bleaq_jax as bq
-from bleaq_jax.functions.black_boxes import original_exceptions
+from bleaq_jax.functions.black_boxes import guarded, original_exceptions
 
 calls = {"upper": [], "lower": []}
 LOW, HIGH = np.array([0.1, -1.0]), np.array([3.0, 1.0])
@@ -90,3 +90,17 @@ def test_a_thread_never_raises_the_exception_of_anothers_black_box():
     for failure in (lambda: {}["own"], own_box):
         with pytest.raises(KeyError, match="own"):
             this_run(failure)
+
+
+def test_a_run_that_is_out_of_time_does_not_end_another_threads_call():
+    def late():
+        raise TimeoutError
+
+    def call():
+        with original_exceptions():
+            return float(jax.jit(bq.black_box(lambda xu: xu[0]))(np.ones(1)))
+
+    with guarded(late), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(call).result() == 1
+        with pytest.raises(TimeoutError):
+            call()
