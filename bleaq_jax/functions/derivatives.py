@@ -10,6 +10,8 @@ from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player
 from bleaq_jax.numerics.arrays import eps, finite
 
+NOISY_STEP = 0.5  # times the cube root of the noise, which balances it with the third derivative
+
 
 def linearise(
     player: Player,
@@ -64,16 +66,33 @@ def difference(
     *,
     both: bool = False,
 ) -> tuple[Array, Meter]:
-    """Forward differences, with a step that grows with the rounding of the objective."""
+    """Forward differences, with a step that grows with the rounding of the objective.
+
+    Noise needs steps so long that curvature would show, so then they are of second order.
+    """
     size = jnp.sqrt(eps() * (0.1 + jnp.abs(finite(values[:, :1]))))
-    steps = inward_steps(player, xu, xl, size)
-    first = 0 if both else xu.shape[-1]
-    moves = jnp.eye(steps.shape[-1])[first:] * steps[:, None]
-    steps = steps[:, first:]
-    moved = jnp.split(jnp.hstack([xu, xl])[:, None] + moves, [xu.shape[-1]], axis=-1)
-    wanted = (active & jnp.isfinite(values[:, 0]))[:, None] & (steps != 0)
-    nearby, meter = evaluate(player, moved[0], moved[1], wanted, meter)
-    return finite((nearby - values[:, None]) / steps[..., None]).swapaxes(1, 2), meter
+    steps = inward_steps(player, xu, xl, jnp.maximum(size, NOISY_STEP * player.grain ** (1 / 3)))
+    first, point = 0 if both else xu.shape[-1], jnp.hstack([xu, xl])
+    wanted = (active & jnp.isfinite(values[:, 0]))[:, None] & (steps[:, first:] != 0)
+
+    def slopes(steps: Array, wanted: Array, meter: Meter) -> tuple[Array, Meter]:
+        moves = jnp.eye(steps.shape[-1])[first:] * steps[:, None]
+        moved = jnp.split(point[:, None] + moves, [xu.shape[-1]], axis=-1)
+        nearby, meter = evaluate(player, moved[0], moved[1], wanted, meter)
+        return (nearby - values[:, None]) / steps[:, first:, None], meter
+
+    found, meter = slopes(steps, wanted, meter)
+    if not player.exact:
+        upper, lower = player.frame.boxes
+        floor, ceiling = (
+            jnp.append(upper.floor, lower.floor),
+            jnp.append(upper.ceiling, lower.ceiling),
+        )
+        central = (point - steps >= floor) & (point - steps <= ceiling)
+        other, meter = slopes(jnp.where(central, -1, 2) * steps, wanted & (player.grain > 0), meter)
+        better = jnp.where(central[:, first:, None], (found + other) / 2, 2 * found - other)
+        found = jnp.where(jnp.isfinite(better) & (player.grain > 0), better, found)
+    return finite(found).swapaxes(1, 2), meter
 
 
 def inward_steps(player: Player, xu: Array, xl: Array, size: Array) -> Array:

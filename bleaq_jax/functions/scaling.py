@@ -17,6 +17,7 @@ from bleaq_jax.numerics.ranking import excess
 from bleaq_jax.problem import Problem
 
 UPPER, LOWER = 0, 1
+SPREAD = 3  # grains by which noise can set two values apart
 BLOCK = 4  # steps of an inner loop between two tests, in lockstep
 
 
@@ -25,6 +26,7 @@ class Frame(NamedTuple):
 
     boxes: tuple[Box, Box]
     scales: tuple[Array, Array]  # (1 + constraints,): the typical variation of each function
+    grains: tuple[Array, Array]  # the noise of each level's scaled values; 0 if it is rounding
 
     @property
     def widths(self) -> Array:
@@ -40,10 +42,11 @@ class Player(NamedTuple):
     frame: Frame
     exact: bool  # its functions are differentiated
     frugal: bool  # evaluate busy lanes one by one, rather than whole batches
-    noise: float  # the relative error of a follower's response
+    noise: Any  # the relative error of a follower's response
     tie: float  # follower values that are closer than this are equal
     eager: bool  # compute every batch, without a test of whether any lane needs it
     fragile: bool  # its slopes may be NaN where its values are not
+    blur: Any = None  # the leader's only: what noise at either level can do to its value
 
     @property
     def box(self) -> Box:
@@ -52,6 +55,15 @@ class Player(NamedTuple):
     @property
     def scale(self) -> Array:
         return self.frame.scales[self.level]
+
+    @property
+    def grain(self) -> Any:
+        """The noise of its values, where it was measured."""
+        return 0.0 if self.exact else self.frame.grains[self.level]
+
+    def coarsened(self, tolerance: float, power: float) -> Any:
+        """A tolerance, or this power of the noise if that is more."""
+        return tolerance if self.exact else jnp.maximum(tolerance, self.grain**power)
 
     @property
     def dim(self) -> int:
@@ -89,7 +101,8 @@ class Player(NamedTuple):
     def margin(self, relative: Array | float, value: Array) -> Array:
         """A tolerance on the objective near `value`, never finer than its rounding."""
         size = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
-        return self.capped(relative, self.scale[0], 1 + size * self.scale[0]) + 8 * eps() * size
+        usual = self.capped(relative, self.scale[0], 1 + size * self.scale[0]) + 8 * eps() * size
+        return usual if self.blur is None else jnp.maximum(usual, self.blur)
 
     def capped(self, relative: Array | float, scale: Array, size: Array | float) -> Array:
         """A relative tolerance, tightened where huge scales would make it visible to the user."""
@@ -117,12 +130,18 @@ class Task(NamedTuple):
         return BLOCK if self.upper.eager and self.lower.eager else 1
 
     @property
-    def material(self) -> float:
+    def material(self) -> Any:
         """The least relative change that is more than the follower's noise."""
-        return min(1e3 * self.lower.noise, 1e-3)
+        return (min if self.lower.exact else jnp.minimum)(1e3 * self.lower.noise, 1e-3)
 
     def in_frame(self, frame: Frame) -> "Task":
-        return Task(self.upper._replace(frame=frame), self.lower._replace(frame=frame))
+        upper, lower = (player._replace(frame=frame) for player in self)
+        if upper.exact and lower.exact:
+            return Task(upper, lower)
+        # Differences of second order find a minimum to this power of the noise.
+        blur = SPREAD * (upper.grain + lower.grain ** (2 / 3))
+        lower = lower._replace(noise=lower.coarsened(lower.noise, 2 / 3))
+        return Task(upper._replace(blur=blur), lower)
 
 
 def task_of(
@@ -138,7 +157,9 @@ def task_of(
     lockstep &= isinstance(model.upper.formula, Formula)
     upper, lower = (side.formula.outline for side in model.sides)
     leader, follower = (box_of(side.bounds).within(side.region) for side in model.sides)
-    frame = Frame((leader, follower), (jnp.ones(upper.rows), jnp.ones(lower.rows)))
+    frame = Frame(
+        (leader, follower), (jnp.ones(upper.rows), jnp.ones(lower.rows)), (jnp.zeros(()),) * 2
+    )
     noise = tolerances.NOISE(derivatives and lower.differentiable)
 
     def player(level: int, outline: Outline) -> Player:

@@ -65,8 +65,8 @@ def trial(setting: Setting, descent: Descent) -> Array:
 
 def needs_slope(setting: Setting, descent: Descent, values: Array) -> Array:
     """Whether `observe` has any use for the sampled Jacobian of a trial with these values."""
-    merits = (descent.model.merit(setting, v) for v in (values, descent.point.values))
-    return (descent.moves == 0) | jnp.less(*merits) | (descent.trials >= KINK_TRIALS)
+    new, old = (descent.model.merit(setting, v) for v in (values, descent.point.values))
+    return (descent.moves == 0) | (new < old + setting.blur) | (descent.trials >= KINK_TRIALS)
 
 
 def observe(
@@ -124,6 +124,7 @@ def _compare(setting: Setting, descent: Descent, new: Point) -> _Comparison:
     change = model.gradient(setting, plan, new) - model.gradient(setting, plan, old)
     rise = model.merit(setting, new.values) - model.merit(setting, old.values)
     noise = setting.noise + 16 * eps() * (jnp.abs(old.values[0]) + model.rounding())
+    noise += setting.blur
     valid, predicted = jnp.all(jnp.isfinite(new.values)), descent.length * plan.slope
     return _Comparison(valid, step, change, step @ change, rise, predicted, noise)
 
@@ -142,11 +143,13 @@ def _cross_terms(plan: Plan, old: Point, new: Point) -> Array:
 
 
 def _decreases(setting: Setting, descent: Descent, seen: _Comparison) -> Array:
-    """Armijo's test. Where values drown in rounding, exact gradients still tell."""
+    """Armijo's test. Where values drown in rounding or noise, good gradients still tell."""
     enough = seen.rise <= ARMIJO * jnp.minimum(seen.predicted, 0)
-    if not setting.exact:
-        return enough & (seen.rise < -2 * eps() * jnp.abs(descent.point.values[0]))
-    drowned = jnp.abs(seen.rise) <= seen.noise
+    if setting.exact:
+        drowned = jnp.abs(seen.rise) <= seen.noise
+    else:
+        enough &= seen.rise < -2 * eps() * jnp.abs(descent.point.values[0])
+        drowned = jnp.abs(seen.rise) < setting.blur
     return jnp.where(drowned, seen.bend <= 1.8 * jnp.abs(seen.predicted), enough)
 
 
@@ -190,7 +193,7 @@ def _progresses(setting: Setting, descent: Descent, new: Point, seen: _Compariso
         real = largest(descent.plan.residual) > tolerances.PIVOT() * largest(old.jacobian[0])
         subtle = growing & real
     else:  # values near zero are finer than the noise
-        subtle = -seen.rise > 0.1 * jnp.abs(old.values[0])
+        subtle = -seen.rise > 0.1 * jnp.abs(old.values[0]) + setting.blur
     plain = -seen.rise > jnp.maximum(seen.noise, 1e-3 * remaining)
     return plain | (subtle & (remaining <= seen.noise))
 

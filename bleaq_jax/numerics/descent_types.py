@@ -30,10 +30,11 @@ class Setting(NamedTuple):
     box: Box
     is_equality: np.ndarray  # (rows,)
     tolerance: Array | float  # a shorter step ends the descent
-    level: float  # a smaller residual marks a smooth minimum rather than a kink
-    noise: float  # the absolute error of a value
+    level: Array | float  # a smaller residual marks a smooth minimum rather than a kink
+    noise: Array | float  # the absolute error of a value
     exact: bool  # whether gradients are more accurate than differences of values
     block: int = 1  # steps of a quadratic program between two tests
+    blur: Array | float = 0.0  # measured noise in values, through which wide differences still see
 
     def reach(self, x: Array) -> tuple[Array, Array]:
         """The lowest and highest step from `x`."""

@@ -17,6 +17,7 @@ from bleaq_jax.follower.general.response import (
 from bleaq_jax.follower.general.surrogate import Start
 from bleaq_jax.functions.evaluation import Meter, measure, new_meter
 from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.noise import with_noise
 from bleaq_jax.functions.scaling import Task, task_of
 from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.box import Box
@@ -28,6 +29,7 @@ def task_at(model: Model, xu: Array, stream: Array, limit: Any = None) -> tuple[
     """Fixing the leader's variables hands `xu` over unrounded, and scales the functions there."""
     task = task_of(model.at(xu), True)
     frame, meter = measure(task, randomness.fork(stream, "scales"), new_meter(limit))
+    frame, meter = with_noise(task.in_frame(frame), randomness.fork(stream, "noise"), meter)
     return task.in_frame(frame), meter
 
 

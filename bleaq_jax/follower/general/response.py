@@ -11,7 +11,7 @@ from bleaq_jax.follower.general.evolution import NICHE, Course, evolve
 from bleaq_jax.follower.general.smoothing import smooth
 from bleaq_jax.follower.general.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
-from bleaq_jax.functions.scaling import Task
+from bleaq_jax.functions.scaling import SPREAD, Task
 from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
 from bleaq_jax.numerics.ranking import fitness, gains, is_feasible
@@ -19,6 +19,7 @@ from bleaq_jax.numerics.ranking import fitness, gains, is_feasible
 FLAT_REACH = 0.1  # of the box: answers that are further apart belong to separate minima
 HOP = 1e-3  # of the box
 INSET = 1e-7  # of the box
+EXCUSED = 1e-6  # of 1 + |f|, in the user's units: no noise excuses a larger gap
 FIRST_TILT = 0.02  # the weight of F beside f, both scaled
 PENALTY = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
 
@@ -81,17 +82,26 @@ def useful_passes(task: Task, has_alternatives: Array | bool) -> Array:
 
 def tie_margin(task: Task, cost: Array) -> Array:
     """Follower values that differ by less than this are equal."""
-    return task.lower.margin(task.lower.tie, cost)
+    return _or_noise(task, task.lower.margin(task.lower.tie, cost), cost)
 
 
 def gap_margin(task: Task, cost: Array) -> Array:
     """A follower that can gain more than this has not been solved."""
-    return jnp.maximum(task.lower.margin(tolerances.GAP(), cost), 2 * tie_margin(task, cost))
+    gap, tie = (task.lower.margin(part, cost) for part in (tolerances.GAP(), task.lower.tie))
+    return _or_noise(task, jnp.maximum(gap, 2 * tie), cost)
+
+
+def _or_noise(task: Task, margin: Array, cost: Array) -> Array:
+    if task.lower.exact:
+        return margin
+    most = EXCUSED * (1 / task.lower.scale[0] + jnp.where(is_feasible(cost), jnp.abs(cost), 0))
+    return jnp.maximum(margin, jnp.minimum(SPREAD * task.lower.grain, most))
 
 
 def distinct(task: Task, xl: Array, other: Array) -> Array:
     """Whether two answers are further apart than equal values allow at an ordinary minimum."""
-    return largest(xl - other) > min(30 * task.lower.tie**0.5, NICHE / 4)
+    reach = 30 * task.lower.coarsened(task.lower.tie**0.5, 0.5)
+    return largest(xl - other) > jnp.minimum(reach, NICHE / 4)
 
 
 def stops_short(task: Task, response: Response, best: Response) -> Array:
@@ -103,6 +113,7 @@ def stops_short(task: Task, response: Response, best: Response) -> Array:
     if task.lower.exact:
         return jnp.zeros_like(response.outdone)
     explained = response.solved.slope * 30 * task.lower.noise + 8 * eps() * jnp.abs(best.cost)
+    explained += SPREAD * task.lower.grain
     return (largest(response.solved.xl - best.solved.xl) < FLAT_REACH) & (
         response.cost - best.cost > explained
     )

@@ -43,7 +43,7 @@ def _sampled_curvature(
     player: Player, xu: Array, solved: Solved, weights: Array, active: Array, meter: Meter
 ) -> tuple[Array, Array, Meter]:
     n, m = xu.shape[1], player.dim
-    size = (eps() * (0.1 + jnp.abs(finite(solved.values[:, :1])))) ** (1 / 3)
+    size = (eps() * (0.1 + jnp.abs(finite(solved.values[:, :1]))) + player.grain) ** (1 / 3)
     steps = inward_steps(player, xu, solved.xl, size)
     # A table of points: each row moves along one variable of xl, each column along any variable.
     moves = jnp.eye(1 + n + m, n + m, -1) * steps[:, None]
@@ -67,7 +67,7 @@ def _sampled_curvature(
 
 def active_set(player: Player, solved: Solved, gradient: Array) -> tuple[Array, Array]:
     """Which constraints and bounds hold one lane's answer, given the Lagrangian's gradient."""
-    level, box = tolerances.HOLDING(player.exact), player.box
+    level, box = player.coarsened(tolerances.HOLDING(player.exact), 0.4), player.box
     held = (jnp.abs(solved.multipliers) > level) | player.is_equality
     pushed_down = (solved.xl <= box.floor) & (gradient > level)
     pushed_up = (solved.xl >= box.ceiling) & (gradient < -level)
@@ -91,7 +91,11 @@ def sensitivity(
     holds = jnp.concatenate([held, pinned])
 
     # Among tied answers, the leader's choice follows whichever limits of either level it touches.
-    ridge = jnp.where(ties, tolerances.TIE_DAMPING(lower.exact), tolerances.DAMPING(lower.exact))
+    ridge = jnp.where(
+        ties,
+        lower.coarsened(tolerances.TIE_DAMPING(lower.exact), 0.25),
+        lower.coarsened(tolerances.DAMPING(lower.exact), 0.5),
+    )
     bound_gap = jnp.minimum(solved.xl - box.floor, box.ceiling - solved.xl)
     gaps = jnp.concatenate([solved.values[1:], bound_gap, leader[0][1:]])
     touched = jnp.where(

@@ -11,7 +11,7 @@ from jax import Array
 
 from bleaq_jax.functions.derivatives import linearise, mend
 from bleaq_jax.functions.evaluation import Meter
-from bleaq_jax.functions.scaling import Player, Task
+from bleaq_jax.functions.scaling import SPREAD, Player, Task
 from bleaq_jax.numerics import descent as local
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, finite, largest
@@ -67,9 +67,9 @@ def model_kind(player: Player) -> type[Dense] | type[Limited]:
     return Dense if dense else Limited
 
 
-def stationary_level(player: Player) -> float:
+def stationary_level(player: Player) -> Array | float:
     """A gradient this small, in scaled units, is zero within the method's accuracy."""
-    return tolerances.STATIONARY(player.exact)
+    return player.coarsened(tolerances.STATIONARY(player.exact), 1 / 3)
 
 
 def descend(
@@ -82,6 +82,7 @@ def descend(
     level = stationary_level(lower)
     box = lower.box.inset(aim.inset) if count else lower.box
     setting = Setting(box, is_equality, aim.tolerance, level, 16 * eps(), lower.exact, task.block)
+    setting = setting._replace(blur=SPREAD * lower.grain)
     limit = jnp.where(aim.moves, 150 + 25 * min(lower.dim, 30) if kind is Dense else 2000, 1)
     runaway = RUNAWAY * (1 + largest(xu)) ** 2
 

@@ -60,7 +60,7 @@ def calibrated(task: Task, basins: Basins, scores: Array) -> Basins:
     """Judge basins by how F varies over solved pairs. Over all pairs it may vary far more."""
     feasible = is_feasible(scores)
     spread = jnp.std(jnp.where(feasible, scores, 0), where=feasible)
-    distinct = jnp.clip(DISTINCT * spread, min(task.material, DISTINCT), DISTINCT)
+    distinct = jnp.clip(DISTINCT * spread, jnp.minimum(task.material, DISTINCT), DISTINCT)
     return basins._replace(distinct=jnp.where(jnp.sum(feasible) > 3, distinct, DISTINCT))
 
 
@@ -91,6 +91,8 @@ def update(
     known = jnp.isfinite(basins.score)
     scores = jnp.where(ended, refined.score, jnp.inf)
     margin = basins.distinct
+    if task.upper.blur is not None:
+        margin = jnp.maximum(margin, task.upper.blur)
     alike = ~gains(scores[:, None], basins.score, margin)
     alike &= ~gains(basins.score, scores[:, None], margin)
     new = jnp.isfinite(scores) & ~jnp.any(known & (alike | _near(refined.xu, basins.xu)), axis=1)

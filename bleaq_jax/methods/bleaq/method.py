@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bleaq_jax.budget import Budget, require_number
+from bleaq_jax.functions.noise import with_noise
 from bleaq_jax.functions.scaling import Frame, task_of
 from bleaq_jax.methods.bleaq import rounds
 from bleaq_jax.methods.bleaq.breeding import explore
@@ -99,6 +100,9 @@ class BLEAQ:
         parts = self._parts(problem, limits, None)
         with jax.default_matmul_precision("highest"):
             run = start_run(parts.task, key, limits)
+            stream = randomness.fork(run.stream, "noise")
+            frame, meter = with_noise(parts.task.in_frame(run.frame), stream, run.meter)
+            run = run._replace(frame=frame, meter=meter)
             task, lanes = parts.task.in_frame(run.frame), parts.layout.lanes
             stream = randomness.fork(run.stream, "population")
             # Random points all lie far from "nothing at all" and "as much as possible".

@@ -49,7 +49,10 @@ def setting_of(task: Task) -> Setting:
     exact = task.upper.exact and task.lower.exact
     is_equality = np.concatenate([[False], task.upper.is_equality])
     tolerance, level = tolerances.LEAST_STEP(exact), tolerances.SMOOTH_OPTIMUM(exact)
-    return Setting(task.upper.box, is_equality, tolerance, level, task.lower.noise / 100, exact)
+    for player in task:
+        tolerance, level = player.coarsened(tolerance, 2 / 3), player.coarsened(level, 1 / 3)
+    setting = Setting(task.upper.box, is_equality, tolerance, level, task.lower.noise / 100, exact)
+    return setting if exact else setting._replace(blur=task.upper.blur)
 
 
 def start(task: Task, pair: Pair, reduced: Reduced) -> Refiner:
