@@ -69,7 +69,7 @@ def exactly(follower: Exact, xu: np.ndarray, start: np.ndarray | None) -> tuple[
         near = row(follower.answers_at(z[None]), 0)
     answer = row(follower.respond(xu[None], near, rng), 0)
     if follower.convex.polynomial:
-        answer, _ = follower.examine(xu, answer, rng)
+        answer, _ = follower.certified(answer, rng)
     if answer.outcome == Outcome.GAVE_UP:
         raise NotConvex  # so that the general search takes over
     z, found = answer.z, 1.0 if answer.outcome == Outcome.OPTIMAL else np.nan

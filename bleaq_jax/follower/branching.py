@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bleaq_jax.follower import walk
 from bleaq_jax.follower.pieces import Goal, Pieces
 from bleaq_jax.numerics import duality, tolerances
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.numerics.sqp import Linear, Reached
 
 MOST_PAIRS = 48  # with more, a search seldom ends
+FEW_PAIRS = 16  # with more, to visit every piece takes longer than many descents
 MOST_NODES = 1500
 STRICT = 1.234e-7  # a multiplier that the simplex method can tell from 0, and no limit of a model
 
@@ -22,7 +24,7 @@ STRICT = 1.234e-7  # a multiplier that the simplex method can tell from 0, and n
 class Bounded(NamedTuple):
     z: np.ndarray | None  # the best point below the cutoff, if one was found
     floor: float  # a checked bound on the scaled F of every piece
-    covered: bool  # the tree was finished
+    covered: bool  # without a bound, every piece has been solved
 
 
 class Node(NamedTuple):
@@ -32,9 +34,10 @@ class Node(NamedTuple):
 
 
 def is_small(pieces: Pieces) -> bool:
+    """A price hides its jumps from a descent, so with multipliers a long tree still pays."""
     priced = pieces.quadratic and pieces.system.oracle.model.traits.multipliers
-    cheap = pieces.bounds_hold or pieces.by_simplex or priced
-    return cheap and pieces.pairs.sign.size + pieces.system.layout.slacks <= MOST_PAIRS
+    most = MOST_PAIRS if pieces.bounds_hold or priced else FEW_PAIRS if pieces.by_simplex else -1
+    return pieces.pairs.sign.size + pieces.system.layout.slacks <= most
 
 
 def best_piece(pieces: Pieces, cutoff: float, margin: float, whole: np.ndarray) -> Bounded:
@@ -44,6 +47,20 @@ def best_piece(pieces: Pieces, cutoff: float, margin: float, whole: np.ndarray) 
     root = Node(None, *pieces.limits((pieces.low, pieces.high), none, ~none))
     search = _by_bounds if pieces.bounds_hold else _one_by_one
     return search(pieces, start, [root], cutoff, margin, whole)
+
+
+def best_tie(pieces: Pieces, z: np.ndarray, tolerance: float) -> tuple[np.ndarray | None, bool]:
+    """The leader's best among the optimal answers to one `xu`, and whether a bound shows it. With
+    `xu` fixed, a bilinear F is linear."""
+    point, base, held = walk.optimal_face(pieces, z, tolerance)
+    start, root = pieces.at(point.z, Goal()), Node(None, *pieces.limits(base, held, held))
+    scale = pieces.system.leader_scales[0]
+    margin = tolerances.SAME_OPTIMUM / 10 * min(1, 1 / scale)
+    best, floor, _ = _by_bounds(pieces, start, [root], np.inf, margin, np.zeros(1, bool))
+    if best is None:
+        return None, floor == np.inf
+    value = pieces.at(np.append(best, np.zeros(pieces.size - best.size)), Goal()).value
+    return best, value - floor <= 10 * margin + tolerances.SAME_OPTIMUM * abs(value)
 
 
 def _one_by_one(
@@ -94,55 +111,62 @@ def _by_bounds(
                 floor = min(floor, bound)
                 continue
         reached, solved = _solved(pieces, parent.point if parent else start, low, high), solved + 1
+        children, bound = [], -np.inf
+        for careful in (False, True):  # the SQP may stop short where the Hessian is semidefinite
+            reached = pieces.carefully(reached.point.z, low, high) if careful else reached
+            if reached.outcome != Outcome.OPTIMAL:
+                break
+            value, children = (
+                reached.point.value,
+                _children(pieces, reached.point, low, high, whole),
+            )
+            if not children and value < cutoff - margin:
+                best, cutoff = reached.point.z[:size], value
+            if value >= cutoff - margin:
+                bound = max(bound, _bound(pieces, reached, low, high, cutoff - margin))
+            if children or bound >= cutoff - margin or pieces.by_simplex:
+                break
         if reached.outcome == Outcome.INFEASIBLE:
             continue
         if reached.outcome != Outcome.OPTIMAL:
-            pair = _undecided(pieces, low, high)
-            children = [] if pair is None else _pair_split(pieces, pair, low, high)
-            floor = floor if children else -np.inf
-            nodes += _nodes(None, low, high, children)
-            continue
-        point, children = reached.point, _children(pieces, reached.point, low, high, whole)
-        if not children and point.value < cutoff - margin:
-            best, cutoff = point.z[:size], point.value
-        if point.value >= cutoff - margin:
-            bound = _bound(pieces, reached, low, high, cutoff - margin)
-            if bound >= cutoff - margin or not children:
-                floor = min(floor, bound)
-                continue
-        nodes += _nodes(reached, low, high, children)
+            nodes += _nodes(None, low, high, children := _blind_split(pieces, low, high))
+        elif bound < cutoff - margin:
+            nodes += _nodes(reached, low, high, children)
+        if bound >= cutoff - margin or not children:
+            floor = min(floor, bound)
     # Where the follower might leave a kink's slack loose, the pieces are not all of its answers.
-    proved = not nodes and pieces.system.kinks_are_convex
-    return Bounded(best, floor if proved else -np.inf, not nodes and floor > -np.inf)
+    return Bounded(best, floor if not nodes and pieces.system.kinks_are_convex else -np.inf, False)
 
 
 def _solved(pieces: Pieces, start: Linear, low: Any, high: Any) -> Reached:
     """Where the SQP gives up, the simplex method finds a ray, or a start within the limits."""
-    if not pieces.linear:
-        vertex = pieces.vertex(np.zeros(pieces.size), low, high)
-        if vertex.outcome != Outcome.OPTIMAL:
-            return Reached(vertex.outcome, start, None)
     reached = pieces.solve(start, Goal(), low, high)
-    if reached.outcome == Outcome.GAVE_UP and not pieces.linear:
-        return pieces.carefully(vertex.x, low, high)
-    return reached
+    if reached.outcome != Outcome.GAVE_UP or pieces.by_simplex:
+        return reached
+    vertex = pieces.vertex(np.zeros(pieces.size), low, high)
+    if vertex.outcome != Outcome.OPTIMAL:
+        return Reached(vertex.outcome, start, None)
+    return pieces.carefully(vertex.x, low, high)
 
 
 def _bound(pieces: Pieces, reached: Reached, low: Any, high: Any, enough: float) -> float:
-    """From the rates of any solution, and failing that from those of a careful one."""
-    value = reached.point.value
-    bound = value - duality.gap(
-        pieces.tangent(reached.point, low, high), reached.rates, value - enough
-    )
-    if bound >= enough or pieces.linear or not _within(pieces, reached.point, low, high):
-        return bound
-    outcome, point, rates, _ = pieces.carefully(reached.point.z, low, high)
-    if outcome != Outcome.OPTIMAL:
-        return bound
-    return max(
-        bound,
-        point.value - duality.gap(pieces.tangent(point, low, high), rates, point.value - enough),
-    )
+    """The rates of any solution give one, a parent's too."""
+    tangent, value = pieces.tangent(reached.point, low, high), reached.point.value
+    return value - duality.gap(tangent, reached.rates, value - enough)
+
+
+def _blind_split(pieces: Pieces, low: Any, high: Any) -> list[tuple[Any, ...]]:
+    """For a node that has no solution to go by: on a pair or a kink that it has not decided."""
+    if (pair := _undecided(pieces, low, high)) is not None:
+        return _pair_split(pieces, pair, low, high)
+    return _kink_split(pieces, low[pieces.gaps] == 0)
+
+
+def _kink_split(pieces: Pieces, closed: np.ndarray) -> list[tuple[Any, ...]]:
+    """The ways to close a gap of the first kink that has none closed."""
+    owners = pieces.system.owners
+    loose = np.setdiff1d(owners, owners[closed])[:1]
+    return [(pieces.gaps.start + gap, 0, 0) for gap in np.flatnonzero(np.isin(owners, loose))]
 
 
 def _within(pieces: Pieces, point: Linear, low: Any, high: Any) -> bool:
@@ -168,7 +192,7 @@ def _pair_split(pieces: Pieces, i: Any, low: Any, high: Any) -> list[tuple[Any, 
 
 
 def _undecided(pieces: Pieces, low: Any, high: Any) -> int | None:
-    """The first such pair, for a node that has no solution to go by."""
+    """The first such pair."""
     pairs = pieces.pairs
     priced = np.where(pairs.dual_sign > 0, high[pairs.dual] > 0, low[pairs.dual] < 0)
     held = (low[pairs.primal] == pairs.limit) & (high[pairs.primal] == pairs.limit)
@@ -186,9 +210,8 @@ def _children(
     if both.any():
         i = np.argmax(both * slack * multiplier)
         return _pair_split(pieces, i, low, high)[:: 1 if slack[i] < multiplier[i] else -1]
-    owners, closed = pieces.system.owners, pieces.zeros(point)[2]
-    if (loose := np.setdiff1d(owners, owners[closed])).size:
-        return [(pieces.gaps.start + gap, 0, 0) for gap in np.flatnonzero(owners == loose[0])]
+    if pieces.system.owners.size and (children := _kink_split(pieces, pieces.zeros(point)[2])):
+        return children
     distance = np.abs(point.z - np.round(point.z))[: whole.size] * whole
     if distance.max() > tolerances.EXACT:  # beside a big M, a tiny fraction carries a whole row
         i = np.argmax(distance)

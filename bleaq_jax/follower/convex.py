@@ -136,6 +136,8 @@ class Convex:
         else:
             terms, *both = system.matrices(z)
             slope, self.matrices, self.current = terms[system.gradient], self._matrices(*both), None
+        if self.matrices.quadratics is None:  # the Hessian is not finite here
+            return False
         fixed = np.append(system.low[layout.v] == system.high[layout.v], system.is_equality)
         rates = np.append(slope, z[layout.multipliers])
         return not self.matrices.quadratics.is_unique(

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower import walk
+from bleaq_jax.follower import branching, walk
 from bleaq_jax.follower.convex import Convex
 from bleaq_jax.follower.interface import (
     Answer,
@@ -42,10 +43,11 @@ class Exact:
         wide: bool,
         examiner: Follower | None = None,
     ) -> None:
-        self.oracle, self.halted, self.examiner = oracle, halted, examiner
+        self.oracle, self.halted, self.examiner, self.wide = oracle, halted, examiner, wide
         self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
         self.dear, self.proves = examiner is not None, examiner is None
-        self.system = System(oracle)
+        self.system, (low, high) = System(oracle), oracle.model.upper.bounds
+        self.enumerable = bool(np.all(np.array(oracle.model.traits.integer[0]) | (low == high)))
         self.convex = Convex(self.system, halted)
 
     @cached_property
@@ -60,7 +62,10 @@ class Exact:
         batch = self.any_answer(xu, near)
         if self.convex.shares_work and not self.oracle.model.traits.multipliers:
             return batch
-        return stack([self._untied(row(batch, i), rng, TIE_STARTS[0]) for i in range(len(xu))])
+        near = near if self.wide and near and near.outcome == Outcome.OPTIMAL else None
+        return stack(
+            [self._untied(row(batch, i), rng, TIE_STARTS[0], near) for i in range(len(xu))]
+        )
 
     def may_tie(self, answer: Answer) -> bool:
         return self.oracle.model.traits.multipliers or self.convex.may_tie(answer.z, self.tie)
@@ -121,7 +126,7 @@ class Exact:
     ) -> tuple[Answer, Evidence]:
         usable = given is not None and given.z.size
         answer = given if given and usable else row(self.respond(xu[None], None, rng), 0)
-        if self.tie > tolerances.ACTIVE:  # a pessimist's answer must be the very worst
+        if self.wide:  # a pessimist's answer must be the very worst
             answer = self._untied(answer, rng, TIE_STARTS[1])
         if self.examiner is not None:
             rival, evidence = self.examiner.examine(xu, answer, rng)
@@ -129,7 +134,22 @@ class Exact:
             if refuted and not upholds(self.oracle, answer, evidence):
                 raise NotConvex
             return answer, evidence
-        return self.certified(answer, rng)
+        answer, evidence = self.certified(answer, rng)
+        wanted = self.enumerable and answer.outcome == Outcome.OPTIMAL and not answer.endless
+        return self._with_best_tie(answer, evidence) if wanted else (answer, evidence)
+
+    def _with_best_tie(self, answer: Answer, evidence: Evidence) -> tuple[Answer, Evidence]:
+        """A bound on F needs one over the follower's optima, too."""
+        pieces = self.pieces
+        if not self.may_tie(answer):
+            return answer, evidence._replace(settles_ties=True)
+        if self.oracle.model.traits.multipliers or not (pieces.bounds_hold or pieces.by_simplex):
+            return answer, evidence
+        z, settled = branching.best_tie(pieces, answer.z, self.tie)
+        best = answer if z is None else self.answer_at(z)._replace(xu=answer.xu)
+        if not upholds(self.oracle, best, evidence):
+            return answer, evidence
+        return best, evidence._replace(settles_ties=settled)
 
     def certified(self, answer: Answer, rng: np.random.Generator) -> tuple[Answer, Evidence]:
         """This answer if its certificate holds, or else one that is solved with more care."""
@@ -149,7 +169,8 @@ class Exact:
         careful = row(self.answers_at(z[None], outcome), 0)
         if (untied := self._untied(careful, rng, TIE_STARTS[0])) is not careful:
             yield untied
-        yield careful
+        if untied is careful or not self.wide:  # a pessimist takes only the worst
+            yield careful
 
     def evidence(self, answer: Answer) -> Evidence:
         """From the answer's own multipliers."""
@@ -166,9 +187,7 @@ class Exact:
         rates = np.append(0 * z[layout.v], -z[layout.multipliers])
         leeway = self.tie / tolerances.ACTIVE
         found = judge.certificate(tangent, rates, value, system.scales[0], leeway)
-        settled = self.pieces.plain or self.pieces.bounds_hold or self.convex.matrices.definite
-        settled &= not self.oracle.model.traits.multipliers
-        return found._replace(spans=spans[: answer.multipliers.size], settles_ties=settled)
+        return found._replace(spans=spans[: answer.multipliers.size])
 
     def _point_of(self, answer: Answer) -> np.ndarray:
         """The pair that the user would get, with the rest of its `z`."""
@@ -176,17 +195,30 @@ class Exact:
         z[:known] = np.append(answer.xu, answer.xl) / self.system.units[:known]
         return z
 
-    def _untied(self, answer: Answer, rng: np.random.Generator, starts: int) -> Answer:
+    def ways(self, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, float]]:
+        """Into the set of ties, in opposite pairs: a worst case lies at one end or the other."""
+        while True:
+            direction = rng.normal(size=self.system.layout.m)
+            for sign in (1, -1):
+                yield sign * direction, 1.0 if self.wide else min(1, 2 * rng.uniform())
+
+    def _untied(
+        self, answer: Answer, rng: np.random.Generator, starts: int, near: Answer | None = None
+    ) -> Answer:
         if answer.outcome != Outcome.OPTIMAL or not self.may_tie(answer):
             return answer
         plain, found = self.pieces.plain, [answer]
-        for start in range(1 if plain else starts):
-            walked = walk.break_ties(self.pieces, answer.z, self.tie, rng if start else None)
-            if walked.outcome == Outcome.UNBOUNDED and self.tie > tolerances.ACTIVE:
-                return answer._replace(outcome=Outcome.UNBOUNDED)
+        # What was the best tie nearby, perhaps after a thorough check, is likely to be so here.
+        hint = [((near.xl - answer.xl) / self.system.units[self.system.y], 1.0)] if near else []
+        ways = [None] if plain else chain([None], hint, islice(self.ways(rng), starts - 1))
+        for start, way in enumerate(ways):
+            walked = walk.break_ties(self.pieces, answer.z, self.tie, way)
+            if walked.outcome == Outcome.UNBOUNDED:  # for a pessimist that rules this `xu` out
+                feasible = self.answer_at(walked.z)._replace(endless=np.True_)
+                return answer._replace(outcome=Outcome.UNBOUNDED) if self.wide else feasible
             found.append(self.answer_at(walked.z))
             if (
-                start == 2
+                start == 2 + len(hint)
                 and np.ptp([other.z for other in found], axis=0).max() < tolerances.ACTIVE
             ):
                 break  # there is only one answer

@@ -27,6 +27,7 @@ class Answer(NamedTuple):
     outcome: Any  # an `Outcome`
     shortfall: Any  # how far an infeasible follower is from an answer, if that is known
     worst: np.ndarray  # for a pessimist, each of the leader's rows at its worst; else empty
+    endless: Any  # among the follower's optima, F falls without limit
 
 
 class Follower(Protocol):
@@ -59,6 +60,7 @@ def answers(oracle: Oracle, xu: Any, xl: Any, outcome: Any, **known: Any) -> Ans
         np.asarray(outcome, int),
         known["shortfall"] if "shortfall" in known else np.ones(count),
         known.get("worst", none),
+        known["endless"] if "endless" in known else np.zeros(count, bool),
     )
 
 
@@ -83,7 +85,8 @@ def favourite(oracle: Oracle, batch: Answer, costs: np.ndarray, margin: float) -
     tied = np.flatnonzero(costs <= costs.min() + margin)
     if tied.size == 1 or not np.isfinite(costs.min()):
         return int(tied[0])
-    values = leader_values(oracle, row(batch, tied))
+    values = leader_values(oracle, row(batch, tied)).copy()
+    values[batch.endless[tied], 0] = -np.inf
     broken = excess_of(oracle, 0, values)
     broken = np.where(broken > tolerances.ACTIVE, broken, 0).sum(axis=1)
     return int(

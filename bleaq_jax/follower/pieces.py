@@ -227,7 +227,7 @@ class Pieces:
         matrix, offset, magnitudes, *_ = self.constant
         shift, sizes = np.append(np.zeros(self.size), offset), np.abs(point.z)
         hessian, terms = None, np.abs(point.gradient)
-        if not self.linear:
+        if not self.by_simplex:
             hessian, terms = self.curvature, terms + np.abs(self.curvature) @ (1 + sizes)
         limits = matrix, magnitudes, low - shift, high - shift, 1 + sizes
         return duality.Tangent(point.levels - shift, point.gradient, terms, hessian, *limits)

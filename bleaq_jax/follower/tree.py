@@ -95,8 +95,9 @@ class Tree:
                 floor = floor if unfixed.size else -math.inf
                 continue
             tangent, level = quadratics.tangent(cost, low, high, x), value(x)
-            rounding = tolerances.SOLVED / 10 * tangent.terms @ np.abs(x)
-            margin = self.tie * (min(1.0, unit) / unit + abs(level)) + rounding
+            terms = tangent.terms @ np.abs(x)
+            margin = self.tie * (min(1.0, unit) / unit + min(abs(level), terms))
+            margin += tolerances.SOLVED / 10 * (terms + abs(level))
             listing = ties and len(found) < MOST_TIES
             cutoff = best + margin if listing else best - max(margin / 1e2, step - margin)
             distance = np.abs(x - np.round(x))[unfixed]

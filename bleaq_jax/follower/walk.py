@@ -39,31 +39,38 @@ def walk(pieces: Pieces, z: np.ndarray, frozen: Any = False, known: Known = Know
     return _in_two_phases(pieces, z, _base(pieces, z, frozen), known, None)
 
 
-def break_ties(pieces: Pieces, z: np.ndarray, tolerance: float, rng: Any = None) -> Walked:
-    """The leader's best among the optimal answers to one `xu`; with `rng`, from a random one.
+def break_ties(pieces: Pieces, z: np.ndarray, tolerance: float, way: Any = None) -> Walked:
+    """The leader's best among the optimal answers to one `xu`. A `way` is a direction in `xl` and a
+    share: then the descent starts that far towards the furthest answer in that direction.
 
     Multipliers below `tolerance` count as 0.
     """
-    low, high = _base(pieces, z, True)
-    point = pieces.at(np.append(z, np.zeros(pieces.size - z.size)), Goal(0, np.zeros(pieces.size)))
-    _, idle, _ = pieces.zeros(point, tolerance)
-    # What such a multiplier leaves unbalanced stays as it is.
-    dual = pieces.pairs.dual
-    kept = np.setdiff1d(dual[idle], dual[~idle])
-    low[kept] = high[kept] = point.levels[kept]
-    if rng is not None:
+    point, (low, high), held = optimal_face(pieces, z, tolerance)
+    if way is not None:
         free = low.copy(), high.copy()
         free[0][pieces.size : pieces.gaps.stop], free[1][pieces.size : pieces.gaps.stop] = (
             -np.inf,
             np.inf,
         )
         cost = np.zeros(pieces.size)
-        cost[pieces.system.y] = rng.normal(size=pieces.system.layout.m)
+        cost[pieces.system.y] = -way[0]
         goal = Goal(0, cost)
-        far = pieces.solve(pieces.at(point.z, goal), goal, *pieces.limits(free, ~idle, ~idle))
+        far = pieces.solve(pieces.at(point.z, goal), goal, *pieces.limits(free, held, held))
         if far.outcome == Outcome.OPTIMAL:
-            z = z + min(1, 2 * rng.uniform()) * (far.point.z[: z.size] - z)
-    return _in_two_phases(pieces, z, (low, high), Known(), ~idle)
+            z = z + way[1] * (far.point.z[: z.size] - z)
+    return _in_two_phases(pieces, z, (low, high), Known(), held)
+
+
+def optimal_face(pieces: Pieces, z: np.ndarray, tolerance: float) -> tuple[Linear, Any, np.ndarray]:
+    """The point, the limits that fix its `xu`, and the pairs that every optimal answer holds."""
+    low, high = _base(pieces, z, True)
+    point = pieces.at(np.append(z, np.zeros(pieces.size - z.size)), Goal(0, np.zeros(pieces.size)))
+    _, idle, _ = pieces.zeros(point, tolerance)
+    # What a multiplier that counts as 0 leaves unbalanced stays as it is.
+    dual = pieces.pairs.dual
+    kept = np.setdiff1d(dual[idle], dual[~idle])
+    low[kept] = high[kept] = point.levels[kept]
+    return point, (low, high), ~idle
 
 
 def nearest_feasible(

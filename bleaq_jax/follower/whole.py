@@ -105,9 +105,9 @@ class Whole:
         failure = Outcome.GAVE_UP if failure == Outcome.OPTIMAL else failure
         if not count:
             return row(answers(oracle, xu[None], box.origin[None], [failure]), 0), np.inf
-        xl, outcomes = assignments, np.zeros(count, int)
+        xl, outcomes, endless = assignments, np.zeros(count, int), np.zeros(count, bool)
         if rest is not None:
-            xl, outcomes = np.empty((count, self.whole.size)), rest.outcome
+            xl, outcomes, endless = np.empty((count, self.whole.size)), rest.outcome, rest.endless
             xl[:, self.whole], xl[:, ~self.whole] = assignments, rest.xl
         costs, shortfall = costs_of(oracle, xu, xl, exact=self.inner is None)
         costs[outcomes != Outcome.OPTIMAL] = np.inf
@@ -116,9 +116,14 @@ class Whole:
             failure = Outcome.UNBOUNDED if (outcomes == Outcome.UNBOUNDED).any() else failure
             none = answers(oracle, xu[None], xl[i, None], [failure], shortfall=shortfall[i, None])
             return row(none, 0), np.inf
-        margin = self.tie * (min(1.0, oracle.scales[1][0]) + abs(costs.min()))
+        # A large term that the follower cannot move makes no tie, beyond its rounding.
+        least, spread = abs(costs.min()), np.ptp(costs[np.isfinite(costs)])
+        margin = self.tie * (min(1.0, oracle.scales[1][0]) + min(least, spread))
+        margin += tolerances.GAIN * least
         tied = np.flatnonzero(costs <= costs.min() + margin)
-        batch = answers(oracle, np.tile(xu, (tied.size, 1)), xl[tied], 0 * tied)
+        batch = answers(
+            oracle, np.tile(xu, (tied.size, 1)), xl[tied], 0 * tied, endless=endless[tied]
+        )
         return row(batch, favourite(oracle, batch, costs[tied], margin)), costs.min()
 
 

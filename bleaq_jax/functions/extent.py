@@ -57,6 +57,8 @@ def measured(
     floor, ceiling = _implied(relations, relations.is_linear, low, high)
     if not (floor <= ceiling).all():  # the search will find what stands in the way
         floor, ceiling = low, high
+    pinned = ~(ceiling - floor > tolerances.ACTIVE * np.minimum(np.abs(floor), np.abs(ceiling)))
+    floor, ceiling = np.where(pinned, low, floor), np.where(pinned, high, ceiling)
     most = np.maximum(np.abs(floor), np.abs(ceiling))
     sizes = _balanced(relations.slopes, relations.offset, np.where(wide, np.nan, most), most)
     if np.isnan(sizes).any():  # an objective's constant says less, so it comes last

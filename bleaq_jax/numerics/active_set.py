@@ -167,6 +167,8 @@ class Quadratics:
 
     def solve(self, cost: Any, low: Any, high: Any, start: Any, sides: Any) -> tuple[Optimum, Any]:
         """One program, from a guess at its `sides`. Also returns the right ones."""
+        if "simplex" in vars(self) and self.simplex.refutes(low, high):
+            return Optimum(Outcome.INFEASIBLE), sides
         batch, fixed = (cost[None], low[None], high[None]), low == high
         for _ in range(0 if self.direct else 2 + self.size // 20):
             sides = np.where(fixed, 1, sides)

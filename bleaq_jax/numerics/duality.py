@@ -38,16 +38,20 @@ def gap(tangent: Tangent, rates: np.ndarray, enough: float) -> float:
     return float(least)
 
 
+def cut_of(matrix: Any, magnitudes: Any, ray: np.ndarray) -> np.ndarray:
+    """Weights under which the variables and the rows sum to 0 at any point."""
+    ray = ray * (np.abs(ray) > tolerances.SOLVED * np.abs(ray).max(initial=0))
+    slopes = -ray @ matrix
+    slopes[np.abs(slopes) <= tolerances.BALANCED * (np.abs(ray) @ magnitudes)] = 0
+    return np.concatenate([slopes, ray])
+
+
 def proves_infeasible(
-    matrix: Any, magnitudes: Any, low: np.ndarray, high: np.ndarray, ray: np.ndarray
+    cuts: np.ndarray, low: np.ndarray, high: np.ndarray, leeway: float = 0
 ) -> bool:
-    """Whether a sum of the rows, weighted by `ray`, cannot be met (Farkas' lemma)."""
-    size = matrix.shape[1]
-    x = np.clip(0, low[:size], high[:size])
-    levels, none = np.append(x, matrix @ x), np.zeros(size)
-    nothing = Tangent(levels, none, none, None, matrix, magnitudes, low, high, 1 + np.abs(x))
-    rounding = tolerances.SOLVED * np.abs(ray) @ (magnitudes @ (1 + np.abs(x)))
-    return gap(nothing, np.append(none, ray), -2 * rounding) < -rounding
+    """Whether the limits, eased by `leeway`, keep one of those sums above 0 (Farkas' lemma)."""
+    terms = cuts * np.where(cuts > 0, low - leeway, np.where(cuts < 0, high + leeway, 0))
+    return bool((terms.sum(axis=-1) > tolerances.SOLVED * np.abs(terms).sum(axis=-1)).any())
 
 
 def implied_bounds(matrix: Any, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 from bleaq_jax.numerics import duality, tolerances
 
 PIVOTS = 2000  # between two looks at the clock
+RAYS = 8  # that are kept, as the next program is often infeasible for the same reason
 MOST_PIVOTS = 100  # for each variable and row; beyond, the simplex method is cycling
 VISIBLE, WIDEST = 1e-5, 1e10  # the least cost that HiGHS should see, and the largest that it takes
 
@@ -63,10 +64,19 @@ class Simplex:
         limits = zeros, zeros, np.zeros(rows), np.zeros(rows)
         status = self.highs.passModel(*sizes, zeros, *limits, *entries, zeros.astype(np.int32))
         self.loaded = status != self.refused
+        self.cuts = np.zeros((0, self.size + rows))  # from the last rays
 
     def forget(self) -> None:
         """Drop the basis, so that what follows does not depend on what went before."""
         self.highs.clearSolver()
+        self.cuts = self.cuts[:0]
+
+    def refutes(self, low: np.ndarray, high: np.ndarray) -> bool:
+        """Whether these limits are infeasible for a known reason."""
+        known = len(self.cuts) > 0 and duality.proves_infeasible(
+            self.cuts, low, high, tolerances.ACTIVE
+        )
+        return known or is_empty(low, high)
 
     def solve(
         self, cost: np.ndarray, low: np.ndarray, high: np.ndarray, whole: Any = ()
@@ -74,7 +84,7 @@ class Simplex:
         """`whole` lists variables that must be integers; then there are no `rates`."""
         if not np.isfinite(cost).all() or np.isnan(low).any() or np.isnan(high).any():
             return Optimum(Outcome.UNDEFINED)
-        if is_empty(low, high):
+        if self.refutes(low, high):
             return Optimum(Outcome.INFEASIBLE)
         # A basis that has gone bad, or costs that lie too far apart, are worth a second start.
         for scale in (_scale_of(cost), np.abs(cost).max() or 1.0):
@@ -153,7 +163,9 @@ class Simplex:
         if not exists:  # HiGHS gives none for a row without entries
             empty = self.magnitudes @ np.ones(self.size) == 0
             ray = empty * np.sign(np.clip(0, low[self.size :], high[self.size :]))
-        return duality.proves_infeasible(self.matrix, self.magnitudes, low, high, np.array(ray))
+        cut = duality.cut_of(self.matrix, self.magnitudes, np.array(ray))
+        self.cuts = np.vstack([cut, self.cuts[: RAYS - 1]])
+        return duality.proves_infeasible(cut, low, high)
 
     def _has_direction(self) -> bool:
         low, high = self.bounds

@@ -87,7 +87,7 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
                 break
             continue
         point, radius = trial, radius * (4 if edge and gained > expected / 2 else 1)
-        if np.abs(point.z[program.trusted]).max(initial=0) > tolerances.ENDLESS:
+        if np.abs(point.z[program.trusted]).max(initial=-point.value) > tolerances.ENDLESS:
             return Reached(Outcome.UNBOUNDED, point, rates)
         if program.quadratic and bound and not edge:
             break

@@ -9,6 +9,7 @@ from bleaq_jax.follower.interface import Answer
 from bleaq_jax.judge.claims import claims
 from bleaq_jax.judge.verdict import excess_of, verdict
 from bleaq_jax.methods.bookkeeping import broken_of
+from bleaq_jax.methods.hosted.evidence import is_confirmed
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.methods.hosted.state import State
 from bleaq_jax.numerics import psi
@@ -68,7 +69,8 @@ def ending(state: State) -> Status:
     if state.elite.value == -np.inf:
         return Status.UPPER_UNBOUNDED
     if state.champion.violation == 0:
-        return Status.CONVERGED
+        confirmed = is_confirmed(state.tally, state.progress)
+        return Status.CONVERGED if confirmed else Status.UNCONFIRMED
     if state.elite.violation < NO_ANSWER:
         return Status.UPPER_INFEASIBLE
     if state.seen[Outcome.UNBOUNDED]:

@@ -66,7 +66,7 @@ def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any
             return member
     z = answer.z
     if not pieces.convex and context.rng.uniform() < 0.5 and follower.may_tie(answer):
-        z = walk.break_ties(pieces, z, follower.tie, context.rng).z
+        z = walk.break_ties(pieces, z, follower.tie, next(follower.ways(context.rng))).z
     routes = {} if np.any(frozen) else context.routes
     walked = walk.walk(
         pieces, z, frozen, walk.Known(routes, context.usual / system.leader_scales[0])

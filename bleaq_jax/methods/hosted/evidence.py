@@ -88,8 +88,16 @@ def after_starts(tally: Tally, progress: Progress, least: int, work: float) -> s
     )
 
 
-def after_restarts(progress: Progress) -> bool:
-    return progress.confirmed >= CONFIRMATIONS or progress.fruitless >= FRUITLESS
+def after_restarts(tally: Tally, progress: Progress) -> bool:
+    patience = FRUITLESS * (1 if is_confirmed(tally, progress) else 3)
+    return progress.confirmed >= CONFIRMATIONS or progress.fruitless >= patience
+
+
+def is_confirmed(tally: Tally, progress: Progress) -> bool:
+    """Whether more speaks for the best optimum than that nothing better has turned up."""
+    if not progress.restart or tally.best_hits >= 2 or progress.confirmed >= 2:
+        return True
+    return bool(tally.values.size and tally.gain_left <= LITTLE * abs(tally.values.min()))
 
 
 def after_ample_work(tally: Tally, progress: Progress) -> bool:

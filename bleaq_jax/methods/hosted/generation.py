@@ -268,7 +268,7 @@ def _restarted(land: Landscape, state: State, best: Member, by_place: bool) -> S
     changes: Any = {
         "tally": tally,
         "progress": progress,
-        "finished": evidence.after_restarts(progress),
+        "finished": evidence.after_restarts(tally, progress),
     }
     return state._replace(population=(land.blank(),) * MEMBERS, record=record, **changes)
 

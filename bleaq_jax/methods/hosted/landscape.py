@@ -74,7 +74,8 @@ class Landscape:
             violation < NO_ANSWER
         )
         violation = np.where(undefined, np.inf, violation)
-        return upper, violation, np.where(violation == 0, upper[:, 0], np.inf)
+        value = np.where(batch.endless, -np.inf, upper[:, 0])
+        return upper, violation, np.where(violation == 0, value, np.inf)
 
     def admissible(self, xu: np.ndarray) -> np.ndarray:
         """Which rows of `xu` meet the constraints that need no answer of the follower."""

@@ -248,10 +248,11 @@ class Hosted:
             if status is None and state.setbacks >= MOST_SETBACKS:
                 status = Status.CHECK_FAILED
             status = status or (closing.ending(state) if cut == Status.RUNNING else cut)
-            if status == Status.CONVERGED and self.certified:
+            ended = status in (Status.CONVERGED, Status.UNCONFIRMED)
+            if ended and self.certified:
                 inside = closing.off_the_edge(self.land, state, rng)
                 state = state if inside is state else self._with_answer(inside)
-            if status == Status.CONVERGED:
+            if ended:
                 state = closing.with_psi(self.land, state, rng)
         except OutOfEvaluations:
             status = Status.BUDGET_SPENT if status is None else status
