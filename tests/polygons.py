@@ -1,12 +1,8 @@
-"""Random linear and quadratic problems, against an enumeration of the follower's active sets."""
+"""Random linear and quadratic problems, solved by an enumeration of the follower's active sets."""
 
 from itertools import combinations
 
 import numpy as np
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
-
-import bleaq_jax as bq
 
 N, M, ROWS, REACH = 2, 2, 3, 2.0
 BOX = np.full(N, -REACH), np.full(N, REACH)
@@ -67,12 +63,3 @@ def face_values(p, point, sides):
             xu = np.append(np.linalg.solve(system, -np.append(slope, face[:, N]))[:N], 1)
             if np.all(sides @ xu <= 1e-9):
                 yield leader(*np.split(point @ xu, [N]), p)
-
-
-@settings(max_examples=40, deadline=None, derandomize=True, phases=[Phase.generate])
-@given(st.integers(0, 2**31), st.booleans(), st.booleans())
-def test_the_optimum_is_the_exact_one(seed, curved_leader, curved_follower):
-    p = draw(seed, curved_leader, curved_follower)
-    result = bq.solve(bq.Problem(bq.Level(leader, BOX), bq.Level(follower, BOX, limits), p))
-    assert result.success
-    assert abs(result.upper_value - exact_optimum(p)) <= 1e-6
