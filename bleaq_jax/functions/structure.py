@@ -60,10 +60,7 @@ class Degrees(NamedTuple):
 @lru_cache(maxsize=64)
 def degrees_of(formula: Formula, leader: bool = False) -> Degrees:
     """A follower's kinks count if they are of affine terms in `xl`, and a `leader`'s always."""
-    tape, (n, m) = formula.tape, formula.outline[:2]
-    reader = _Reader(tape.types, tape.custom, leader)
-    inputs = [np.tile(LEADER, (n, 1)), np.tile(FOLLOWER, (m, 1))]
-    (degrees,) = reader.body(tape.body, inputs + [None] * (len(tape.body.inputs) - 2), top=True)
+    reader, degrees = _read(formula, leader)
     degrees = np.broadcast_to(CONSTANT if degrees is None else degrees, (formula.outline.rows, 4))
     kinked = bool(reader.kinks or reader.kinked)
     return Degrees(
@@ -73,8 +70,22 @@ def degrees_of(formula: Formula, leader: bool = False) -> Degrees:
         reader.continuous,
         kinked,
         reader.coupled,
-        _steady(tape.body, reader.known),
+        _steady(formula.tape.body, reader.known),
     )
+
+
+def slot_powers(formula: Formula) -> dict[int, int]:
+    """The highest power of `xl` in each slot of a follower's tape."""
+    known = _read(formula, False)[0].known
+    return {slot: int(np.flatnonzero(_overall([d]) > NONE)[-1]) for slot, d in known.items()}
+
+
+def _read(formula: Formula, leader: bool) -> tuple["_Reader", Any]:
+    tape, (n, m) = formula.tape, formula.outline[:2]
+    reader = _Reader(tape.types, tape.custom, leader)
+    inputs = [np.tile(LEADER, (n, 1)), np.tile(FOLLOWER, (m, 1))]
+    (degrees,) = reader.body(tape.body, inputs + [None] * (len(tape.body.inputs) - 2), top=True)
+    return reader, degrees
 
 
 def _steady(body: Body, known: dict[int, Any]) -> tuple[tuple[int, int], ...]:
