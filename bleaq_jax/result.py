@@ -7,16 +7,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from bleaq_jax import storage
-from bleaq_jax.numerics.box import ArrayTree, Box, flatten, unflatten
+from bleaq_jax.fitted import Psi
+from bleaq_jax.numerics.box import Box, unflatten
 from bleaq_jax.numerics.psi import Fit
-from bleaq_jax.problem import Multipliers, Problem, as_variables
+from bleaq_jax.problem import Multipliers, Problem
+from bleaq_jax.text import decode, encode, show, words
 
-FORMAT = storage.Format("result", 2)
+FORMAT = storage.Format("result", 3)
 
 
 class Status(IntEnum):
@@ -128,47 +129,6 @@ class Derivatives(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Psi:
-    """The fitted response of the follower around the answer. Call it with an `xu`.
-
-    Attributes:
-        low, high: The corners of the region of `xu` in which the fit was tested.
-        error: The largest error there in any follower variable, on points left out of the fit.
-            Infinite if the run ended before the test.
-    """
-
-    low: ArrayTree
-    high: ArrayTree
-    error: Any
-    _fit: Fit
-    _boxes: tuple[Box, Box]
-    _response: ArrayTree  # at the centre of the fit
-
-    def __call__(self, xu: Any) -> ArrayTree:
-        """The predicted `xl`. An array `xu` may have leading axes."""
-        if np.ndim(self.error):
-            raise ValueError("this Psi holds many runs; index the Result to pick one")
-        upper, lower = self._boxes
-        xu, shape = as_variables(xu, "xu"), getattr(self.low, "shape", None)
-        batch = np.shape(xu)[: -len(shape)] if shape else ()  # type: ignore[arg-type]
-        if flatten(xu).size != np.prod(batch) * upper.low.size:
-            raise ValueError(f"xu must have the shape of the leader's bounds, not {xu!r}")
-        unit = (flatten(xu).reshape(*batch, -1) - upper.origin) / jnp.where(
-            upper.width, upper.width, 1
-        )
-        # Far beyond its points a cubic is wild, so from there on it goes straight.
-        centre, reach = self._fit.centre, 8 * self._fit.reach
-        share = reach / jnp.maximum(jnp.max(jnp.abs(unit - centre), -1, keepdims=True), reach)
-        change = (self._fit(centre + share * (unit - centre)) - self._fit(centre)) / share
-        xl = jnp.clip(flatten(self._response) + change * lower.width, lower.low, lower.high)
-        return unflatten(xl, self._response)
-
-    def __repr__(self) -> str:
-        return f"Psi(low={_show(self.low)}, high={_show(self.high)}, error={_show(self.error)})"
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
 class Result:
     """The outcome of a run. A pytree; index it to pick one run of many.
 
@@ -206,11 +166,18 @@ class Result:
     optima: Optima = field(default_factory=lambda: Optima(0, 0, np.inf))
     multipliers: Multipliers = field(default_factory=lambda: Multipliers(np.zeros(0), np.zeros(0)))
     broken: Broken = field(default_factory=lambda: Broken(-1, False, 0))
+    _lower_solve: Any = field(default_factory=lambda: encode(""))
 
     @property
     def certified(self) -> Any:
         """Whether the follower's answer is proved optimal, and not only searched for."""
         return self.verified & (self.check >= Check.CERTIFICATE.value)
+
+    @property
+    def lower_solve(self) -> Any:
+        """How the follower was solved, and what kept it from being recognised; an array of such
+        texts for many runs. Empty from your own loop over `step`, and from an older file."""
+        return decode(self._lower_solve)
 
     @property
     def message(self) -> Any:
@@ -227,7 +194,7 @@ class Result:
             name = f"{('upper', 'lower')[level]} level's {('ineq', 'eq')[equality]}[{position}]"
             note = f" At the best point, the {name} is broken by {self.violation:.3g}." + note
         if self.status == Status.SOLVER_BEATEN:
-            note = f" At xu = {_show(self.xu)} the follower gains {self.follower_gap:.3g}." + note
+            note = f" At xu = {show(self.xu)} the follower gains {self.follower_gap:.3g}." + note
         return MESSAGES[Status(int(self.status))] + note
 
     def save(self, path: storage.PathLike) -> None:
@@ -254,6 +221,8 @@ class Result:
             blank = _blank(*map(jax.tree.leaves, likes))
             if header["version"] == 1:
                 arrays = _since_format_1(arrays) | arrays
+            if header["version"] <= 2:
+                arrays["_lower_solve"] = encode("", arrays["status"].shape)
             leaves = [arrays[name] for name in storage.named_leaves(blank)]
         except KeyError as error:
             raise ValueError(f"{path} is damaged: it lacks {error}") from None
@@ -281,7 +250,7 @@ class Result:
         if np.ndim(self.status):
             codes, runs = np.unique(np.asarray(self.status), return_counts=True)
             tally = ", ".join(
-                f"{n} {_words(Status, code)}" for code, n in zip(codes, runs, strict=True)
+                f"{n} {words(Status, code)}" for code, n in zip(codes, runs, strict=True)
             )
             return f"Result of {np.shape(self.status)} runs: {tally}"
         return "\n".join(f"{name:>11}: {text}" for name, text in self._rows().items())
@@ -298,22 +267,24 @@ class Result:
     def _rows(self) -> dict[str, str]:
         counts, (distinct, found, left) = self.evaluations, self.optima
         gap = f"follower gap {self.follower_gap:.1e}".replace("gap nan", "not checked")
-        check = _words(Check, self.check) + " (certified)" * bool(self.certified)
-        return {
-            "success": f"{bool(self.success)} ({_words(Status, self.status)})",
+        check = words(Check, self.check) + " (certified)" * bool(self.certified)
+        rows = {
+            "success": f"{bool(self.success)} ({words(Status, self.status)})",
             "message": self.message,
-            "xu": _show(self.xu),
-            "xl": _show(self.xl),
+            "xu": show(self.xu),
+            "xl": show(self.xl),
             "upper_value": f"{self.upper_value:.10g}",
             "lower_value": f"{self.lower_value:.10g}",
             "verified": f"{bool(self.verified)} ({gap}, violation {self.violation:.1e})",
-            "follower": f"{_words(Structure, self.structure)}; check: {check}",
+            "follower": f"{words(Structure, self.structure)}; check: {check}",
+            "lower_solve": self.lower_solve,
             "optima": f"{distinct} distinct for the leader; {found} of its starts found the best"
             + f"; an estimated {left:.0e} may be left to gain" * bool(0 < left < np.inf),
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "
             f"{counts.upper_derivative:,} upper, {counts.lower_derivative:,} lower",
         }
+        return {name: text for name, text in rows.items() if text}
 
 
 def tidy(result: Result) -> Result:
@@ -323,13 +294,19 @@ def tidy(result: Result) -> Result:
     fields = vars(result) | {
         name: jax.tree.map(lambda leaf: np.asarray(leaf).item(), value)
         for name, value in vars(result).items()
-        if name not in ("xu", "xl", "history", "psi", "multipliers")
+        if name not in ("xu", "xl", "history", "psi", "multipliers", "_lower_solve")
     }
     for name, kind in ("status", Status), ("structure", Structure), ("check", Check):
         fields[name] = kind(fields[name])
     fields["multipliers"] = Multipliers(*map(np.asarray, result.multipliers))
+    fields["_lower_solve"] = np.asarray(result._lower_solve)
     fields["history"] = History(*(np.asarray(x)[: fields["generations"]] for x in result.history))
     return Result(**fields)
+
+
+def with_lower_solve(result: Result, line: str) -> Result:
+    """Say how the follower was solved, in one run or in each of many."""
+    return replace(result, _lower_solve=encode(line, np.shape(result.status)))
 
 
 def shaped(result: Result, problem: Problem) -> Result:
@@ -388,16 +365,3 @@ def _since_format_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _traced(result: Result) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result))
-
-
-def _words(kind: type[IntEnum], code: Any) -> str:
-    return kind(int(code)).name.lower().replace("_", " ")
-
-
-def _show(tree: Any) -> str:
-    if isinstance(tree, dict):
-        return "{" + ", ".join(f"{key!r}: {_show(value)}" for key, value in tree.items()) + "}"
-    if not hasattr(tree, "shape") and not np.isscalar(tree):
-        return "(" + ", ".join(map(_show, jax.tree.leaves(tree))) + ")"
-    text = np.array2string(np.asarray(tree), precision=6, threshold=10, max_line_width=200)
-    return " ".join(text.split())

@@ -20,8 +20,9 @@ LAYERS = [  # from the top
     ["judge"],
     ["functions"],
     ["result"],
+    ["fitted"],
     ["problem", "budget", "storage"],
-    ["numerics", "internals"],
+    ["numerics", "internals", "text"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 SOURCES = {

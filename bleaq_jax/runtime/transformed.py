@@ -87,7 +87,7 @@ def _blank(method: Any, model: Model, limits: Limits) -> Result:
         psi=Psi(xu, xu, np.inf, fit, (box_of((xu, xu), np), box_of((xl, xl), np)), xl),
         multipliers=Multipliers(ineq, eq),
     )
-    types: Any = {"f": jnp.result_type(float), "i": jnp.result_type(int), "b": bool}
+    types: Any = {"f": jnp.result_type(float), "i": jnp.result_type(int), "b": bool, "u": np.uint8}
     return jax.tree.map(lambda leaf: np.asarray(leaf, types[np.asarray(leaf).dtype.kind]), blank)
 
 

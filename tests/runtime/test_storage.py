@@ -203,6 +203,25 @@ def test_results_of_every_format_still_open(sample):
     np.testing.assert_allclose(result.psi(near), CASE.psi(near), atol=1e-3)
 
 
+@pytest.mark.parametrize("sample", ["result-1.npz", "result-2.npz", "result-2-host.npz"])
+def test_an_older_result_does_not_guess_how_its_follower_was_solved(sample, path):
+    result = bq.Result.load(FIXTURES / sample)
+    assert result.lower_solve == ""
+    assert "lower_solve" not in repr(result)
+    result.save(path)
+    assert storage.read(path, storage.Format("result", 3))[0]["version"] == 3
+    assert_same(bq.Result.load(path), result)
+
+
+def test_many_runs_of_format_2_can_still_be_indexed(path):
+    many = bq.solve_many(BOWL, METHOD, seeds=2, params=[0, 1, 2])
+    many.save(path)
+    rewrite(path, drop="_lower_solve", version=2)
+    loaded = bq.Result.load(path)
+    assert loaded.lower_solve.tolist() == [["", ""]] * 3
+    assert loaded[2, 1].upper_value == many[2, 1].upper_value
+
+
 def test_a_checkpoint_of_format_2_goes_on_from_what_it_knows(path):
     shutil.copy(FIXTURES / "checkpoint-2.npz", path)
     with np.load(path) as old:
