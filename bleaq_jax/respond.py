@@ -12,11 +12,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from bleaq_jax import internals
 from bleaq_jax.follower import answering, slopes
-from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.follower.choice import responds_on_host
 from bleaq_jax.follower.exact import Exact
 from bleaq_jax.follower.interface import NotConvex
 from bleaq_jax.follower.slopes import Anchor
-from bleaq_jax.functions.conditions import layout_of
 from bleaq_jax.functions.model import Model, Traits
 from bleaq_jax.functions.oracle import Oracle, Tally
 from bleaq_jax.functions.reading import read
@@ -24,12 +23,9 @@ from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.arrays import AnyArray
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.result import Structure
 from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.engines import hosting
 from bleaq_jax.runtime.seeds import words_of
-
-EXACT_UP_TO = 3000  # variables and constraints; beyond, dense algebra is slower than a search
 
 
 def respond(problem: Problem, xu: Any, *, seed: Any = 0, start: Any = None) -> Any:
@@ -79,7 +75,7 @@ def _answer(
     ):
         return programs.run(answering.by_newton, False, model, xu, start, words, whole=True)
     general = answering.by_descent if local else answering.by_search
-    if not _suits_host(model, local):
+    if not responds_on_host(model, local):
         return programs.run(general, kinked, model, xu, start, words)
     leaves, structure = jax.tree.flatten((model, xu, start, words))
     call = _OnHost(structure, general, local, kinked)
@@ -108,21 +104,6 @@ def _answer_jvp(local: bool, primals: tuple, tangents: tuple) -> tuple:
 
 _answer.defjvp(_answer_jvp, symbolic_zeros=True)
 _change = jax.jit(slopes.change)
-
-
-def _suits_host(model: Model, local: bool) -> bool:
-    """A convex follower's answer is exact there. From a start, so is any in a polyhedron."""
-    upper, lower = (side.formula for side in model.sides)
-    if (
-        not (upper.outline.differentiable and lower.outline.differentiable)
-        or model.upper.bounds[0].dtype.itemsize < 8
-    ):
-        return False
-    degrees = degrees_of(lower)
-    smooth = local and degrees.continuous and degrees.powers[1:].max(initial=0) <= 1
-    return (smooth or structure_in(model) != Structure.GENERAL) and layout_of(
-        model
-    ).size <= EXACT_UP_TO
 
 
 @dataclass(frozen=True)

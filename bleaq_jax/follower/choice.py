@@ -1,7 +1,11 @@
-"""Which follower a model gets. This is decided here, once, from its description."""
+"""How a follower is solved, and where: the first of `WAYS` that applies to what was read.
+
+A new kind of follower is a module with the methods of `interface.Follower`, and a row there.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from enum import Enum
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,23 +18,223 @@ from bleaq_jax.follower.pessimistic import Pessimistic
 from bleaq_jax.follower.searched import Searched
 from bleaq_jax.follower.system import System
 from bleaq_jax.follower.tree import Tree
+from bleaq_jax.functions.conditions import layout_of
 from bleaq_jax.functions.derived import with_integers_given
 from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.obstacles import obstacle_in
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import lattice
 from bleaq_jax.result import Check, Structure
 
-NEWTON_SIZES = (
-    8,
-    1000,
-)  # variables. With fewer a matrix needs no Hessian, and more cannot afford one
-TRIED_ALL = {"traced": 2**14, "mixed": 32}  # assignments, where branch and bound is the other way
-MUST_TRY_ALL = {
-    "traced": 2**20,
-    "black box": 2**12,
-    "mixed": 2**12,
-}  # and where nothing else is exact
+FEW = 12  # variables in all, up to which the search on the device follows jumps better
+SEPARABLE_UP_TO = 32  # variables; in more, dense algebra is wasted on a follower without a matrix
+NEWTON_ABOVE = 8  # variables; in so few, a matrix needs no Hessian
+NEWTON_UP_TO = 1000  # variables; more cannot afford a Hessian
+RESPOND_UP_TO = 3000  # variables and constraints; beyond, dense algebra is slower than a search
+# The most assignments to try, where branch and bound is the other way; and where nothing is exact.
+TRIED_ALL = {"traced": 2**14, "mixed": 32}
+MUST_TRY_ALL = {"traced": 2**20, "black box": 2**12, "mixed": 2**12}
+
+
+class Reading(NamedTuple):
+    """What the choice depends on. The defaults are those of a follower that was not read."""
+
+    model: Model
+    needs_host: bool  # the problem has a feature that only the host offers, or is there already
+    own_solver: bool
+    pessimistic: bool
+    whole: np.ndarray  # which of the follower's variables are whole numbers
+    structure: Structure = Structure.GENERAL
+    continuous: bool = False
+    kinked: bool = False
+    coupled: bool = False  # a matrix multiplies `xl`
+    polyhedral: bool = False  # its constraints are linear
+
+    @property
+    def outline(self) -> Any:
+        return self.model.lower.formula.outline
+
+    @property
+    def lp_or_qp(self) -> bool:
+        return self.structure != Structure.GENERAL
+
+    @property
+    def leader_has_slopes(self) -> bool:
+        """Ties go to the leader by a descent, for which an exact follower needs them."""
+        return self.model.upper.formula.outline.differentiable
+
+
+class Job(NamedTuple):
+    """What a follower is built from."""
+
+    oracle: Oracle
+    halted: Callable[[], Any]
+    trusting: bool
+    wide: bool = False  # near ties count as ties, as a pessimist needs
+
+    def inner(self, oracle: Oracle, wide: bool) -> Follower:
+        """The follower that another one puts its questions to."""
+        reading = _inner_reading(oracle.model, self.trusting)
+        return way_for(reading).build(self._replace(oracle=oracle, wide=wide))
+
+
+class Where(Enum):
+    HOST = "on the host"
+    DEVICE = "on the device"
+
+
+class Way(NamedTuple):
+    name: str  # as the result prints it; `{obstacle}` is what kept it from an LP or a QP
+    applies: Callable[[Reading], Any]
+    where: Where  # the leader's search runs
+    build: Callable[[Job], Follower]  # for a leader on the host; the compiled search has its own
+    inner: Callable[[Model], Model | None] = lambda _: None  # whose way is printed after the name
+
+
+def _is_exact(read: Reading) -> bool:
+    return read.lp_or_qp and read.leader_has_slopes
+
+
+def _is_lp(read: Reading) -> bool:
+    return _is_exact(read) and read.structure in (Structure.LINEAR, Structure.PIECEWISE_LINEAR)
+
+
+def _suits_newton(read: Reading) -> bool:
+    """Smooth in a polyhedron, with equalities or a matrix that couple its variables."""
+    smooth, m = read.continuous and not read.kinked, read.outline.m
+    coupled = read.outline.equalities > 0 or (read.coupled and m > NEWTON_ABOVE)
+    return smooth and read.polyhedral and coupled and m <= NEWTON_UP_TO and read.leader_has_slopes
+
+
+def _may_use_either(read: Reading) -> bool:
+    return not read.needs_host and (_is_exact(read) or _suits_newton(read))
+
+
+def _is_small_and_jumps(read: Reading) -> bool:
+    if not _may_use_either(read) or read.outline.n + read.outline.m > FEW:
+        return False
+    return not (read.continuous and degrees_of(read.model.upper.formula, True).continuous)
+
+
+def _is_large_and_separable(read: Reading) -> bool:
+    if not _may_use_either(read) or read.outline.m <= SEPARABLE_UP_TO:
+        return False
+    return not (read.outline.rows > 1 or read.coupled or degrees_of(read.model.lower.formula).kinks)
+
+
+def _has_few_assignments(read: Reading) -> bool:
+    if not read.whole.any():
+        return False
+    lower = read.model.lower
+    pure = "black box" if lower.formula.tape.callbacks else "traced"
+    most = (TRIED_ALL if read.lp_or_qp else MUST_TRY_ALL)[pure if read.whole.all() else "mixed"]
+    return lattice.count(*(side[read.whole] for side in lower.bounds)) <= most
+
+
+def _continuous_part(model: Model) -> Model | None:
+    return None if all(model.traits.integer[1]) else with_integers_given(model)
+
+
+def _continuous_follower(job: Job) -> Follower | None:
+    part = _continuous_part(job.oracle.model)
+    return None if part is None else job.inner(job.oracle.about(part), job.wide)
+
+
+def _own(job: Job) -> Follower:
+    return Own(job.oracle, lambda: job.inner(job.oracle, wide=False))
+
+
+def _pessimistic(job: Job) -> Follower:
+    return Pessimistic(job.oracle, lambda oracle: job.inner(oracle, wide=True))
+
+
+def _enumeration(job: Job) -> Follower:
+    model, inner = job.oracle.model, _continuous_follower(job)
+    low, high = (side[np.array(model.traits.integer[1])] for side in model.lower.bounds)
+    check = Check.ENUMERATION if inner is None or inner.proves else Check.SEARCH
+    return whole.Whole(job.oracle, whole.every_assignment(low, high), check, inner, job.wide)
+
+
+def _branch_and_bound(job: Job) -> Follower:
+    inner = _continuous_follower(job)
+    tree = Tree(Convex(System(job.oracle), job.halted), job.wide)
+    return whole.Whole(job.oracle, tree, Check.BRANCH_AND_BOUND, inner, job.wide)
+
+
+def _local_search(job: Job) -> Follower:
+    if not all(job.oracle.model.traits.integer[1]):
+        raise ValueError(
+            f"lower level: integer gives over {MUST_TRY_ALL['mixed']:,} assignments beside "
+            "continuous variables, which is supported only for a linear or convex quadratic "
+            "follower"
+        )
+    propose = whole.local_search(job.oracle, job.halted)
+    return whole.Whole(job.oracle, propose, Check.SEARCH, None, job.wide)
+
+
+def _exact(job: Job) -> Follower:
+    return Exact(job.oracle, job.halted, job.wide)
+
+
+def _newton(job: Job) -> Follower:
+    return Exact(job.oracle, job.halted, job.wide, _searched(job))
+
+
+def _searched(job: Job) -> Follower:
+    return Searched(job.oracle, job.wide)
+
+
+HOST, DEVICE = Where
+# fmt: off
+WAYS = (
+    Way("by your solver",
+        lambda read: read.own_solver, HOST, _own),
+    Way("once for each worst case",
+        lambda read: read.pessimistic, HOST, _pessimistic, lambda model: model),
+    Way("by enumeration",
+        _has_few_assignments, HOST, _enumeration, _continuous_part),
+    Way("by branch and bound",
+        lambda read: read.whole.any() and read.lp_or_qp, HOST, _branch_and_bound),
+    Way("by a local search over whole numbers; not recognised: {obstacle}",
+        lambda read: read.whole.any(), HOST, _local_search),
+    Way("by a global search, which suits a small problem whose functions may jump",
+        _is_small_and_jumps, DEVICE, _searched),
+    Way("by a global search, which suits a large follower without a matrix or constraints",
+        _is_large_and_separable, DEVICE, _searched),
+    Way("as an LP by the simplex method",
+        _is_lp, HOST, _exact),
+    Way("as a convex QP",
+        _is_exact, HOST, _exact),
+    Way("by Newton's method, checked by a search; not an LP or a QP: {obstacle}",
+        _suits_newton, HOST, _newton),
+    Way("by a global search; not recognised: {obstacle}",
+        lambda read: read.needs_host, HOST, _searched),
+    Way("by a global search; not recognised: {obstacle}",
+        lambda read: True, DEVICE, _searched),
+)
+# fmt: on
+
+
+def way_for(reading: Reading) -> Way:
+    return next(way for way in WAYS if way.applies(reading))
+
+
+def reading_of(model: Model, trusting: bool) -> Reading:
+    """If `trusting`, a follower that may be convex is taken to be, until it raises `NotConvex`."""
+    traits, formula = model.traits, model.lower.formula
+    asked = "solver" in model.features, traits.pessimistic, np.array(traits.integer[1], bool)
+    reading = Reading(model, bool(model.features), *asked)
+    if not (trusting and formula.outline.differentiable):
+        return reading
+    found = degrees_of(formula)
+    return reading._replace(
+        structure=structure_in(model),
+        continuous=found.continuous,
+        kinked=found.kinked,
+        coupled=found.coupled,
+        polyhedral=bool(found.powers[1:].max(initial=0) <= 1),
+    )
 
 
 def structure_in(model: Model) -> Structure:
@@ -46,58 +250,41 @@ def structure_in(model: Model) -> Structure:
     return Structure.QUADRATIC if found.powers[0] == 2 else Structure.LINEAR
 
 
-def suits_newton(model: Model) -> bool:
-    """Whether the follower is smooth, has linear constraints, and has equalities or a matrix
-    that couple its variables."""
-    formula, outline = model.lower.formula, model.lower.formula.outline
-    if not outline.differentiable or outline.m > NEWTON_SIZES[1]:
-        return False
-    found = degrees_of(formula)
-    coupled = outline.equalities > 0 or (found.coupled and outline.m > NEWTON_SIZES[0])
-    return (
-        coupled and found.continuous and not found.kinked and found.powers[1:].max(initial=0) <= 1
-    )
+def solves_on_host(model: Model, trusting: bool) -> bool:
+    """This never looks at the bounds, so they may be traced."""
+    return bool(model.features) or way_for(reading_of(model, trusting)).where == HOST
+
+
+def responds_on_host(model: Model, local: bool) -> bool:
+    """One answer of an LP or a QP is exact there. From a `local` start, so is any in a
+    polyhedron."""
+    read = reading_of(model, trusting=model.upper.bounds[0].dtype.itemsize == 8)
+    suits = read.lp_or_qp or (local and read.continuous and read.polyhedral)
+    return suits and read.leader_has_slopes and layout_of(model).size <= RESPOND_UP_TO
 
 
 def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> Follower:
-    """If `trusting`, a follower that may be convex is taken to be, until it raises `NotConvex`."""
-
-    def built_in(oracle: Oracle, wide: bool = False) -> Follower:
-        if any(oracle.model.traits.integer[1]):
-            return _with_integers(oracle, built_in, halted, trusting, wide)
-        # Ties go to the leader by a descent, for which it needs derivatives.
-        if trusting and oracle.model.upper.formula.outline.differentiable:
-            if structure_in(oracle.model) != Structure.GENERAL:
-                return Exact(oracle, halted, wide)
-            if suits_newton(oracle.model):
-                return Exact(oracle, halted, wide, Searched(oracle, wide))
-        return Searched(oracle, wide)
-
-    if "solver" in oracle.model.features:
-        return Own(oracle, lambda: built_in(oracle))
-    if oracle.model.traits.pessimistic:
-        return Pessimistic(oracle, lambda oracle: built_in(oracle, wide=True))
-    return built_in(oracle)
+    """For a leader on the host."""
+    reading = reading_of(oracle.model, trusting)._replace(needs_host=True)
+    return way_for(reading).build(Job(oracle, halted, trusting))
 
 
-def _with_integers(
-    oracle: Oracle, built_in: Any, halted: Callable[[], Any], trusting: bool, wide: bool
-) -> Follower:
-    model, mask = oracle.model, np.array(oracle.model.traits.integer[1])
-    low, high = (side[mask] for side in model.lower.bounds)
-    inner = None if mask.all() else built_in(oracle.about(with_integers_given(model)), wide)
-    kind = "mixed" if inner else "black box" if model.lower.formula.tape.callbacks else "traced"
-    branches = trusting and structure_in(model) != Structure.GENERAL
-    if lattice.count(low, high) <= (TRIED_ALL if branches else MUST_TRY_ALL)[kind]:
-        proved = inner is None or inner.proves
-        check = Check.ENUMERATION if proved else Check.SEARCH
-        return whole.Whole(oracle, whole.every_assignment(low, high), check, inner, wide)
-    if branches:
-        tree = Tree(Convex(System(oracle), halted), wide)
-        return whole.Whole(oracle, tree, Check.BRANCH_AND_BOUND, inner, wide)
-    if inner is None:
-        return whole.Whole(oracle, whole.local_search(oracle, halted), Check.SEARCH, None, wide)
-    raise ValueError(
-        f"lower level: integer gives over {MUST_TRY_ALL['mixed']:,} assignments beside continuous "
-        "variables, which is supported only for a linear or convex quadratic follower"
+def account_of(model: Model, doubt: str = "") -> str:
+    """The result's line on how the follower is solved. A `doubt` says why it is not trusted."""
+
+    def named(read: Reading) -> str:
+        way = way_for(read)
+        name = way.name
+        if "{obstacle}" in name:
+            name = name.format(obstacle=doubt or obstacle_in(read.model))
+        inner = way.inner(read.model)
+        return name if inner is None else f"{name}, each {named(_inner_reading(inner, not doubt))}"
+
+    reading = reading_of(model, not doubt)
+    return f"{way_for(reading).where.value}, {named(reading)}"
+
+
+def _inner_reading(model: Model, trusting: bool) -> Reading:
+    return reading_of(model, trusting)._replace(
+        needs_host=True, own_solver=False, pessimistic=False
     )

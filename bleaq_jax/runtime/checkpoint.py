@@ -33,12 +33,14 @@ class Checkpoint(NamedTuple):
     model: Model
     fingerprint: str
     probes: list[Any]
+    doubt: str = ""  # why the run has stopped taking its follower for convex
 
 
 class Stored(NamedTuple):
     known: Knowledge | None
     state: dict[str, np.ndarray]  # empty unless this source wrote it, for these very functions
     xu: Any  # the best so far
+    doubt: str  # under which that state was reached
 
 
 def checkpoint_of(
@@ -64,6 +66,7 @@ def save(checkpoint: Checkpoint, known: Knowledge | None, state: Any, result: Re
         "source": environment.source(),
         "maker": environment.maker(),
         "fingerprint": checkpoint.fingerprint,
+        "doubt": checkpoint.doubt,
         "answer": {
             "point": [np.asarray(result.xu).tolist(), np.asarray(result.xl).tolist()],
             "values": [float(result.upper_value), float(result.lower_value)],
@@ -101,7 +104,8 @@ def load(checkpoint: Checkpoint) -> Stored:
             f"{path} is the checkpoint of another problem: the functions differ. {ADVICE}"
         )
     exact = same and header["source"] == environment.source()
-    return Stored(known, _named(arrays, "state.") if exact else {}, answer["point"][0])
+    state, doubt = (_named(arrays, "state."), header.get("doubt", "")) if exact else ({}, "")
+    return Stored(known, state, answer["point"][0], doubt)
 
 
 def exact_state(stored: Stored, engine: Any, start: Any) -> Any:

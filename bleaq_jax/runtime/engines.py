@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from bleaq_jax.follower.choice import account_of
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, Tally
 from bleaq_jax.methods.bookkeeping import Knowledge, Limits, Method
 from bleaq_jax.methods.hosted.method import Hosted
 from bleaq_jax.numerics.arrays import strongly_typed
-from bleaq_jax.result import Result
+from bleaq_jax.result import Result, with_lower_solve
 from bleaq_jax.runtime import environment, programs
 from bleaq_jax.runtime.programs import Program
 from bleaq_jax.runtime.seeds import key_of
@@ -52,8 +53,11 @@ class Compiled:
 
     fixed_shapes, halts, check_share = True, False, 0.5
 
-    def __init__(self, method: Any, model: Model, *start: Any, spent: Any = 0) -> None:
+    def __init__(
+        self, method: Any, model: Model, *start: Any, spent: Any = 0, account: str = ""
+    ) -> None:
         self.spent = spent  # evaluations, before any run begins
+        self.account = account  # of the follower; not in a program, which other models share
         self.method, self.model, self.steady = method, model, not model.calls_python
         model.require_plain()
         # XLA compiles each while Python traces the next.
@@ -90,7 +94,7 @@ class Compiled:
         return self.next(self.model, state, rounds)
 
     def finish(self, state: Any) -> Result:
-        return self.last(self.model, state)
+        return with_lower_solve(self.last(self.model, state), self.account)
 
     def knowledge(self, state: Any) -> Knowledge | None:
         return (
@@ -107,13 +111,15 @@ class OnHost:
 
     fixed_shapes, halts, guarded, steady, steps = False, True, False, False, 1
 
-    def __init__(self, method: Any, model: Model, limits: Limits, trusting: bool) -> None:
+    def __init__(self, method: Any, model: Model, limits: Limits, doubt: str) -> None:
+        """A `doubt` says why the follower is not to be taken for convex."""
         self.narrow = not environment.settings()[0]
         self.halted: Callable[[], Any] = lambda: None
         oracle = Oracle(model, programs.Binder(), Tally())
         oracle.tally.limit = int(limits.evaluations)
         with hosting():
-            self.search = Hosted(oracle, method.population, lambda: self.halted(), trusting)
+            self.search = Hosted(oracle, method.population, lambda: self.halted(), not doubt)
+            self.account = account_of(model, doubt)
         self.resume, self.check_share = self.search.resume, 0.0 if self.search.certified else 0.15
 
     def types(self, *start: Any) -> Any:
@@ -137,6 +143,7 @@ class OnHost:
 
         with hosting():
             result = jax.tree.map(typed, self.search.result(state))
+        result = with_lower_solve(result, self.account)
         return replace(result, xu=jax.device_put(result.xu), xl=jax.device_put(result.xl))
 
     def knowledge(self, state: Any) -> Knowledge:

@@ -9,25 +9,37 @@ from typing import Any
 import jax
 import numpy as np
 
-from bleaq_jax.follower.choice import follower_for
+from bleaq_jax.follower.choice import account_of, follower_for, solves_on_host
 from bleaq_jax.follower.interface import Follower, NotConvex
 from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations, Tally
 from bleaq_jax.functions.reading import read
 from bleaq_jax.methods.bleaq.method import BLEAQ
-from bleaq_jax.methods.hosted import method as hosted
 from bleaq_jax.problem import Problem
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.driving import Host, drive
 from bleaq_jax.runtime.engines import Compiled, Engine, OnHost, hosting
 from bleaq_jax.runtime.programs import Binder, Clock, on_host
 
+# Why a follower's structure is not used, whatever its formulas are.
+SWITCHED_OFF = "the method's settings switch that off"
+NOT_CONVEX = "convexity failed at some xu"
+TOO_FEW = "too few evaluations to read its matrices"
+ONLY_FLOAT32 = "the functions work only in float32"
+
 
 def runs_on_host(method: Any, model: Model) -> bool:
+    return type(method) is BLEAQ and solves_on_host(model, not _doubt_of(method, model))
+
+
+def device_account(method: Any, model: Model, doubt: str = "") -> str:
+    """How a compiled search solves the follower."""
     if type(method) is not BLEAQ:
-        return False
-    return hosted.is_needed(model) or (method.reads_structure and hosted.is_better(model))
+        return "on the device, by the method's own search"
+    # Without another doubt, only float32 keeps a problem for the host from going there.
+    narrow = ONLY_FLOAT32 if runs_on_host(method, model) else ""
+    return account_of(model, doubt or _doubt_of(method, model) or narrow)
 
 
 def host_model(method: Any, problem: Problem, model: Model) -> Model | None:
@@ -53,25 +65,27 @@ def host_model(method: Any, problem: Problem, model: Model) -> Model | None:
 
 
 def engine_for(
-    method: Any, problem: Problem | Model | None, model: Model, start: Any, trusting: bool = True
+    method: Any, problem: Problem | Model | None, model: Model, start: Any, doubt: str = ""
 ) -> Engine:
-    """If `trusting`, a follower that may be convex is taken to be until it shows otherwise."""
-    if runs_on_host(method, model) and (trusting or hosted.is_needed(model)):
+    """Without a `doubt`, a follower that may be convex is taken to be until it shows otherwise."""
+    if runs_on_host(method, model) and (model.features or not doubt):
         try:
-            return OnHost(
-                method, _in_float64(problem, model), start[-1], trusting and method.structure
-            )
+            wide = _in_float64(problem, model)
+            return OnHost(method, wide, start[-1], doubt or _doubt_of(method, model))
         except NotConvex:
-            return engine_for(method, problem, model, start, False)
+            return engine_for(method, problem, model, start, NOT_CONVEX)
         except OutOfEvaluations:
-            if hosted.is_needed(model):
+            if model.features:
                 raise ValueError(
                     "budget: evaluations are too few even to read this problem"
                 ) from None
+            doubt = TOO_FEW
         except _OnlyFloat32:
-            pass
+            doubt = ONLY_FLOAT32
+    model.require_plain()
     narrowed, spent = with_regions(model)
-    return Compiled(method, narrowed, *start, spent=spent)
+    account = device_account(method, model, doubt)
+    return Compiled(method, narrowed, *start, spent=spent, account=account)
 
 
 def with_regions(model: Model) -> tuple[Model, np.ndarray]:
@@ -100,7 +114,9 @@ def run(
     stored = checkpoints.load(file) if file and file.path.exists() else None
     model, clock = on_host(model), Clock()  # reading a large model's matrices takes seconds
     with original_exceptions():
-        engine = engine_for(method, problem, model, start)
+        doubt = stored.doubt if stored else ""
+        engine = engine_for(method, problem, model, start, doubt)
+        file = file and file._replace(doubt=doubt)
         if bar is not None:
             bar.set_description_str("Solving", refresh=False)
             bar.reset()
@@ -114,10 +130,8 @@ def run(
             return host, *drive(host, state)
         except NotConvex:
             known = engine.knowledge(host.state)
-        host.engine, host.first_step = (
-            engine_for(method, problem, model, start, trusting=False),
-            None,
-        )
+        host.engine, host.first_step = engine_for(method, problem, model, start, NOT_CONVEX), None
+        host.file = file and file._replace(doubt=NOT_CONVEX)
         return host, *drive(host, host.engine.resume(host.engine.begin(*start), known))
 
 
@@ -140,6 +154,12 @@ class _OnlyFloat32(Exception):
     pass
 
 
+def _doubt_of(method: BLEAQ, model: Model) -> str:
+    """Switching a part off asks for the compiled search, which cannot take a feature."""
+    reads = method.structure and method.derivatives if model.features else method.reads_structure
+    return "" if reads else SWITCHED_OFF
+
+
 def _is_float64(model: Model) -> bool:
     return model.upper.bounds[0].dtype.itemsize == 8
 
@@ -159,7 +179,7 @@ def _read_again(problem: Problem | Model, model: Model) -> Model:
         with jax.enable_x64(True):
             return read(problem, any(side.formula.outline.differentiable for side in model.sides))
     except TypeError as error:  # such as a loop whose carry is float32 by name
-        if hosted.is_needed(model):
+        if model.features:
             error.add_note(f"{' and '.join(model.features)} need functions that work in float64")
             raise
         raise _OnlyFloat32 from error

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from bleaq_jax.fitted import Psi
 from bleaq_jax.functions.model import Model
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.methods import statics
@@ -16,11 +17,11 @@ from bleaq_jax.methods.bookkeeping import Limits, Method, in_lockstep
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.box import box_of
 from bleaq_jax.problem import Multipliers, Problem
-from bleaq_jax.result import Derivatives, Evaluations, History, Psi, Result, Status
+from bleaq_jax.result import Derivatives, Evaluations, History, Result, Status, with_lower_solve
 from bleaq_jax.runtime.engines import whole_run
 from bleaq_jax.runtime.programs import on_host
 from bleaq_jax.runtime.relay import relay
-from bleaq_jax.runtime.running import host_model, run
+from bleaq_jax.runtime.running import device_account, host_model, run
 
 
 def transformed_run(
@@ -38,6 +39,7 @@ def transformed_run(
     result = _unless_staged(method, fixed, words, x0, limits)
     if result is None:  # the caller may inspect its loops, lower it for any device, or batch it
         result = whole_run(method, fixed, words, x0, in_lockstep(limits))
+        result = with_lower_solve(result, device_account(method, model))
     return _with_slopes(model, result)
 
 

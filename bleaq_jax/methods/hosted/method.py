@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.choice import follower_for, structure_in, suits_newton
+from bleaq_jax.follower.choice import follower_for
 from bleaq_jax.follower.interface import answers, row
-from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
-from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.methods.bookkeeping import Knowledge, Limits
 from bleaq_jax.methods.hosted import closing, evidence, generation
 from bleaq_jax.methods.hosted.descents import Context
@@ -18,36 +16,11 @@ from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.methods.hosted.state import MEMBERS, Books, State
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.simplex import Outcome
-from bleaq_jax.result import Check, Result, Status, Structure
+from bleaq_jax.result import Check, Result, Status
 
-FEW = 12  # variables in all, up to which the compiled search follows a leader's jumps better
-SEPARABLE_UP_TO = 32  # variables; in more, dense algebra is wasted on a follower without a matrix
 MOST_SETBACKS = 10
 ROUTES, ARCHIVE = 4096, 256  # remembered
 RESERVE = 0.3  # of a budget of evaluations, for the check of a follower that has no certificate
-
-
-def is_needed(model: Model) -> bool:
-    """Whether the problem has a feature that only the host offers."""
-    return bool(model.features)
-
-
-def is_better(model: Model) -> bool:
-    """Whether the follower has a structure that the host can use."""
-    upper, lower = (side.formula for side in model.sides)
-    if not upper.outline.differentiable:
-        return False
-    if structure_in(model) == Structure.GENERAL and not suits_newton(model):
-        return False
-    leader, follower = degrees_of(upper, True), degrees_of(lower)
-    if not (leader.continuous and follower.continuous) and sum(lower.outline[:2]) <= FEW:
-        return False
-    return (
-        lower.outline.m <= SEPARABLE_UP_TO
-        or lower.outline.rows > 1
-        or follower.coupled
-        or bool(follower.kinks)
-    )
 
 
 class Hosted:
