@@ -20,7 +20,7 @@ from bleaq_jax.methods.bleaq.method import BLEAQ
 from bleaq_jax.methods.bookkeeping import Limits, Method, limits_of
 from bleaq_jax.numerics.box import flatten
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.result import History, Result, shaped, tidy
+from bleaq_jax.result import History, Result, shaped, tidy, with_lower_solve
 from bleaq_jax.runtime.devices import (
     Plan,
     Slots,
@@ -34,7 +34,7 @@ from bleaq_jax.runtime.devices import (
 from bleaq_jax.runtime.engines import state_types
 from bleaq_jax.runtime.programs import Clock, Program, on_host
 from bleaq_jax.runtime.progress import progress_bar
-from bleaq_jax.runtime.running import run, runs_on_host
+from bleaq_jax.runtime.running import device_account, run, runs_on_host
 from bleaq_jax.runtime.seeds import many_words
 from bleaq_jax.runtime.transformed import with_points
 from bleaq_jax.solve import model_for
@@ -219,6 +219,7 @@ def _in_chunks(
     for first in range(0, runs.total, dealt.size):
         slots = scatter(plan, runs.slots(first + dealt))
         results = gather(_run_chunk(plan, runs.model, slots, runs.x0, runs.limits))
+        results = with_lower_solve(results, device_account(method, runs.model))
         yield _take(results, np.argsort(dealt)[: runs.total - first])
 
 
@@ -231,7 +232,7 @@ def _width(plan: Plan, runs: _Runs) -> int:
 
 def _wave(plan: Plan, model: Model, seeds: Sequence[int], limits: Limits) -> Iterator[Timed]:
     """At most one run on each device, timed by when that device's results are ready."""
-    size = plan.mesh.size
+    size, account = plan.mesh.size, device_account(plan.method, model)
     words = many_words([*seeds, *[0] * (size - len(seeds))])
     slots = scatter(plan, Slots(words, None, np.arange(size) < len(seeds)))
     start = time.perf_counter()
@@ -245,7 +246,8 @@ def _wave(plan: Plan, model: Model, seeds: Sequence[int], limits: Limits) -> Ite
         )
         jax.block_until_ready(part)
         seconds = time.perf_counter() - start
-        return Timed(seeds[slot], jax.tree.map(np.asarray, part)[0], seconds)
+        result = jax.tree.map(np.asarray, part)[0]
+        return Timed(seeds[slot], with_lower_solve(result, account), seconds)
 
     pool = ThreadPoolExecutor(size)
     try:
