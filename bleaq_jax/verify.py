@@ -16,7 +16,7 @@ from bleaq_jax.functions.evaluation import outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
-from bleaq_jax.judge.verdict import excess_of
+from bleaq_jax.judge.verdict import allowance, allowed_gap, excess_of
 from bleaq_jax.methods.bleaq.method import BLEAQ
 from bleaq_jax.numerics import randomness, tolerances
 from bleaq_jax.numerics.arrays import eps, largest
@@ -119,14 +119,13 @@ def _on_host(
         s[1:] for s in scales
     ]
     met = [
-        (b <= np.maximum(tolerance * np.minimum(s, 1), rounding * s)).all()
+        (b <= np.maximum(tolerance * np.minimum(s, 1), allowance(s, rounding))).all()
         for b, s in zip(broken, sizes, strict=True)
     ]
     gap = max(own[0] - least[0], 0.0) if best.outcome == Outcome.OPTIMAL else 0.0
     gap = np.inf if best.outcome == Outcome.UNBOUNDED or not np.isfinite(own[0]) else gap
-    allowed = max(
-        tolerance * min(scales[1][0], 1 + abs(own[0])), rounding * (scales[1][0] + abs(own[0]))
-    )
+    unavoidable = min(rounding * (scales[1][0] + abs(own[0])), allowed_gap(own[0], evidence.size))
+    allowed = max(tolerance * min(scales[1][0], 1 + abs(own[0])), unavoidable)
     stays = known and gap <= allowed and met[1] and met[3]
     if best.worst.size:  # a pessimist's pair is the follower's worst for the leader
         stays &= best.worst[0] - upper[0] <= max(tolerance, tolerances.NEGLIGIBLE) * (

@@ -46,6 +46,8 @@ class Tree:
                 found = self._by_hand(z, program, list(found.assignments), ties_matter, MOST_NODES)
         else:
             found = self._by_hand(z, program, [], True, math.inf)
+            if self.tie > tolerances.ACTIVE and not found.has_all_ties:
+                found = found._replace(floor=-math.inf)  # a pessimist's worst may not be listed
         solutions = np.reshape(found.assignments, (-1, system.layout.variables))
         points = np.tile(z, (len(solutions), 1))
         points[:, system.layout.v] = solutions

@@ -20,6 +20,7 @@ from bleaq_jax.numerics import lattice, tolerances
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.result import Check
 
+TIE_STEPS = 1000
 SEARCH_STARTS = 8, 128  # of a local search; in the check
 
 
@@ -55,7 +56,7 @@ class Whole:
         found = []
         for x in xu:
             proposal = self.propose(x, rng, False)
-            found.append(self._best(x, proposal, self._rest(x, proposal, rng))[0])
+            found.append(self._best(x, proposal, self._rest(x, proposal, rng), rng)[0])
         return stack(found)
 
     def examine(
@@ -67,7 +68,7 @@ class Whole:
             solved = (row(rest, i) for i in range(len(rest.xu)))
             examined, parts = zip(*(self._examined(answer, rng) for answer in solved), strict=True)
             rest = stack(list(examined))
-        best, least = self._best(xu, proposal, rest)
+        best, least = self._best(xu, proposal, rest, rng)
         unproved = self.kind == Check.BRANCH_AND_BOUND and proposal.floor is None
         check = Check.SEARCH if unproved else self.kind
         found = evidence_of(self.oracle, best, check, max(self.tie / tolerances.ACTIVE / 10, 0.5))
@@ -97,7 +98,7 @@ class Whole:
         return self.inner.respond(given, None, rng)
 
     def _best(
-        self, xu: np.ndarray, proposal: Proposal, rest: Answer | None
+        self, xu: np.ndarray, proposal: Proposal, rest: Answer | None, rng: np.random.Generator
     ) -> tuple[Answer, float]:
         """With the least f, from which a tie may differ."""
         oracle, (assignments, failure, *_) = self.oracle, proposal
@@ -124,7 +125,22 @@ class Whole:
         batch = answers(
             oracle, np.tile(xu, (tied.size, 1)), xl[tied], 0 * tied, endless=endless[tied]
         )
-        return row(batch, favourite(oracle, batch, costs[tied], margin)), costs.min()
+        best = row(batch, favourite(oracle, batch, costs[tied], margin))
+        if rest is None and not proposal.has_all_ties:
+            best = self._among_unlisted_ties(best, costs.min() + margin, rng)
+        return best, costs.min()
+
+    def _among_unlisted_ties(self, best: Answer, most: float, rng: np.random.Generator) -> Answer:
+        """The leader's steepest descent over the neighbours that cost the follower no more."""
+        oracle = self.oracle
+        for _ in range(TIE_STEPS):
+            around = lattice.neighbours(best.xl, *oracle.model.lower.bounds, rng)
+            xl = np.vstack([best.xl, around[costs_of(oracle, best.xu, around)[0] <= most]])
+            batch = answers(oracle, np.tile(best.xu, (len(xl), 1)), xl, np.zeros(len(xl)))
+            if not (better := favourite(oracle, batch, np.zeros(len(xl)), 0)):
+                break
+            best = row(batch, better)
+        return best
 
 
 def costs_of(oracle: Oracle, xu: Any, xl: Any, exact: bool = True) -> tuple[np.ndarray, np.ndarray]:

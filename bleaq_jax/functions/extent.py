@@ -27,7 +27,7 @@ class Relations(NamedTuple):
     is_linear: np.ndarray  # a constraint whose linearisation is exact
     is_equality: np.ndarray
     is_followers: np.ndarray
-    objective: tuple[np.ndarray, float]  # the leader's slopes and value
+    objectives: list[tuple[np.ndarray, float]]  # the slopes and the value of each
 
 
 class Extent(NamedTuple):
@@ -62,8 +62,9 @@ def measured(
     most = np.maximum(np.abs(floor), np.abs(ceiling))
     sizes = _balanced(relations.slopes, relations.offset, np.where(wide, np.nan, most), most)
     if np.isnan(sizes).any():  # an objective's constant says less, so it comes last
-        slopes = np.vstack([relations.slopes, relations.objective[0]])
-        sizes = _balanced(slopes, np.append(relations.offset, relations.objective[1]), sizes, most)
+        slopes, values = zip(*relations.objectives, strict=True)
+        together = np.vstack([relations.slopes, *slopes]), np.append(relations.offset, values)
+        sizes = _balanced(*together, sizes, most)
 
     reach = np.where(np.isnan(sizes), START_REACH, 3 * sizes)
     reach = np.where((reach > START_REACH / 10) & (reach < START_REACH * 10), START_REACH, reach)

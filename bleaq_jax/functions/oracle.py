@@ -109,14 +109,16 @@ class Oracle:
         layout, (z, terms, slopes) = self.layout, self.near_zero
         gradients = np.zeros(layout.variables, bool)
         parts = [(terms[1:], slopes.T[1:], gradients, 1)]
-        objective = np.zeros(z.size), 0.0
+        objectives = [
+            (np.pad(terms[1 : 1 + layout.variables], (layout.n, z.size - layout.v.stop)), terms[0])
+        ]
         if (upper := self.model.upper.formula).outline.differentiable:
             count = upper.outline.rows + owners_of(upper, layout.leader_kinks).size
             self.tally.charge(0, 1, count)
             packed = self.call(conditions.leader_jacobian, layout, z, np.False_)
             jacobian = packed[count + z.size :].reshape(count, -1)
             parts.append((packed[1:count], jacobian[1:], gradients[:0], 0))
-            objective = jacobian[0], packed[0]
+            objectives.append((jacobian[0], packed[0]))
         found = []
         for values, matrix, before, level in parts:
             formula = self.model.sides[level].formula
@@ -128,7 +130,7 @@ class Oracle:
             kinds = np.append(before, linear), np.append(before, equality)
             found.append((matrix, values - matrix @ z, *kinds, np.full(values.size, bool(level))))
         columns: Any = map(np.concatenate, zip(*found, strict=True))
-        return Relations._make([*columns, objective])
+        return Relations._make([*columns, objectives])
 
     @cached_property
     def scales(self) -> list[np.ndarray]:

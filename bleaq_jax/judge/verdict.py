@@ -58,6 +58,9 @@ def certificate(
     scale = (
         leeway * unit * float(terms @ (x + tangent.reach * np.where(indifferent, 1, LEAST_SIZE)))
     )
+    # Curvature absorbs the rounding of its own terms, so however large, they excuse no gap.
+    linear = unit * float((np.abs(tangent.gradient) + pulls) @ x)
+    scale = min(scale, max(linear, (1 + abs(value)) / SHARE))
     gap = unit * duality.gap(tangent, rates, allowed_gap(value, scale) / unit / 1e2)
     return Evidence(Check.CERTIFICATE, value - gap, scale)
 

@@ -201,6 +201,19 @@ def test_respond_and_verify_see_past_a_stiff_penalty():
     assert not bq.verify(problem, [12.5], [1, 0, 10.5 / 11, 0]).ok
 
 
+def test_verify_is_not_blinded_by_a_dear_variable_in_a_wide_box():
+    follower = Level(lambda x, y: y[0] + 1e5 * y[1], ([0, 0], [5, 1e9]))
+    found = bq.verify(bq.Problem(Level(lambda x, y: x[0], (0, 1)), follower), [1], [5, 0])
+    assert (found.ok, found.follower_gap) == (False, 5)
+
+
+def test_more_ties_than_the_tree_lists():
+    follower = Level(lambda x, y: y[0], ([0, 0, 0], 60), lambda x, y: x[0] - y[0], integer=True)
+    leader = counting(lambda x, y: x[0] + (y[1] - 40) ** 2 + (y[2] - 25) ** 2, 1)
+    assert bq.solve(bq.Problem(leader, follower)).upper_value == 0
+    assert not bq.solve(bq.Problem(leader, follower, pessimistic=True)).verified
+
+
 def test_a_solver_that_always_errs_gets_nothing_verified(monkeypatch):
     def spoilt(self, z, found):
         z[self.system.layout.v] = self.system.high[self.system.layout.v]
