@@ -16,6 +16,7 @@ LAYERS = [  # from the top
     ["solve", "respond", "verify"],
     ["runtime"],
     ["methods"],
+    ["leader"],
     ["follower"],
     ["judge"],
     ["functions"],

@@ -64,7 +64,7 @@ def strongly_typed(tree: Tree) -> Tree:
 
 def namespace(x: Any) -> Any:
     """NumPy for an array on the host, else `jax.numpy`."""
-    return np if isinstance(x, np.ndarray) else jnp
+    return np if isinstance(x, np.ndarray | np.generic | bool) else jnp
 
 
 def is_key(value: Any) -> bool:

@@ -11,7 +11,6 @@ import bleaq_jax as bq
 from bleaq_jax import Level
 from bleaq_jax.follower import tree
 from bleaq_jax.follower.convex import Convex
-from bleaq_jax.methods.hosted import evidence
 from bleaq_jax.runtime import programs
 
 INF = np.inf
@@ -252,11 +251,3 @@ def test_a_loose_kink_in_a_far_too_wide_box_is_searched_at_its_own_scale():
     result = bq.solve(bq.Problem(upper, lower))
     assert (result.success, result.certified) == (True, False)
     assert (result.upper_value, result.lower_value) == pytest.approx((4, 0), abs=1e-6)
-
-
-def test_fruitless_restarts_alone_confirm_nothing():
-    lone = evidence.Tally(np.array([-9.0, -5, -4, -3, -2]), np.ones(5, int))
-    after = evidence.Progress(restart=9, confirmed=1, fruitless=evidence.FRUITLESS)
-    assert not evidence.is_confirmed(lone, after)
-    assert not evidence.after_restarts(lone, after)
-    assert evidence.after_restarts(lone, after._replace(confirmed=2))

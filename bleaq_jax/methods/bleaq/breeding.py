@@ -8,6 +8,7 @@ from jax import Array
 from bleaq_jax.follower.general.response import Response, leader_score
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
+from bleaq_jax.leader.starts import leaning
 from bleaq_jax.methods.bookkeeping import Pair
 from bleaq_jax.numerics import randomness, variation
 from bleaq_jax.numerics.arrays import largest, once, take
@@ -51,10 +52,8 @@ def breed(task: Task, population: Pair, count: int, stream: Array) -> Array:
 
 
 def explore(task: Task, elite: Array, count: int, stream: Array) -> Array:
-    """Random points. Every other one leans to the faces of the box, where optima tend to sit."""
     draw = randomness.uniform(stream, (count, task.upper.dim))
-    margin = (jnp.arange(count) % 2)[:, None] * min(0.5, 2 / task.upper.dim)
-    return task.upper.box.scatter(jnp.clip(draw + margin * (2 * draw - 1), 0, 1), elite)
+    return task.upper.box.scatter(leaning(draw), elite)
 
 
 def screen(

@@ -6,6 +6,8 @@ from jax import Array
 from bleaq_jax.follower.general.check import Verdict, judge
 from bleaq_jax.follower.general.response import Response, distinct
 from bleaq_jax.functions.scaling import Task
+from bleaq_jax.leader import closing as rules
+from bleaq_jax.methods.bleaq import restarts
 from bleaq_jax.methods.bleaq.basins import no_basins
 from bleaq_jax.methods.bleaq.experience import with_alternatives
 from bleaq_jax.methods.bleaq.generation import pairs_of
@@ -16,7 +18,6 @@ from bleaq_jax.numerics.arrays import choose, largest, repeat, take
 from bleaq_jax.numerics.ranking import gains, is_feasible
 from bleaq_jax.result import Status
 
-MOST_SETBACKS = 10
 CLOSING_CHECKS = 3  # for a run that is cut short, as a failed check leaves a new answer to check
 FAR = 1e6  # start regions: a leader that gains by going further is unbounded
 
@@ -46,17 +47,9 @@ def compare(task: Task, pair: Pair, elite: Pair) -> tuple[Array, Array, Array]:
     return gains(*scores, margin), gains(*scores[::-1], margin), same
 
 
-def ending(pair: Pair, seen: Array) -> Array:
+def ending(pair: Pair, seen: Array, confirmed: Array | bool = True) -> Array:
     """The status of a search that has converged on the checked `pair`."""
-    finite, answered, unbounded = seen
-    causes = {
-        Status.UPPER_UNBOUNDED: runs_away(pair),
-        Status.CONVERGED: is_feasible(pair.score),
-        Status.LOWER_UNBOUNDED: unbounded & ~answered,
-        Status.NOT_FINITE: ~finite,
-        Status.LOWER_INFEASIBLE: ~answered,
-    }
-    return jnp.select(list(causes.values()), list(map(int, causes)), int(Status.UPPER_INFEASIBLE))
+    return rules.ending(runs_away(pair), is_feasible(pair.score), confirmed, rules.Seen(*seen))
 
 
 def after_check(parts: Parts, state: State, responses: Response) -> State:
@@ -74,17 +67,15 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     cut = run.cut != Status.RUNNING
     # An answer that the check finds unbounded was a descent that had only run out of steps.
     seen = known.seen.at[1].set(known.seen[1] & ~jnp.any(responses.solved.unbounded))
-    status = jnp.where(
-        confirmed | hopeless | runs_away(pair), ending(pair, seen), Status.RUNNING.value
+    last_few = jnp.maximum(state.setbacks, rules.MOST_SETBACKS - CLOSING_CHECKS)
+    setbacks = jnp.where(cut, last_few, state.setbacks) + ~confirmed
+    status = rules.after_check(
+        ending(pair, seen, state.confirmed),
+        confirmed | hopeless | runs_away(pair),
+        setbacks,
+        run.cut,
+        verdict.upheld,
     )
-    setbacks = (
-        jnp.where(cut, jnp.maximum(state.setbacks, MOST_SETBACKS - CLOSING_CHECKS), state.setbacks)
-        + ~confirmed
-    )
-    status = jnp.where(
-        (status == Status.RUNNING) & (setbacks >= MOST_SETBACKS), Status.CHECK_FAILED.value, status
-    )
-    status = jnp.where(cut & (verdict.upheld | (status != Status.RUNNING)), run.cut, status)
 
     repair = shifted & ~cut
     resume = state.interim & ~cut & (confirmed | hopeless) & ~runs_away(pair)
@@ -94,7 +85,7 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
         ruggedness=known.ruggedness + (shifted & (worse | ~verdict.upheld | known.ties)),
         ties=known.ties | (better & shifted & verdict.upheld),
     )
-    converged = status == Status.CONVERGED
+    converged = rules.has_converged(status)
     otherwise = jnp.where(resume, Phase.SEARCH.value, state.phase)
     return state._replace(
         run=run._replace(status=status, done=(status != Status.RUNNING) & ~converged),
@@ -104,6 +95,7 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
         population=choose(jnp.arange(parts.layout.lanes) == 0, repeat(pair, 1), state.population),
         archive=choose(converged | repair, state.archive.cleared(), state.archive),
         basins=choose(repair, no_basins(task.upper.dim), state.basins),
+        restarts=state.restarts and restarts.forgotten(state.restarts, repair),
         experience=known,
         setbacks=setbacks,
         radius=jnp.where(converged, psi.TEST_RADIUS, state.radius),
@@ -139,6 +131,6 @@ def after_validation(parts: Parts, state: State, active: Array) -> State:
             error=jnp.where(done & jnp.isfinite(error), state.psi.error, jnp.inf)
         ),
         archive=choose(again, state.archive.cleared(), state.archive),
-        radius=state.radius * jnp.where(again, jnp.clip(0.3 * allowed / error, 1e-2, 0.3), 1),
+        radius=jnp.where(again, rules.narrowed(state.radius, error, allowed), state.radius),
         validated=validated,
     )

@@ -124,7 +124,7 @@ class BLEAQ:
         answer = choose(jnp.isfinite(run.champion.score), run.champion, take(state.population, 0))
         hits = state.basins.hits
         if state.restarts is not None:
-            hits = jnp.where(state.restarts.number > 0, state.restarts.confirmed, hits)
+            hits = jnp.where(state.restarts.books.number > 0, state.restarts.books.confirmed, hits)
         if state.blur is not None:
             hits = jnp.maximum(hits, state.blur.hits(answer.xu))
         hits = jnp.maximum(hits, state.basins.found > 0)  # breeding may have found it alone

@@ -14,6 +14,7 @@ from bleaq_jax.follower.general.evolution import NICHE
 from bleaq_jax.follower.general.response import leader_score
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
+from bleaq_jax.leader import stopping
 from bleaq_jax.methods.bookkeeping import Pair
 from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.adaptation import Cloud, folded, weights_of
@@ -26,24 +27,19 @@ FIRST_COUNT, MOST = 256, 1024  # offspring at a time; each restart doubles them
 CONCORDANT = 0.7  # the share of pairs that Ψ must put in the right order
 NARROW = 3e-3  # of the box: a distribution this small has chosen its basin
 LONGEST = 60, 4  # generations, and more for each variable
-CONFIRMATIONS, FRUITLESS = 2, 5  # restarts that end at the elite, or in a row without a better one
 SAME = 1e-6  # scaled values of F
 
 
 class Restarts(NamedTuple):
     cloud: Cloud
-    number: Array  # of those begun
     age: Array  # generations in the last
     record: Array  # the elite's fitness when that began
-    confirmed: Array  # those that ended in the elite's basin
-    fruitless: Array  # those since the elite moved
+    books: stopping.Restarts
 
 
 def no_restarts(n: int) -> Restarts:
-    zero = jnp.zeros((), int)
-    return Restarts(
-        Cloud.around(jnp.zeros(n)), zero, zero, jnp.full((), jnp.inf, float), zero, zero
-    )
+    zero, worst = jnp.zeros((), int), jnp.full((), jnp.inf, float)
+    return Restarts(Cloud.around(jnp.zeros(n)), zero, worst, stopping.Restarts(zero, zero, zero))
 
 
 def rank(
@@ -96,27 +92,32 @@ def has_settled(restarts: Restarts) -> Array:
     return ~(restarts.cloud.size > NARROW) | (restarts.age >= longest)
 
 
-def weigh(task: Task, restarts: Restarts, elite: Pair) -> tuple[Restarts, Array]:
-    """Book the last restart, whose end has been refined. Also tells whether another is due."""
-    box, begun = task.upper.box, restarts.number > 0
-    moved = gains(elite.score, restarts.record, SAME)
+def weigh(task: Task, restarts: Restarts, elite: Pair) -> Restarts:
+    """Book the last restart, if there was one. Its end has been refined."""
+    box, gained = task.upper.box, gains(elite.score, restarts.record, SAME)
     there = largest(folded(restarts.cloud.mean, box.floor, box.ceiling) - elite.xu) < NICHE
-    confirmed = jnp.where(moved, 0, restarts.confirmed) + (there & begun)
-    fruitless = jnp.where(moved, 0, restarts.fruitless + begun)
-    due = (confirmed < CONFIRMATIONS) & (fruitless < FRUITLESS)
-    return restarts._replace(record=elite.score, confirmed=confirmed, fruitless=fruitless), due
+    books = stopping.after_restart(restarts.books, gained, there)
+    books = choose(restarts.books.number > 0, books, restarts.books)
+    return restarts._replace(record=elite.score, books=books)
+
+
+def forgotten(restarts: Restarts, refuted: Array) -> Restarts:
+    """Restarts that ended at a refuted elite confirm nothing."""
+    _, confirmed, fruitless = (~refuted * part for part in restarts.books)
+    return restarts._replace(
+        books=restarts.books._replace(confirmed=confirmed, fruitless=fruitless)
+    )
 
 
 def begin(restarts: Restarts, wanted: Array, stream: Array) -> Restarts:
     mean = 0.2 + 0.6 * randomness.uniform(stream, restarts.cloud.mean.shape)
-    fresh = restarts._replace(
-        cloud=Cloud.around(mean), number=restarts.number + 1, age=0 * restarts.age
-    )
+    books = restarts.books._replace(number=restarts.books.number + 1)
+    fresh = restarts._replace(cloud=Cloud.around(mean), age=0 * restarts.age, books=books)
     return choose(wanted, fresh, restarts)
 
 
 def _count(restarts: Restarts) -> Array:
-    return jnp.minimum(FIRST_COUNT << jnp.clip(restarts.number - 1, 0, 8), MOST)
+    return jnp.minimum(FIRST_COUNT << jnp.clip(restarts.books.number - 1, 0, 8), MOST)
 
 
 def _draws(restarts: Restarts, stream: Array) -> Array:

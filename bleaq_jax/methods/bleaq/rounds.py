@@ -13,6 +13,7 @@ from jax import Array, lax
 from bleaq_jax.follower.general.check import check_effort, check_starts, within
 from bleaq_jax.follower.general.response import Effort, Response, solve_followers, unsolved
 from bleaq_jax.follower.general.surrogate import Start
+from bleaq_jax.leader import stopping
 from bleaq_jax.methods.bleaq import (
     basins,
     blurring,
@@ -31,6 +32,7 @@ from bleaq_jax.methods.bleaq.state import Parts, Phase, State
 from bleaq_jax.methods.bookkeeping import Run, blank_pair, record
 from bleaq_jax.numerics import psi, randomness
 from bleaq_jax.numerics.arrays import choose, join, repeat, strongly_typed, take
+from bleaq_jax.numerics.ranking import is_feasible
 from bleaq_jax.result import Status
 
 INDIFFERENCE_UP_TO = 32  # variables in all; beyond, a random line is unlikely to meet a useful tie
@@ -77,6 +79,7 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
         blur=blur,
         experience=experience.inexperience(task, layout.lanes),
         interim=jnp.zeros((), bool),
+        confirmed=jnp.zeros((), bool),
         setbacks=zero,
         reserve=run.limits.evaluations // 2,
         radius=jnp.zeros(()),
@@ -262,12 +265,10 @@ def _next_generation(parts: Parts, state: State, batch: Batch, response: Respons
     known = basins.calibrated(parts.task, state.basins, newcomers.score)
     state = state._replace(basins=choose(state.phase == Phase.SOLVE, known, state.basins))
     state = generation.select(parts, _without_stale_members(parts, state), newcomers)
-    finished = _has_finished(parts, state)
-    interim = ~finished & _is_due_a_check(parts, state)
+    state, finished, widely = _weighed(parts, state)
+    interim = ~finished & ~widely & _is_due_a_check(parts, state)
     phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
-    if parts.layout.wide:
-        state, widely = _widen(parts, state, finished)
-        phase, interim = jnp.where(widely, Phase.RESTART.value, phase), interim & ~widely
+    phase = jnp.where(widely, Phase.RESTART.value, phase)
     if parts.blurs:
         due = (
             (state.basins.found > 1)
@@ -298,18 +299,52 @@ def _without_stale_members(parts: Parts, state: State) -> State:
     return state._replace(refiners=state.refiners._replace(running=running))
 
 
-def _has_finished(parts: Parts, state: State) -> Array:
+def _weighed(parts: Parts, state: State) -> tuple[State, Array, Array]:
+    """Put the generation to the rules of the stop. Also tells whether the search has finished, and
+    whether its next generation belongs to a restart."""
+    elite, wide = take(state.population, 0), state.restarts
+    lost = closing.runs_away(elite) | ~state.experience.seen[0] & (
+        state.basins.still > NEVER_FINITE
+    )
+    rests, crowded = _has_come_to_rest(parts, state), _is_crowded(parts, state)
+    weighs = rests & crowded & (state.phase == Phase.SEARCH) & ~lost
+    wide = wide and choose(weighs, restarts.weigh(parts.task, wide, elite), wide)
+    progress = stopping.Progress(
+        best=jnp.where(is_feasible(elite.score), elite.score * parts.task.upper.scale[0], jnp.inf),
+        hits=state.basins.hits,
+        gain_left=jnp.inf,
+        covered=False,
+        agreed=rests & ~crowded,
+        restarts=wide.books if wide else stopping.Restarts(),
+        work=0.0,
+        gained_at=0.0,
+    )
+    finished = stopping.has_seen_enough(progress) | lost
+    state = state._replace(restarts=wide, confirmed=stopping.is_confirmed(progress))
+    if not wide:
+        return state, finished, jnp.zeros((), bool)
+    state, widely = _widen(parts, state, weighs & ~finished)
+    return state, finished, widely & ~finished
+
+
+def _has_come_to_rest(parts: Parts, state: State) -> Array:
     rugged, population = state.experience.ruggedness > 0, state.population
     agreed = parts.blurs and state.blur.hits(population.xu[0]) == blurring.DESCENTS
     converged = basins.converged(
         parts.task, parts.layout, state.basins, population, rugged, agreed, parts.refinement
     )
-    hopeless = ~state.experience.seen[0] & (state.basins.still > NEVER_FINITE)
-    return (
-        (converged & (state.phase != Phase.RESTART))
-        | hopeless
-        | closing.runs_away(take(population, 0))
-    )
+    return converged & (state.phase != Phase.RESTART)
+
+
+def _is_crowded(parts: Parts, state: State) -> Array:
+    """Whether the leader has so many optima that it takes restarts."""
+    if not parts.layout.wide:
+        return jnp.zeros((), bool)
+    crowded = basins.is_crowded(state.basins, state.experience.ruggedness > 0)
+    if parts.blurs:  # they come first, and may be evidence enough
+        hits = state.blur.hits(state.population.xu[0])
+        crowded &= (state.blur.left == 0) & (hits < blurring.DESCENTS)
+    return crowded | (state.restarts.books.number > 0)
 
 
 def _is_due_a_check(parts: Parts, state: State) -> Array:
@@ -320,25 +355,17 @@ def _is_due_a_check(parts: Parts, state: State) -> Array:
     return doubled & suspect & (meter.spent < meter.limit // 2)  # the rest is for the closing check
 
 
-def _widen(parts: Parts, state: State, finished: Array) -> tuple[State, Array]:
+def _widen(parts: Parts, state: State, due: Array) -> tuple[State, Array]:
     """Begin, go on with or end a restart. Also tells whether the next generation belongs to one."""
-    elite, under_way = take(state.population, 0), state.phase == Phase.RESTART
-    crowded = basins.is_crowded(state.basins, state.experience.ruggedness > 0)
-    if parts.blurs:  # they come first, and may be evidence enough
-        crowded &= (state.blur.left == 0) & (state.blur.hits(elite.xu) < blurring.DESCENTS)
-    crowded |= state.restarts.number > 0
-    weighs = finished & crowded & (state.phase == Phase.SEARCH) & ~closing.runs_away(elite)
-    weighed, due = restarts.weigh(parts.task, state.restarts, elite)
-    begun = restarts.begin(
-        choose(weighs, weighed, state.restarts), weighs & due, _restart_stream(state)
-    )
+    under_way = state.phase == Phase.RESTART
+    begun = restarts.begin(state.restarts, due, _restart_stream(state))
     ends = under_way & restarts.has_settled(state.restarts)
     # Its end gets one round of descents before the search can finish again.
     counted = state.basins._replace(
         descents=state.basins.descents - ends * parts.layout.refiners,
         quiet=jnp.where(ends, 0, state.basins.quiet),
     )
-    return state._replace(restarts=begun, basins=counted), (weighs & due) | (under_way & ~ends)
+    return state._replace(restarts=begun, basins=counted), due | (under_way & ~ends)
 
 
 def _out_of_budget(state: State) -> State:

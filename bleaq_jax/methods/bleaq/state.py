@@ -56,6 +56,7 @@ class State(NamedTuple):
     blur: Any  # a Blur, or None if the leader has no blurred descent
     experience: Experience
     interim: Array  # the coming check is not the last: the search goes on after it
+    confirmed: Array  # by the rules of the stop, the elite would be a success
     setbacks: Array  # checks that did not confirm the elite
     reserve: Array  # evaluations kept back for the closing check
     radius: Array  # of the validation, as a share of the box

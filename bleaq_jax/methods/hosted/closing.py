@@ -8,8 +8,9 @@ from bleaq_jax.follower.choice import structure_in
 from bleaq_jax.follower.interface import Answer
 from bleaq_jax.judge.claims import claims
 from bleaq_jax.judge.verdict import excess_of, verdict
+from bleaq_jax.leader import closing as rules
+from bleaq_jax.leader.stopping import is_confirmed
 from bleaq_jax.methods.bookkeeping import broken_of
-from bleaq_jax.methods.hosted.evidence import is_confirmed
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.methods.hosted.state import State
 from bleaq_jax.numerics import psi
@@ -66,18 +67,11 @@ def off_the_edge(land: Landscape, state: State, rng: np.random.Generator) -> Sta
 
 def ending(state: State) -> Status:
     """Of a search that has seen enough."""
-    if state.elite.value == -np.inf:
-        return Status.UPPER_UNBOUNDED
-    if state.champion.violation == 0:
-        confirmed = is_confirmed(state.tally, state.progress)
-        return Status.CONVERGED if confirmed else Status.UNCONFIRMED
-    if state.elite.violation < NO_ANSWER:
-        return Status.UPPER_INFEASIBLE
-    if state.seen[Outcome.UNBOUNDED]:
-        return Status.LOWER_UNBOUNDED
-    if state.seen[Outcome.GAVE_UP]:
-        return Status.CHECK_FAILED
-    return Status.LOWER_INFEASIBLE if state.seen[Outcome.INFEASIBLE] else Status.NOT_FINITE
+    answered, seen = state.elite.violation < NO_ANSWER, state.seen
+    finite = answered or seen[Outcome.INFEASIBLE]
+    causes = rules.Seen(finite, answered, seen[Outcome.UNBOUNDED], seen[Outcome.GAVE_UP])
+    feasible, confirmed = np.bool_(state.champion.violation == 0), is_confirmed(state.progress)
+    return Status(int(rules.ending(state.elite.value == -np.inf, feasible, confirmed, causes)))
 
 
 def with_psi(land: Landscape, state: State, rng: np.random.Generator) -> State:
@@ -99,7 +93,7 @@ def with_psi(land: Landscape, state: State, rng: np.random.Generator) -> State:
         state, error = state._replace(psi=fit, radius=radius * (valid.sum() > 2)), fit.error.max()
         if not psi.TEST_ERROR < error < 1e2 * radius:  # no region is small enough for a jump
             break
-        radius *= np.clip(0.3 * psi.TEST_ERROR / error, 1e-2, 0.3)
+        radius = rules.narrowed(radius, error, psi.TEST_ERROR)
     return state
 
 
@@ -128,9 +122,9 @@ def report(land: Landscape, state: State) -> Result:
     verified, success, gain_left = claims(
         np.bool_(state.champion.violation == 0),
         np.asarray(run.status),
-        member.value - state.progress.floor if np.isfinite(member.value) else np.inf,
+        member.value - state.coverage.floor if np.isfinite(member.value) else np.inf,
         land.margin(member.value),
-        0.0 if state.progress.covered else state.tally.gain_left,
+        0.0 if state.coverage.visited else state.optima.gain_left,
     )
     answer, signs = member.answer, [-1.0 if side.maximize else 1.0 for side in model.sides]
     reach = state.radius * land.box.width * ~land.whole
@@ -167,8 +161,8 @@ def report(land: Landscape, state: State) -> Result:
         structure=int(structure),
         check=int(check),
         optima=Optima(
-            state.tally.values.size,
-            max(state.tally.best_hits, int(verified)),  # breeding may have found it alone
+            state.optima.values.size,
+            max(state.optima.best_hits, int(verified)),  # breeding may have found it alone
             gain_left,
         ),
         multipliers=Multipliers(

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower import branching
-from bleaq_jax.follower.interface import stack, upholds
-from bleaq_jax.methods.hosted import evidence, variation
+from bleaq_jax.leader import stopping
+from bleaq_jax.methods.hosted import covering, optima, variation
 from bleaq_jax.methods.hosted.descents import (
     Context,
     Descent,
@@ -19,12 +19,12 @@ from bleaq_jax.methods.hosted.descents import (
 )
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.methods.hosted.modelling import on_psi
+from bleaq_jax.methods.hosted.optima import Next
 from bleaq_jax.methods.hosted.state import MEMBERS, State
 from bleaq_jax.numerics import adaptation, lattice
 
 DESCENTS = 8  # in a generation
 ENUMERATED = 2**12  # a leader with no more points than this tries them all
-ENUMERATED_AT_ONCE = 256
 SCANNED = 3  # variables, up to which a grid is dense
 PROBE = 1e-6  # of the box
 SAME_PLACE = 1e-2  # of the box
@@ -36,7 +36,7 @@ class Plan(NamedTuple):
 
     descend: Descent
     starts: int  # the fewest independent descents
-    points: int  # of a leader that is enumerated; else 0
+    enumerated: bool  # the leader has few enough points to try them all
     cloud: int  # the first restart's offspring if restarts adapt their variation; else 0
     bounded: bool  # branch and bound may settle the matter after the first few descents
     scans: bool  # the leader has few variables, so a grid chooses some of the starts
@@ -51,29 +51,28 @@ def plan_for(land: Landscape, population: int | None) -> Plan:
         descend = over_whole_numbers(descend if continuous else None)
     elif exact and exact.pieces.polyhedral:
         descend = across_flats
-    points = lattice.count(box.low, box.high) if not continuous else 0
+    enumerated = not continuous and lattice.count(box.low, box.high) <= ENUMERATED
     # Pieces make a landscape whose optima have no trend to learn.
     shaped = not whole.any() and (
         not exact or (exact.convex.shares_work and not exact.pieces.quadratic)
     )
     cloud = population or adaptation.usual_count(whole.size) * (1 if not exact else 8)
-    starts = max(population or 0, evidence.STARTS // (3 if land.follower.dear else 1))
+    starts = max(population or 0, optima.STARTS // (3 if land.follower.dear else 1))
     bounded = exact is not None and branching.is_small(exact.pieces)
     patience = 16 + 2 * whole.size
     scans = not whole.any() and 0 < continuous <= SCANNED and bool(exact or not land.follower.dear)
-    points *= points <= ENUMERATED
-    return Plan(descend, starts, points, cloud * shaped, bounded, scans, patience)
+    return Plan(descend, starts, enumerated, cloud * shaped, bounded, scans, patience)
 
 
 def generation(
     land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """`found` collects each member as it comes, in case the evaluations run out."""
-    if plan.points:
-        return _enumerate(land, plan, state, context, found)
-    if plan.bounded and state.progress.starts and not state.progress.branched:
-        return _branch(land, state, context, found)
-    if not state.progress.restart:
+    if plan.enumerated:
+        return covering.every_point(land, state, context, found)
+    if land.exact and plan.bounded and state.coverage.starts and not state.coverage.branched:
+        return covering.every_piece(land, land.exact, state, context, found)
+    if not state.restarts.number:
         return _start(land, plan, state, context, found)
     return (_adapt if plan.cloud else _breed)(land, plan, state, context, found)
 
@@ -85,65 +84,21 @@ def _descend(
     for xu, near in starts:
         best = min([context.best, *found], key=lambda member: member.score)
         found.append(plan.descend(land, context._replace(best=best), xu, near, False))
-        weary = (
-            land.oracle.tally.work > work + evidence.AMPLE / 4
-        )  # the evidence may be enough by now
-        if context.halted() or weary or found[-1].value == -np.inf:
+        long = land.oracle.tally.work > work + stopping.AMPLE / 4  # it may have seen enough by now
+        if context.halted() or long or found[-1].value == -np.inf:
             return
-
-
-def _enumerate(
-    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
-) -> State:
-    first = int(state.progress.starts)
-    numbers = np.arange(first, min(first + ENUMERATED_AT_ONCE, plan.points))
-    xu = np.vstack([state.guesses, lattice.points(land.box.low, land.box.high, numbers)])
-    xu = xu[land.admissible(xu) | (np.arange(len(xu)) + first == 0)]
-    least = state.progress.least
-    for start in range(0, len(xu), DESCENTS):
-        members, floor = _covered(land, xu[start : start + DESCENTS], context.rng)
-        found += members
-        least = min(least, floor)
-        if context.halted():
-            return state
-    tally = state.tally
-    for member in sorted(found, key=lambda member: member.score)[:1]:
-        tally = tally.add(land, member, True)
-    finished = first + numbers.size == plan.points
-    progress = state.progress._replace(
-        starts=first + numbers.size, least=least, floor=least if finished else -np.inf
-    )
-    return state._replace(guesses=xu[:0], tally=tally, progress=progress, finished=finished)
-
-
-def _covered(land: Landscape, xu: np.ndarray, rng: Any) -> tuple[list[Member], float]:
-    """The members at these points, and a bound on F there. One that rests on an answer without a
-    proof is no bound: the true answer might suit the leader better."""
-    follower, oracle = land.follower, land.oracle
-    if not follower.proves:
-        return land.solve(xu, None, rng), -np.inf
-    given = [m.answer for m in land.solve(xu, None, rng)] if land.exact else [None] * len(xu)
-    examined = [follower.examine(x, answer, rng) for x, answer in zip(xu, given, strict=True)]
-    members = land.members(stack([answer for answer, _ in examined]))
-    proved = all(
-        found.is_proof
-        and found.settles_ties
-        and (found.floor == np.inf or upholds(oracle, answer, found))
-        for answer, found in examined
-    )
-    return members, min(member.value for member in members) if proved else -np.inf
 
 
 def _start(
     land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """Independent descents, which are all that a leader with few optima needs."""
-    count = max(DESCENTS, plan.starts // 3) * (state.progress.starts > 0 or not plan.bounded)
-    known = np.vstack([state.guesses, variation.landmarks(land)[: 3 * (not state.progress.starts)]])
-    progress, tally, begun = state.progress, state.tally, list[np.ndarray]()
-    if plan.scans and count and not (progress.scanned or progress.covered):
+    coverage, record, begun = state.coverage, state.optima, list[np.ndarray]()
+    count = max(DESCENTS, plan.starts // 3) * (coverage.starts > 0 or not plan.bounded)
+    known = np.vstack([state.guesses, variation.landmarks(land)[: 3 * (not coverage.starts)]])
+    if plan.scans and count and not (coverage.scanned or coverage.visited):
         known = np.vstack([known, variation.scanned(land, context, count // 2)])
-        progress = progress._replace(scanned=True)
+        coverage = coverage._replace(scanned=True)
 
     def starts() -> Iterator[tuple[np.ndarray, None]]:
         fresh = variation.starts(land, max(count - len(known), 0), context.rng)
@@ -153,64 +108,50 @@ def _start(
 
     _descend(land, plan, context, starts(), found)
     # A descent that never moved is no witness to an optimum, unless nothing is left to look at.
-    blind = not (progress.covered or progress.scanned or land.whole.any())
+    blind = not (coverage.visited or coverage.scanned or land.whole.any())
     idle = [blind and stayed(land, xu, member) for xu, member in zip(begun, found, strict=True)]
     for member, still in zip(found, idle, strict=True):
-        tally = tally.add(land, member, not still)
-    progress = progress._replace(
-        starts=progress.starts + len(found), idle=progress.idle + sum(idle)
+        record = record.add(land, member, not still)
+    coverage = coverage._replace(
+        starts=coverage.starts + len(found), idle=coverage.idle + sum(idle)
     )
-    verdict = evidence.after_starts(tally, progress, plan.starts, land.oracle.tally.work)
-    if verdict == "restarts":  # the first goes on from these
-        credit = min(tally.best_hits // evidence.USUAL, evidence.CONFIRMATIONS - 1)
-        progress = progress._replace(restart=1, age=progress.starts, confirmed=credit)
-        state = state._replace(record=min([state.elite, *found], key=lambda member: member.score))
+    hurried = land.oracle.tally.work > stopping.AMPLE / 4
+    due = optima.after_starts(
+        record, int(coverage.starts), int(coverage.idle), plan.starts, hurried
+    )
+    due = Next.NOTHING if coverage.visited and record.values.size else due
+
     best = min([state.elite, *found], key=lambda member: member.score)
-    if verdict == "enough" and not land.exact and _stopped_short(land, best, context.rng):
+    if due == Next.RESTARTS:  # the first goes on from these
+        credit = min(record.best_hits // optima.USUAL, stopping.CONFIRMATIONS - 1)
+        state = state._replace(restarts=stopping.Restarts(1, credit), previous=best)
+    if due == Next.NOTHING and not land.exact and _stopped_short(land, best, context.rng):
         found.append(_polished(land, context, best))
-    population = _survivors(land, state.population, found)
-    changes: Any = {"tally": tally, "progress": progress, "finished": verdict == "enough"}
-    return state._replace(guesses=known[:0], population=population, **changes)
-
-
-def _branch(land: Landscape, state: State, context: Context, found: list[Member]) -> State:
-    follower: Any = land.exact
-    best, scale = context.best.value, follower.system.leader_scales[0]
-    margin = land.margin(best if np.isfinite(best) else 0) / scale / 10
-    z, floor, covered = branching.best_piece(follower.pieces, best / scale, margin, land.whole)
-    tally = state.tally
-    if z is not None:
-        answer = follower.answer_at(z)
-        xu = np.where(land.whole, np.round(answer.xu) + 0.0, answer.xu)
-        answer, _ = follower.certified(answer._replace(xu=xu), context.rng)
-        found.append(land.member(answer, vouched=True))
-        tally, best = tally.add(land, found[0], True), min(best, found[0].value)
-    # Without any feasible point, the search goes on to find what stands in the way.
-    finished = bool(np.isfinite(best) and best - floor * scale <= land.margin(best))
-    progress = state.progress._replace(branched=True, covered=covered, floor=floor * scale)
-    return state._replace(tally=tally, progress=progress, finished=finished)
+    return state._replace(
+        guesses=known[:0],
+        population=_survivors(land, state.population, found),
+        optima=record,
+        coverage=coverage._replace(agreed=due == Next.NOTHING),
+    )
 
 
 def _breed(
     land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """A restart's population consists of optima, and each child descends to one."""
-    progress, rng = state.progress, context.rng
+    rng = context.rng
     parents = [member for member in state.population if np.isfinite(member.violation)]
     if parents:
         starts: Any = (variation.child(land, parents, rng) for _ in range(DESCENTS))
     else:
         starts = ((xu, None) for xu in variation.starts(land, DESCENTS, rng))
     _descend(land, plan, context, starts, found)
-    population, tally = _survivors(land, state.population, found), state.tally
+    population, record = _survivors(land, state.population, found), state.optima
     for member in found:
-        tally = tally.add(land, member, False)
-    gained = land.beats(population[0], state.population[0])
-    progress = progress._replace(
-        age=progress.age + len(found), stale=0 if gained else progress.stale + len(found)
-    )
-    state = state._replace(population=population, tally=tally, progress=progress)
-    if progress.stale < plan.patience:
+        record = record.add(land, member, False)
+    stale = 0 if land.beats(population[0], state.population[0]) else state.stale + len(found)
+    state = state._replace(population=population, optima=record, stale=stale)
+    if stale < plan.patience:
         return state
     best = population[0]
     if not land.exact and best.violation == 0 and (~land.whole & (land.box.width > 0)).any():
@@ -239,7 +180,7 @@ def _adapt(
     land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """A restart is one whole evolution, twice as wide as the last (Auger and Hansen, 2005)."""
-    doublings = int(state.progress.restart) - 1
+    doublings = int(state.restarts.number) - 1
     count = min(
         plan.cloud * 2 ** (doublings if land.exact else doublings // 2),
         max(plan.cloud, LARGEST_CLOUD),
@@ -252,25 +193,21 @@ def _adapt(
 def _restarted(land: Landscape, state: State, best: Member, by_place: bool) -> State:
     """Book the end of a restart. A lattice of optima has many of one value, so `by_place` asks
     for the same `xu` too."""
-    progress, tally, elite = state.progress, state.tally.add(land, best, True), state.elite
-    same = not land.beats(elite, best)
+    elite, same = state.elite, not land.beats(state.elite, best)
     if by_place and not land.beats(best, elite):
-        same &= (
-            np.abs(land.encode(best.answer.xu) - land.encode(elite.answer.xu)).max() < SAME_PLACE
-        )
-    gained = land.beats(min(elite, best, key=lambda member: member.score), state.record)
-    confirmed = (0 if gained else progress.confirmed) + same
-    fruitless = 0 if gained else progress.fruitless + 1
-    progress = progress._replace(
-        restart=progress.restart + 1, age=0, stale=0, confirmed=confirmed, fruitless=fruitless
+        apart = land.encode(best.answer.xu) - land.encode(elite.answer.xu)
+        same &= np.abs(apart).max() < SAME_PLACE
+    leader = min(elite, best, key=lambda member: member.score)
+    count = stopping.after_restart(
+        state.restarts, np.bool_(land.beats(leader, state.previous)), same
     )
-    record = min(state.record, elite, best, key=lambda member: member.score)
-    changes: Any = {
-        "tally": tally,
-        "progress": progress,
-        "finished": evidence.after_restarts(tally, progress),
-    }
-    return state._replace(population=(land.blank(),) * MEMBERS, record=record, **changes)
+    return state._replace(
+        population=(land.blank(),) * MEMBERS,
+        previous=min(state.previous, leader, key=lambda member: member.score),
+        optima=state.optima.add(land, best, True),
+        restarts=count._replace(number=count.number + 1),
+        stale=0,
+    )
 
 
 def _survivors(

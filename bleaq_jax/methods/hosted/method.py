@@ -8,17 +8,18 @@ import numpy as np
 from bleaq_jax.follower.choice import follower_for
 from bleaq_jax.follower.interface import answers, row
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
+from bleaq_jax.leader import closing as rules
+from bleaq_jax.leader import stopping
 from bleaq_jax.methods.bookkeeping import Knowledge, Limits
-from bleaq_jax.methods.hosted import closing, evidence, generation
+from bleaq_jax.methods.hosted import closing, generation
 from bleaq_jax.methods.hosted.descents import Context
-from bleaq_jax.methods.hosted.evidence import Progress, Tally
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
-from bleaq_jax.methods.hosted.state import MEMBERS, Books, State
+from bleaq_jax.methods.hosted.optima import Record
+from bleaq_jax.methods.hosted.state import MEMBERS, Books, Coverage, State
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.result import Check, Result, Status
 
-MOST_SETBACKS = 10
 ROUTES, ARCHIVE = 4096, 256  # remembered
 RESERVE = 0.3  # of a budget of evaluations, for the check of a follower that has no certificate
 
@@ -50,14 +51,18 @@ class Hosted:
             population=(blank,) * MEMBERS,
             elite=blank,
             champion=blank,
-            record=blank,
+            previous=blank,
             lower=np.full(outline.rows, np.nan),
             gap=np.nan,
             check=Check.NONE,
             setbacks=0,
             seen=np.zeros(len(Outcome), bool),
-            tally=Tally(np.zeros(0), np.zeros(0, int)),
-            progress=Progress(),
+            optima=Record(np.zeros(0), np.zeros(0, int)),
+            coverage=Coverage(),
+            restarts=stopping.Restarts(),
+            stale=0,
+            work=0.0,
+            gained_at=0.0,
             finished=False,
             routes=(np.zeros(0, np.int64), np.zeros((0, 2))),
             archive=tuple(np.zeros((0, part.size)) for part in pairs),
@@ -73,7 +78,7 @@ class Hosted:
         state = state._replace(run=run._replace(rounds=run.rounds + 1))
         rng = np.random.default_rng([*run.words.tolist(), int(run.rounds)])
         tally.counts, tally.limit = run.counts.copy(), int(run.limits.evaluations)
-        tally.work = float(state.progress.work)
+        tally.work = float(state.work)
         self.land.follower.forget()
         with np.errstate(all="ignore"):
             closes = state.finished or run.cut != Status.RUNNING
@@ -103,65 +108,50 @@ class Hosted:
         )
 
     def _search(self, state: State, rng: np.random.Generator) -> State:
-        land, tally, limit = self.land, self.oracle.tally, self.oracle.tally.limit
-        routes = dict(
-            zip(state.routes[0].tolist(), map(tuple, state.routes[1].tolist()), strict=True)
-        )
-        optima = [member for member in state.population if member.violation == 0]
-        context = Context(
-            rng,
-            self.halted,
-            state.elite,
-            routes,
-            self._archived(state),
-            optima,
-            state.tally.usual,
-            [],
-        )
+        land, context, before = self.land, self._context(state, rng), state
         found: list[Member] = []
-        restart = state.progress.restart
-        reserve = (
-            4 * land.exact.system.layout.size + 8
-            if land.exact and self.certified
-            else RESERVE * limit
+        state = self._generation(state, context, found)
+        solved = [m for m in found if not np.isnan(m.upper).all() or m.violation > 0]
+        seen = state.seen | np.isin(list(Outcome), [member.answer.outcome for member in solved])
+        state, work = (
+            self._with_elite(state._replace(seen=seen), solved, rng),
+            self.oracle.tally.work,
         )
-        tally.limit = limit - reserve
+        if not self.plan.enumerated:  # which ends when every point has been tried, and no sooner
+            gained_at = work if land.beats(state.elite, before.elite) else state.gained_at
+            state = state._replace(work=work, gained_at=gained_at)
+        enough = stopping.has_seen_enough(state.progress) and state.run.cut == Status.RUNNING
+        lost = state.elite.value == -np.inf or state.setbacks >= rules.MOST_SETBACKS
+        # Restarts are independent, and a route to a refuted optimum would go on being counted.
+        if (state.restarts.number, state.setbacks) != (before.restarts.number, before.setbacks):
+            context.routes.clear()
+        return _remembering(state._replace(finished=bool(enough or lost)), context)
+
+    def _context(self, state: State, rng: np.random.Generator) -> Context:
+        names, scores = (part.tolist() for part in state.routes)
+        return Context(
+            rng=rng,
+            halted=self.halted,
+            best=state.elite,
+            routes=dict(zip(names, map(tuple, scores), strict=True)),
+            archive=self._archived(state),
+            optima=[member for member in state.population if member.violation == 0],
+            usual=state.optima.usual,
+            edges=[],
+        )
+
+    def _generation(self, state: State, context: Context, found: list[Member]) -> State:
+        """One, within the budget that the check leaves."""
+        tally, limit = self.oracle.tally, self.oracle.tally.limit
+        tally.limit -= 4 * self.oracle.layout.size + 8 if self.certified else RESERVE * limit
         try:
-            state = generation.generation(land, self.plan, state, context, found)
+            state = generation.generation(self.land, self.plan, state, context, found)
             cut = self.halted()
         except OutOfEvaluations:
             cut = Status.BUDGET_SPENT
         tally.limit = limit
         run = state.run._replace(generation=state.run.generation + 1)
-        state = state._replace(
-            run=_cut(run, cut) if cut else run, finished=state.finished and not cut
-        )
-
-        solved = [
-            member for member in found if not np.isnan(member.upper).all() or member.violation > 0
-        ]
-        seen = state.seen | np.isin(list(Outcome), [member.answer.outcome for member in solved])
-        before, setbacks = state.elite, state.setbacks
-        state = self._with_elite(state._replace(seen=seen), solved, rng)
-        gained_at = tally.work if land.beats(state.elite, before) else state.progress.gained_at
-        progress = state.progress._replace(work=tally.work, gained_at=gained_at)
-        ample = (
-            not cut and not self.plan.points and evidence.after_ample_work(state.tally, progress)
-        )
-        kept = [member for member in context.archive if member.violation < NO_ANSWER][-ARCHIVE:]
-        columns = zip(*((*member.answer[:3], member.upper) for member in kept), strict=True)
-        # Restarts are independent, and a route to a refuted optimum would go on being counted.
-        routes = routes if (state.progress.restart, state.setbacks) == (restart, setbacks) else {}
-        names = np.array(list(routes)[-ROUTES:], np.int64)
-        return state._replace(
-            progress=progress,
-            finished=state.finished
-            or ample
-            or state.elite.value == -np.inf
-            or state.setbacks >= MOST_SETBACKS,
-            routes=(names, np.array(list(routes.values())[-ROUTES:]).reshape(-1, 2)),
-            archive=tuple(map(np.array, columns)) if kept else state.archive,
-        )
+        return state._replace(run=_cut(run, cut) if cut else run)
 
     def _with_elite(self, state: State, members: list[Member], rng: np.random.Generator) -> State:
         """A certificate is cheap, so no member becomes the elite without one."""
@@ -183,16 +173,16 @@ class Hosted:
     def _forgotten(self, state: State) -> State:
         """Drop the optima that are better than the champion. An enumeration has none to add."""
         champion = state.champion
-        real = state.tally.values >= champion.value - abs(champion.value) * 1e-7 - 1e-7
+        real = state.optima.values >= champion.value - abs(champion.value) * 1e-7 - 1e-7
+        complete = state.coverage.complete and self.plan.enumerated
         state = state._replace(
-            tally=Tally(*(part[real] for part in state.tally)),
-            finished=state.finished and self.plan.points > 0,
+            optima=Record(*(part[real] for part in state.optima)),
+            coverage=state.coverage._replace(agreed=False, complete=complete),
+            restarts=state.restarts._replace(confirmed=0, fruitless=0),
         )
-        return (
-            self._with_answer(state._replace(elite=champion))
-            if champion.score < state.elite.score
-            else state
-        )
+        if champion.score < state.elite.score:
+            return self._with_answer(state._replace(elite=champion))
+        return state
 
     def _with_answer(self, state: State) -> State:
         """Evaluate the follower at the pair that a result would show."""
@@ -200,36 +190,42 @@ class Hosted:
         return state._replace(lower=self.oracle.values(1, answer.xu, answer.xl[None])[0])
 
     def _close(self, state: State, rng: np.random.Generator) -> State:
-        cut, elite, status = Status(int(state.run.cut)), state.elite, None
+        status = Status.BUDGET_SPENT
         try:
-            own = "solver" in self.oracle.model.features
-            if np.isfinite(elite.value) and state.champion.score > elite.score:
-                after, kept = closing.checked(self.land, state, elite, rng)
-                refuted, state = after.setbacks > state.setbacks, after
-                if refuted and own:
-                    state, status = state._replace(champion=self.land.blank()), Status.SOLVER_BEATEN
-                elif refuted and state.setbacks < MOST_SETBACKS and cut == Status.RUNNING:
-                    return self._with_answer(
-                        _begun_again(
-                            self.init(state.run.words, kept.answer.xu, state.run.limits), state
-                        )
-                    )
-                state = self._with_answer(state._replace(elite=elite if own else kept))
-            elif own and elite.violation >= NO_ANSWER and not np.isnan(elite.upper).all():
-                rival, _ = self.land.follower.examine(elite.answer.xu, elite.answer, rng)
-                status = Status.SOLVER_BEATEN if rival.outcome == Outcome.OPTIMAL else None
-            if status is None and state.setbacks >= MOST_SETBACKS:
-                status = Status.CHECK_FAILED
-            status = status or (closing.ending(state) if cut == Status.RUNNING else cut)
-            ended = status in (Status.CONVERGED, Status.UNCONFIRMED)
-            if ended and self.certified:
+            state, status = self._checked(state, rng)
+            if status == Status.RUNNING:
+                return state
+            if rules.has_converged(status) and self.certified:
                 inside = closing.off_the_edge(self.land, state, rng)
                 state = state if inside is state else self._with_answer(inside)
-            if ended:
+            if rules.has_converged(status):
                 state = closing.with_psi(self.land, state, rng)
         except OutOfEvaluations:
-            status = Status.BUDGET_SPENT if status is None else status
+            pass
         return state._replace(run=state.run._replace(status=np.array(int(status)), done=True))
+
+    def _checked(self, state: State, rng: np.random.Generator) -> tuple[State, Status]:
+        """Check the elite, unless that has been done. If it is refuted, the search begins again."""
+        elite, refuted = state.elite, False
+        own = "solver" in self.oracle.model.features
+        if np.isfinite(elite.value) and state.champion.score > elite.score:
+            after, kept = closing.checked(self.land, state, elite, rng)
+            refuted, state = after.setbacks > state.setbacks, after
+            state = state._replace(champion=self.land.blank()) if refuted and own else state
+            state = self._with_answer(state._replace(elite=elite if own else kept))
+        elif own and elite.violation >= NO_ANSWER and not np.isnan(elite.upper).all():
+            rival, _ = self.land.follower.examine(elite.answer.xu, elite.answer, rng)
+            refuted = rival.outcome == Outcome.OPTIMAL
+        if refuted and own:
+            return state, Status.SOLVER_BEATEN
+        settled = np.bool_(not refuted and state.setbacks < rules.MOST_SETBACKS)
+        status = rules.after_check(
+            closing.ending(state), settled, state.setbacks, state.run.cut, True
+        )
+        if status == Status.RUNNING:
+            fresh = self.init(state.run.words, state.elite.answer.xu, state.run.limits)
+            state = self._with_answer(_begun_again(fresh, state))
+        return state, Status(int(status))
 
     def _archived(self, state: State) -> list[Member]:
         xu, xl, multipliers, upper = state.archive
@@ -249,6 +245,18 @@ class Hosted:
 
 def _cut(run: Books, status: Status) -> Books:
     return run if run.cut != Status.RUNNING else run._replace(cut=np.array(int(status)))
+
+
+def _remembering(state: State, context: Context) -> State:
+    """With the latest of a generation's routes and solved pairs."""
+    routes = list(context.routes.items())[-ROUTES:]
+    names = np.array([name for name, _ in routes], np.int64)
+    kept = [member for member in context.archive if member.violation < NO_ANSWER][-ARCHIVE:]
+    columns = zip(*((*member.answer[:3], member.upper) for member in kept), strict=True)
+    return state._replace(
+        routes=(names, np.array([score for _, score in routes]).reshape(-1, 2)),
+        archive=tuple(map(np.array, columns)) if kept else state.archive,
+    )
 
 
 def _begun_again(fresh: State, state: State) -> State:

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bleaq_jax.leader import stopping
 from bleaq_jax.methods.bookkeeping import Limits
-from bleaq_jax.methods.hosted.evidence import Progress, Tally
 from bleaq_jax.methods.hosted.landscape import Member
+from bleaq_jax.methods.hosted.optima import Record
 from bleaq_jax.numerics.psi import Fit
 
 MEMBERS = 8  # of a restart's population, best first; blank where there are fewer
@@ -27,22 +28,53 @@ class Books(NamedTuple):
     done: Any
 
 
+class Coverage(NamedTuple):
+    """How much of the leader's problem has been looked at."""
+
+    starts: int = 0  # independent descents, or points of an enumeration
+    idle: int = 0  # of those descents, the ones that never moved
+    agreed: bool = False  # they have stopped finding new optima
+    scanned: bool = False  # a grid has been laid over the box
+    branched: bool = False  # the tree over the pieces has been tried
+    visited: bool = False  # it has solved every piece, though without a bound
+    complete: bool = False  # a bound has been met, or every point has been tried
+    floor: float = -np.inf  # a checked bound on F
+    least: float = np.inf  # the same for the points that an enumeration has tried so far
+
+
 class State(NamedTuple):
     run: Books
     guesses: np.ndarray  # rows of `xu` to start from before any others
     population: tuple[Member, ...]
     elite: Member  # the best pair that no check has refuted
     champion: Member  # the best that a check has upheld
-    record: Member  # the best when the last restart ended
+    previous: Member  # the best when the last restart ended
     lower: np.ndarray  # the follower's rows at the pair that a result shows
     gap: Any
     check: Any
     setbacks: Any
     seen: np.ndarray  # for each `Outcome` of the follower, whether it has occurred
-    tally: Tally
-    progress: Progress
+    optima: Record
+    coverage: Coverage
+    restarts: stopping.Restarts
+    stale: int  # the last restart's descents since it gained
+    work: float  # as in `stopping.Progress`
+    gained_at: float
     finished: Any  # the search has seen enough
     routes: tuple[np.ndarray, np.ndarray]  # names of pieces, and the scores that they lead to
     archive: tuple[np.ndarray, ...]  # xu, xl, multipliers and the leader's rows of solved pairs
     psi: Fit
     radius: Any  # within which `psi` was tested, as a share of the box
+
+    @property
+    def progress(self) -> stopping.Progress:
+        return stopping.Progress(
+            best=self.elite.value,
+            hits=self.optima.best_hits,
+            gain_left=self.optima.gain_left,
+            covered=self.coverage.complete,
+            agreed=self.coverage.agreed,
+            restarts=self.restarts,
+            work=self.work,
+            gained_at=self.gained_at,
+        )

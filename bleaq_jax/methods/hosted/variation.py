@@ -7,6 +7,7 @@ import numpy as np
 
 from bleaq_jax.follower import walk
 from bleaq_jax.follower.interface import Answer, row
+from bleaq_jax.leader.starts import leaning
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.numerics import adaptation
@@ -48,16 +49,13 @@ def scanned(land: Landscape, context: Context, most: int) -> np.ndarray:
 
 
 def random_points(land: Landscape, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Every other one leans to the faces of the box, where optima tend to sit."""
-    box, n = land.box, land.whole.size
-    draw = rng.uniform(size=(count, n))
-    lean = (np.arange(count) % 2)[:, None] * min(0.25, 2 / n)
-    xu = land.decode(np.clip(draw + lean * (2 * draw - 1), 0, 1))
+    box, odd = land.box, (np.arange(count) % 2 > 0)[:, None]
+    xu = land.decode(leaning(rng.uniform(size=(count, land.whole.size))))
     closed = np.isfinite(box.floor), np.isfinite(box.ceiling)
     anchor = np.select(closed, [box.origin, box.origin + box.width], 0)
     stretch = 10 ** rng.uniform(-OPEN_DECADES, OPEN_DECADES, xu.shape)
     stretched = np.clip(anchor + stretch * (xu - anchor), box.low, box.high)
-    return np.where(np.isinf(box.ceiling - box.floor) & (lean > 0), stretched, xu)
+    return np.where(np.isinf(box.ceiling - box.floor) & odd, stretched, xu)
 
 
 def starts(land: Landscape, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
