@@ -9,10 +9,9 @@ from typing import Any, NamedTuple
 from bleaq_jax.numerics.arrays import namespace
 
 CONFIRMATIONS = 3  # restarts that must end at the best optimum
-FRUITLESS = (
-    8  # or restarts in a row that find no better one; three times as many if it stands alone
-)
+FRUITLESS = 8  # or restarts in a row that find no better one
 AMPLE = 6000  # units of work, after which a search settles for less evidence
+LONE = 3  # times as much of either, for a best optimum that nothing has confirmed
 LITTLE = 0.02  # of |F|: what may then be left to gain
 
 
@@ -49,7 +48,7 @@ def restarts_agree(progress: Progress) -> Any:
 
 def restarts_are_fruitless(progress: Progress) -> Any:
     fruitless = progress.restarts.fruitless
-    return (fruitless >= FRUITLESS) & is_confirmed(progress) | (fruitless >= 3 * FRUITLESS)
+    return (fruitless >= FRUITLESS) & is_confirmed(progress) | (fruitless >= LONE * FRUITLESS)
 
 
 def work_is_ample(progress: Progress) -> Any:
@@ -57,7 +56,8 @@ def work_is_ample(progress: Progress) -> Any:
     is left to gain."""
     late, idle = (progress.work > share * progress.gained_at for share in (1.2, 3))
     estimated = progress.gain_left < float("inf")
-    return (progress.work >= AMPLE) & estimated & (idle | late & _has_little_left(progress))
+    ample = (progress.work >= AMPLE) & is_confirmed(progress) | (progress.work >= LONE * AMPLE)
+    return ample & estimated & (idle | late & _has_little_left(progress))
 
 
 RULES = is_covered, descents_agree, restarts_agree, restarts_are_fruitless, work_is_ample

@@ -32,7 +32,9 @@ def run(request):
         ({"restarts": Restarts(30, 1, 3 * FRUITLESS)}, True, False),
         ({"work": AMPLE, "gained_at": AMPLE / 2, "gain_left": 0.1}, True, True),
         ({"work": AMPLE, "gained_at": AMPLE / 2, "gain_left": 5.0}, False, False),
-        ({"work": AMPLE, "gained_at": AMPLE / 4, "gain_left": 5.0}, True, False),
+        ({"work": AMPLE, "gained_at": AMPLE / 4, "gain_left": 5.0}, False, False),
+        ({"work": AMPLE, "gained_at": AMPLE / 4, "gain_left": 5.0, "hits": 2}, True, True),
+        ({"work": 3 * AMPLE, "gained_at": AMPLE / 4, "gain_left": 5.0}, True, False),
     ],
 )
 def test_fruitless_effort_alone_may_end_a_search_but_confirms_nothing(

@@ -116,9 +116,7 @@ def _start(
         starts=coverage.starts + len(found), idle=coverage.idle + sum(idle)
     )
     hurried = land.oracle.tally.work > stopping.AMPLE / 4
-    due = optima.after_starts(
-        record, int(coverage.starts), int(coverage.idle), plan.starts, hurried
-    )
+    due = optima.after_starts(record, coverage, plan.starts, hurried)
     due = Next.NOTHING if coverage.visited and record.values.size else due
 
     best = min([state.elite, *found], key=lambda member: member.score)

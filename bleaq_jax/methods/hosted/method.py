@@ -14,8 +14,8 @@ from bleaq_jax.methods.bookkeeping import Knowledge, Limits
 from bleaq_jax.methods.hosted import closing, generation
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
-from bleaq_jax.methods.hosted.optima import Record
-from bleaq_jax.methods.hosted.state import MEMBERS, Books, Coverage, State
+from bleaq_jax.methods.hosted.optima import Coverage, Record
+from bleaq_jax.methods.hosted.state import MEMBERS, Books, State
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.simplex import Outcome
 from bleaq_jax.result import Check, Result, Status

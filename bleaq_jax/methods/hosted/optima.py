@@ -53,15 +53,32 @@ class Record(NamedTuple):
         return int(np.sum(self.hits == 1))
 
 
+class Coverage(NamedTuple):
+    """How much of the leader's problem has been looked at."""
+
+    starts: int = 0  # independent descents, or points of an enumeration
+    idle: int = 0  # of those descents, the ones that never moved
+    agreed: bool = False  # they have stopped finding new optima
+    scanned: bool = False  # a grid has been laid over the box
+    branched: bool = False  # the tree over the pieces has been tried
+    visited: bool = False  # it has solved every piece, though without a bound
+    complete: bool = False  # a bound has been met, or every point has been tried
+    floor: float = -np.inf  # a checked bound on F
+    least: float = np.inf  # the same for the points that an enumeration has tried so far
+
+
 class Next(Enum):
     MORE_STARTS, RESTARTS, NOTHING = range(3)
 
 
-def after_starts(record: Record, starts: int, idle: int, least: int, hurried: bool) -> Next:
-    """What independent descents call for. The `idle` ones never moved, so they saw nothing."""
-    moved, many = starts - idle, starts >= MOST_STARTS * least
+def after_starts(record: Record, coverage: Coverage, least: int, hurried: bool) -> Next:
+    """What independent descents call for. Those that never moved saw nothing."""
+    starts = int(coverage.starts)
+    moved, many = starts - int(coverage.idle), starts >= MOST_STARTS * least
     if moved < (min(least, STARTS // 3) if hurried else least) and not many:
         return Next.MORE_STARTS
-    if record.best_hits >= 2 and record.singles <= moved // STARTS:
+    # If the best basin is a narrow one among wide ones, a narrower one may be better still.
+    wide = coverage.scanned or record.best_hits >= min(BEST_FEW, moved / 4)
+    if record.best_hits >= 2 and wide and record.singles <= moved // STARTS:
         return Next.NOTHING
     return Next.RESTARTS if record.singles > CROWDED * starts or many else Next.MORE_STARTS

@@ -7,7 +7,7 @@ import numpy as np
 from bleaq_jax.leader import stopping
 from bleaq_jax.methods.bookkeeping import Limits
 from bleaq_jax.methods.hosted.landscape import Member
-from bleaq_jax.methods.hosted.optima import Record
+from bleaq_jax.methods.hosted.optima import Coverage, Record
 from bleaq_jax.numerics.psi import Fit
 
 MEMBERS = 8  # of a restart's population, best first; blank where there are fewer
@@ -26,20 +26,6 @@ class Books(NamedTuple):
     cut: Any
     status: Any
     done: Any
-
-
-class Coverage(NamedTuple):
-    """How much of the leader's problem has been looked at."""
-
-    starts: int = 0  # independent descents, or points of an enumeration
-    idle: int = 0  # of those descents, the ones that never moved
-    agreed: bool = False  # they have stopped finding new optima
-    scanned: bool = False  # a grid has been laid over the box
-    branched: bool = False  # the tree over the pieces has been tried
-    visited: bool = False  # it has solved every piece, though without a bound
-    complete: bool = False  # a bound has been met, or every point has been tried
-    floor: float = -np.inf  # a checked bound on F
-    least: float = np.inf  # the same for the points that an enumeration has tried so far
 
 
 class State(NamedTuple):
