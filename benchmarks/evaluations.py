@@ -12,7 +12,7 @@ from speed import PROBLEMS, table_row
 
 import bleaq_jax as bq
 from bleaq_jax import suites
-from bleaq_jax.methods.bookkeeping import limits_of
+from bleaq_jax.leader.books import limits_of
 from bleaq_jax.runtime.engines import ALL_ROUNDS, Compiled
 from bleaq_jax.runtime.seeds import words_of
 from bleaq_jax.solve import model_for

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bleaq_jax import internals
-from bleaq_jax.follower import answering, slopes
+from bleaq_jax.follower import anchoring, answering, slopes
 from bleaq_jax.follower.choice import responds_on_host
 from bleaq_jax.follower.exact import Exact
 from bleaq_jax.follower.interface import NotConvex
@@ -120,7 +120,7 @@ class _OnHost:
         with hosting():
             try:
                 follower = Exact(oracle, lambda: None, wide=False)
-                xl, anchor = answering.exactly(follower, xu, start if self.local else None)
+                xl, anchor = anchoring.exactly(follower, xu, start if self.local else None)
             except NotConvex:
                 xl, anchor = oracle.call(self.general, self.kinked, xu, start, words)
         return np.hstack([xl, *anchor])

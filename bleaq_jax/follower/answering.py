@@ -4,23 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from bleaq_jax.follower.exact import Exact
 from bleaq_jax.follower.general.alone import search_at, task_at
 from bleaq_jax.follower.general.check import judge
 from bleaq_jax.follower.general.sensitivity import active_set
 from bleaq_jax.follower.general.surrogate import Aim, Solved, Start, descend, model_kind
-from bleaq_jax.follower.interface import NotConvex, row
 from bleaq_jax.follower.slopes import Anchor, kinks_of
 from bleaq_jax.functions.derivatives import linearise
 from bleaq_jax.functions.evaluation import new_meter
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.scaling import Task
-from bleaq_jax.numerics import newton, randomness, tolerances
+from bleaq_jax.numerics import newton, randomness
 from bleaq_jax.numerics.arrays import eps, take
-from bleaq_jax.numerics.simplex import Outcome
 
 
 def by_search(
@@ -55,34 +51,6 @@ def by_newton(_: bool, model: Model, xu: Array, start: Array, words: Array) -> t
     xl, gradient = newton.minimise(lambda xl: model.outputs(1, xu, xl)[0], start, low, high)
     side = 1.0 * ((xl >= high) & (gradient < 0)) - ((xl <= low) & ((gradient > 0) | (low == high)))
     return xl, Anchor(1.0 * (side == 0), side, jnp.ones(1), 0 * xl[0] + 1)
-
-
-def exactly(follower: Exact, xu: np.ndarray, start: np.ndarray | None) -> tuple[np.ndarray, Anchor]:
-    """On the host."""
-    system, layout, rng = follower.system, follower.system.layout, np.random.default_rng(0)
-    near = None
-    if start is not None:
-        z = system.sample.copy()
-        z[system.y] = np.clip(
-            start / system.units[system.y], system.low[system.y], system.high[system.y]
-        )
-        near = row(follower.answers_at(z[None]), 0)
-    answer = row(follower.respond(xu[None], near, rng), 0)
-    if follower.convex.polynomial:
-        answer, _ = follower.certified(answer, rng)
-    if answer.outcome == Outcome.GAVE_UP:
-        raise NotConvex  # so that the general search takes over
-    z, found = answer.z, 1.0 if answer.outcome == Outcome.OPTIMAL else np.nan
-    slope, own = system.terms(z[None])[0, system.gradient][: layout.m], answer.multipliers.size
-    at_low, at_high = z[system.y] <= system.low[system.y], z[system.y] >= system.high[system.y]
-    side = 1.0 * (at_high & (slope < -tolerances.ACTIVE)) - (
-        at_low & ((slope > tolerances.ACTIVE) | at_high)
-    )
-    held = ((z[layout.multipliers] > tolerances.ACTIVE) | system.is_equality)[:own]
-    weights = np.append(1 / system.scales[0], held / system.scales[system.constraints][:own])
-    return found * answer.xl, Anchor(
-        (side == 0) * system.units[system.y], side, weights, np.array(found)
-    )
 
 
 def has_slacks(model: Model) -> bool:

@@ -16,7 +16,7 @@ from bleaq_jax import storage
 from bleaq_jax.functions import identity
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
-from bleaq_jax.methods.bookkeeping import Knowledge, Limits
+from bleaq_jax.leader.books import Knowledge, Limits
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result
 from bleaq_jax.runtime import environment

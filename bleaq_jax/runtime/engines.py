@@ -14,7 +14,8 @@ from jax import Array, lax
 from bleaq_jax.follower.choice import account_of
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, Tally
-from bleaq_jax.methods.bookkeeping import Knowledge, Limits, Method
+from bleaq_jax.leader.books import Knowledge, Limits
+from bleaq_jax.methods.bookkeeping import Method
 from bleaq_jax.methods.hosted.method import Hosted
 from bleaq_jax.numerics.arrays import strongly_typed
 from bleaq_jax.result import Result, with_lower_solve

@@ -9,20 +9,12 @@ from jax import Array
 from bleaq_jax.budget import Budget, require_number
 from bleaq_jax.functions.noise import with_noise
 from bleaq_jax.functions.scaling import Frame, task_of
+from bleaq_jax.leader.books import Knowledge, Limits, limits_of
 from bleaq_jax.methods.bleaq import rounds
 from bleaq_jax.methods.bleaq.breeding import explore
 from bleaq_jax.methods.bleaq.layout import layout_of
 from bleaq_jax.methods.bleaq.state import Parts, State
-from bleaq_jax.methods.bookkeeping import (
-    Knowledge,
-    Limits,
-    knowledge_of,
-    limits_of,
-    reopened,
-    report,
-    start_run,
-    with_guess,
-)
+from bleaq_jax.methods.bookkeeping import knowledge_of, reopened, report, start_run, with_guess
 from bleaq_jax.methods.paper.methods import PaperBLEAQ
 from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import choose, join, take

@@ -9,8 +9,8 @@ from bleaq_jax.follower.interface import Answer
 from bleaq_jax.judge.claims import claims
 from bleaq_jax.judge.verdict import excess_of, verdict
 from bleaq_jax.leader import closing as rules
+from bleaq_jax.leader.books import broken_of
 from bleaq_jax.leader.stopping import is_confirmed
-from bleaq_jax.methods.bookkeeping import broken_of
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.methods.hosted.state import State
 from bleaq_jax.numerics import psi

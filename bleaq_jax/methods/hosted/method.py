@@ -10,7 +10,7 @@ from bleaq_jax.follower.interface import answers, row
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
 from bleaq_jax.leader import closing as rules
 from bleaq_jax.leader import stopping
-from bleaq_jax.methods.bookkeeping import Knowledge, Limits
+from bleaq_jax.leader.books import Knowledge, Limits
 from bleaq_jax.methods.hosted import closing, generation
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.leader import stopping
-from bleaq_jax.methods.bookkeeping import Limits
+from bleaq_jax.leader.books import Limits
 from bleaq_jax.methods.hosted.landscape import Member
 from bleaq_jax.methods.hosted.optima import Coverage, Record
 from bleaq_jax.numerics.psi import Fit

@@ -10,13 +10,11 @@ from jax import Array, lax
 
 from bleaq_jax.budget import Budget
 from bleaq_jax.functions.scaling import Task, task_of
+from bleaq_jax.leader.books import Knowledge, Limits, limits_of
 from bleaq_jax.methods.bookkeeping import (
-    Knowledge,
-    Limits,
     Run,
     blank_pair,
     knowledge_of,
-    limits_of,
     reopened,
     report,
     start_run,

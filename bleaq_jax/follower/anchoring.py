@@ -1,0 +1,36 @@
+"""An exact follower's answer to one `xu`, with what its derivative needs."""
+
+import numpy as np
+
+from bleaq_jax.follower.exact import Exact
+from bleaq_jax.follower.interface import NotConvex, row
+from bleaq_jax.follower.slopes import Anchor
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.simplex import Outcome
+
+
+def exactly(follower: Exact, xu: np.ndarray, start: np.ndarray | None) -> tuple[np.ndarray, Anchor]:
+    system, layout, rng = follower.system, follower.system.layout, np.random.default_rng(0)
+    near = None
+    if start is not None:
+        z = system.sample.copy()
+        z[system.y] = np.clip(
+            start / system.units[system.y], system.low[system.y], system.high[system.y]
+        )
+        near = row(follower.answers_at(z[None]), 0)
+    answer = row(follower.respond(xu[None], near, rng), 0)
+    if follower.convex.polynomial:
+        answer, _ = follower.certified(answer, rng)
+    if answer.outcome == Outcome.GAVE_UP:
+        raise NotConvex  # so that the general search takes over
+    z, found = answer.z, 1.0 if answer.outcome == Outcome.OPTIMAL else np.nan
+    slope, own = system.terms(z[None])[0, system.gradient][: layout.m], answer.multipliers.size
+    at_low, at_high = z[system.y] <= system.low[system.y], z[system.y] >= system.high[system.y]
+    side = 1.0 * (at_high & (slope < -tolerances.ACTIVE)) - (
+        at_low & ((slope > tolerances.ACTIVE) | at_high)
+    )
+    held = ((z[layout.multipliers] > tolerances.ACTIVE) | system.is_equality)[:own]
+    weights = np.append(1 / system.scales[0], held / system.scales[system.constraints][:own])
+    return found * answer.xl, Anchor(
+        (side == 0) * system.units[system.y], side, weights, np.array(found)
+    )
