@@ -226,6 +226,12 @@ def test_a_solver_that_always_errs_gets_nothing_verified(monkeypatch):
     assert not bq.verify(problem, [1], [5]).ok
 
 
+def test_a_wrong_solver_is_beaten_even_if_the_right_answer_suits_the_leader():
+    follower = Level(lambda x, y: (y[0] - x[0]) ** 2, (0, 5), solver=lambda x, y: x / 3)
+    result = bq.solve(bq.Problem(Level(lambda x, y: (x[0] - 2) ** 2 - y[0], (0, 5)), follower))
+    assert (result.status, result.verified) == (bq.Status.SOLVER_BEATEN, False)
+
+
 def test_highs_alone_certifies_nothing(monkeypatch):
     monkeypatch.setattr(tree, "MOST_NODES", 1)
     result = bq.solve(PROVED["a big M"][0])

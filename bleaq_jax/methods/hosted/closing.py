@@ -37,8 +37,9 @@ def checked(land: Landscape, state: State, member: Member, rng: Any) -> tuple[St
     traits = land.oracle.model.traits
     if upheld and kept.violation > 0 and not (traits.pessimistic or traits.multipliers):
         kept = member  # the check came on another of the follower's optima
-    # What a search has only just found, no other search has challenged.
-    if kept is not member and (upheld or evidence.is_proof):
+    # Only a proof lets a new answer replace a refuted one, and never that of the user's solver.
+    mended = evidence.is_proof and "solver" not in land.oracle.model.features
+    if kept is not member and (upheld or mended):
         upheld, gap, check = verdict(land.oracle, *kept.answer[:2], evidence)
     stands = upheld and not land.beats(member, kept)
     state = state._replace(setbacks=state.setbacks + (not stands))
