@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from tiers import slow
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -14,7 +15,9 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name, blocks in PAGES.items() if blocks])
+@pytest.mark.parametrize(
+    "name", [name if name == "README.md" else slow(name) for name in PAGES if PAGES[name]]
+)
 def test_examples(name, tmp_path, monkeypatch):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)

@@ -110,6 +110,7 @@ def test_a_wrong_argument_is_named(wrong, message):
         bq.solve_many(**{"problem": BOWL, "method": METHOD, "seeds": 2} | wrong)
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_runs_of_one(tmp_path):
     command = [*JOB, "two_devices", tmp_path]
     done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=500)
@@ -146,12 +147,14 @@ def run_twice(job, folder):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_each_get_every_run(tmp_path):
     run_twice(f"timeout 500 {shlex.join(JOB)} one_of_two_hosts . $RANK", tmp_path)
     for number in "01":
         assert_each_as_alone(bq.Result.load(tmp_path / number))
 
 
+@pytest.mark.slow
 def test_the_manuals_slurm_script(tmp_path):
     page = (Path(__file__).parent.parent / "docs" / "studies.md").read_text("utf-8")
     (script,) = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from stand_in import Sampler, bowl
+from tiers import slow
 
 import bleaq_jax as bq
 from bleaq_jax import plot
@@ -45,7 +46,8 @@ def test_the_band_holds_each_runs_last_value(axes):
     assert set(outline[outline[:, 0] == x[-1], 1]) == {f(results.upper_value) for f in (min, max)}
 
 
-@pytest.mark.parametrize("seed", range(4))  # most runs end with a collapsed population
+# Most runs end with a collapsed population.
+@pytest.mark.parametrize("seed", [0, *map(slow, range(1, 4))])
 def test_the_last_fit_of_psi_meets_the_true_response_near_the_answer(axes, seed):
     seen = []
     bq.solve(CASE.problem, seed=seed, callback=seen.append)

@@ -54,6 +54,7 @@ def projected(xu, radius, floor):
     return bq.respond(ball(radius, floor), xu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("xu", [[0.1, 0.2, -0.3], [1.0, 2.0, -2.0]], ids=["inactive", "active"])
 def test_projection_on_a_ball(jacobian, xu):
@@ -66,6 +67,7 @@ def test_projection_on_a_ball(jacobian, xu):
     assert_allclose(np.column_stack(found), np.column_stack(exact), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_finite_differences_with_a_bound_and_a_constraint_active():
     def answer(z):
         return projected(z[:3], z[3], z[4])
@@ -76,6 +78,7 @@ def test_finite_differences_with_a_bound_and_a_constraint_active():
     assert_allclose(jax.jacfwd(answer)(z).T, sampled, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_with_one_lane_that_has_no_answer():
     answers = jax.jit(jax.vmap(projected, (None, 0, None)))(
         jnp.array([0.0, 3, 4]), jnp.array([1.0, -1.0]), -5.0

@@ -46,6 +46,7 @@ def differences(function, z, step=1e-5):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FOLLOWERS)
 def test_first_and_second_derivatives_under_jit_and_vmap(name):
     def answer(z, data):
@@ -140,6 +141,7 @@ def market(cost, cap=None, method=()):
     return jnp.array([result.upper_value, result.xu[0], result.xl[0], result.lower_value])
 
 
+@pytest.mark.slow
 def test_comparative_statics_of_the_market():
     assert_allclose(jax.jacrev(market)(1.0), [-3, -0.5, -0.25, -1.5], atol=1e-9)
     assert_allclose(jax.jacfwd(market)(1.0, 8.0), [0, 1, -1, -8], atol=1e-9)
@@ -171,6 +173,7 @@ SHRUNK = bq.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [TOLL, SHRUNK], ids=["tie", "kink"])
 def test_comparative_statics_against_differences(problem):
     def outcome(params):
@@ -190,6 +193,7 @@ def sinkhorn(costs, supply, blur):
     return np.exp(rows[:, None] + columns - costs / blur)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "blur", "wide", "error"),
     [((2, 5), 0.01, True, 1e-6), ((8, 9), 0.03, True, 1e-6), ((2, 5), 0.1, False, 2e-3)],
@@ -214,6 +218,7 @@ def test_an_entropic_plan_with_entries_next_to_nothing(shape, blur, wide, error)
     assert_allclose(slopes, expected, atol=error)
 
 
+@pytest.mark.slow
 def test_a_bound_on_which_the_curvature_is_infinite_holds_its_variable():
     lower = bq.Level(lambda xu, xl: jnp.sum(xl**1.5 - xu * xl), ([0, 0], 9))
     problem = bq.Problem(bq.Level(lambda xu, xl: xl[0], ([-3, -3], 3)), lower)

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, linprog, milp
+from tiers import slow
 
 import bleaq_jax as bq
 
@@ -114,11 +115,12 @@ def test_knapsack_interdiction(own):
     assert assert_solves(*knapsack(12, own)).certified
 
 
+@pytest.mark.slow
 def test_a_knapsack_too_large_to_enumerate():
     assert assert_solves(*knapsack(15), seeds=[0]).check == bq.Check.BRANCH_AND_BOUND
 
 
-@pytest.mark.parametrize("top", [4, 60], ids=["enumerated", "branched"])
+@pytest.mark.parametrize("top", [slow(4), 60], ids=["enumerated", "branched"])
 def test_mixed_variables_at_both_levels(top):
     def follower(x, y):
         return (y["trucks"] - x[0] - 0.3) ** 2 + (y["load"] - x[1] - y["trucks"]) ** 2
@@ -168,6 +170,7 @@ def test_a_producer_withholds_capacity_up_to_the_tie_of_the_price(maximize):
     assert_allclose([result.xu[0], *result.multipliers.ineq, *result.multipliers.eq], [40, 40, -50])
 
 
+@pytest.mark.slow
 def test_the_compiled_search_reports_multipliers_in_the_users_units():
     upper = bq.Level(lambda x, y: (x[0] - 3) ** 2, (0, 5))
     lower = bq.Level(lambda x, y: 100 * jnp.cosh(y[0] - x[0]), (0, 5), lambda x, y: 5 * (y[0] - 1))
@@ -199,6 +202,7 @@ def test_a_pessimistic_optimum_is_approached_from_the_safe_side():
     assert result.xl[0] == 0
 
 
+@pytest.mark.slow
 def test_pessimism_between_two_wells():
     upper = bq.Level(lambda x, y: (x[0] - 1) ** 2 + y[0], (0.5, 2))
     lower = bq.Level(lambda x, y: (y[0] ** 2 - x[0] ** 2 / 4) ** 2, (-3, 3))
@@ -206,6 +210,7 @@ def test_pessimism_between_two_wells():
     assert result.xl[0] == pytest.approx(3 / 8, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_slow_solver_gets_under_a_third_of_the_calls_that_cma_es_needs():
     mix, calls = np.random.default_rng(0).normal(size=(4, 3)) / 2, []
 

@@ -308,6 +308,7 @@ def test_reading_the_matrices_counts_against_the_budget(monkeypatch):
     assert result.verified
 
 
+@pytest.mark.slow
 def test_a_sharp_entropy_term_at_a_zero_bound():
     worth, blur = np.array([3, 2, 0]), 0.01
 

@@ -45,6 +45,7 @@ def test_counts_are_the_real_calls_and_none_leaves_the_bounds():
     assert "No derivatives" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [10, 300, 2500])
 def test_a_budget_of_evaluations_is_a_cap_that_includes_the_check(cap):
     result = solve(budget=bq.Budget(evaluations=cap))
@@ -58,6 +59,7 @@ def test_an_exception_reaches_the_user():
         solve(broken=True)
 
 
+@pytest.mark.slow
 def test_a_batched_black_box_gets_many_points_a_call():
     sizes = []
 

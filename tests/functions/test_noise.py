@@ -73,6 +73,7 @@ def test_shape_is_not_noise_and_costs_eight_calls(survey, function):
     assert np.median(calls) == 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function",
     [

@@ -13,6 +13,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 from stand_in import Sampler, bowl
+from tiers import slow_among
 
 import bleaq_jax as bq
 from bleaq_jax.functions import hazards
@@ -153,7 +154,7 @@ WRAPPERS = {
 }
 
 
-@pytest.mark.parametrize("name", WRAPPERS)
+@pytest.mark.parametrize("name", slow_among(WRAPPERS, "while_loop"))
 def test_a_follower_may_use_jaxs_wrappers(name):
     upper = bq.Level(lambda xu, xl: (xu[0] - 1) ** 2 + (xl[0] - 3) ** 2, (-5, 5))
     lower = bq.Level(lambda xu, xl: WRAPPERS[name](xl[0] - xu[0]), (-5, 5))
@@ -177,6 +178,7 @@ print(abs(result.upper_value - 1 / 3 - np.asarray(result.xu)[0]))
 """
 
 
+@pytest.mark.slow
 def test_a_black_box_with_large_params_on_one_core_in_a_float64_block(variables):
     command = [sys.executable, "-c", ONE_CORE]
     done = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=120)

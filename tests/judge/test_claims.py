@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from tiers import slow_among
 
 import bleaq_jax as bq
 from bleaq_jax import Level
@@ -179,7 +180,7 @@ FOUND = {
 }
 
 
-@pytest.mark.parametrize("name", FOUND)
+@pytest.mark.parametrize("name", slow_among(FOUND, "a pessimist at that price"))
 def test_success_is_at_the_optimum(name):
     problem, best = FOUND[name]
     for seed in range(2):
@@ -206,6 +207,7 @@ def test_verify_is_not_blinded_by_a_dear_variable_in_a_wide_box():
     assert (found.ok, found.follower_gap) == (False, 5)
 
 
+@pytest.mark.slow
 def test_more_ties_than_the_tree_lists():
     follower = Level(lambda x, y: y[0], ([0, 0, 0], 60), lambda x, y: x[0] - y[0], integer=True)
     leader = counting(lambda x, y: x[0] + (y[1] - 40) ** 2 + (y[2] - 25) ** 2, 1)
@@ -249,6 +251,7 @@ def test_a_followers_tree_heeds_the_clock(monkeypatch):
     assert next(clock) < 100
 
 
+@pytest.mark.slow
 def test_a_loose_kink_in_a_far_too_wide_box_is_searched_at_its_own_scale():
     upper = Level(lambda x, y: (x[0] - 1) ** 2 + y[1] ** 2, (0, 2))
     lower = Level(

@@ -60,6 +60,7 @@ def test_the_optimum_is_the_exact_one(seed, curved_leader, curved_follower):
     assert_proves(plain(p), exact_optimum(p))
 
 
+@pytest.mark.slow
 @quickly
 @given(SEEDS, st.booleans(), st.booleans(), NO_BOUNDS)
 def test_units_idle_bounds_and_the_order_of_rows_change_no_proof(seed, bent, curved, far):
@@ -67,6 +68,7 @@ def test_units_idle_bounds_and_the_order_of_rows_change_no_proof(seed, bent, cur
     assert_proves(respelt(p, np.random.default_rng(seed), far), exact_optimum(p))
 
 
+@pytest.mark.slow
 @quickly
 @given(SEEDS, st.booleans(), st.integers(1, 150))
 def test_a_run_that_is_stopped_anywhere_proves_nothing_false(seed, curved, ticks):

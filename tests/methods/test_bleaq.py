@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
+from tiers import slow
 
 import bleaq_jax as bq
 from bleaq_jax.internals import inner_jaxprs
 from bleaq_jax.runtime.environment import compiler_options
 
 
+@pytest.mark.slow
 def test_rotated_ripples_to_the_last_digits_with_a_psi_that_holds():
     case = bq.suites.smd(3, 5, 5, transform_seed=1)
     result = bq.solve(case.problem)
@@ -25,6 +27,7 @@ def test_rotated_ripples_to_the_last_digits_with_a_psi_that_holds():
     assert result.psi.error < 2e-3
 
 
+@pytest.mark.slow
 def test_a_hundred_variables_at_each_level_through_the_ripples():
     result = bq.solve(bq.suites.smd(4, 100, 100).problem)
     assert result.success
@@ -32,6 +35,7 @@ def test_a_hundred_variables_at_each_level_through_the_ripples():
     assert sum(result.evaluations[:4]) < 300_000
 
 
+@pytest.mark.slow
 def test_float32():
     with jax.enable_x64(False):
         result = bq.solve(bq.suites.smd(4, 5, 5).problem, budget=bq.Budget(generations=100))
@@ -76,6 +80,7 @@ def test_fifty_linear_constraints_against_scipy_with_named_variables():
     assert result.upper_value == pytest.approx(best, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_failed_runs_under_vmap_leave_the_others_alone():
     def solve(centre, high):
         upper = bq.Level(lambda xu, xl, _: (xu[0] - 1) ** 2 + (xl[0] - 3) ** 2, (-5, high))
@@ -103,6 +108,7 @@ def test_a_whole_solve_is_one_small_program_that_lowers_for_cuda():
     assert "lapack" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_without_derivatives_the_elite_stays_on_a_tie():
     """At xu = 0.4 alone the follower is indifferent; F would gain a little from a smaller xu."""
     upper = bq.Level(lambda xu, xl: 3 * xu[0] + 2 * xl[0], (0, 1))
@@ -113,6 +119,7 @@ def test_without_derivatives_the_elite_stays_on_a_tie():
         assert result.upper_value == pytest.approx(1.2, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_flat_follower_without_derivatives_never_flatters_the_leader():
     upper = bq.Level(lambda x, y, _: (x[0] - 1) ** 2 + (y[0] - 2) ** 2, (-3, 3))
     lower = bq.Level(lambda x, y, power: jnp.abs(y[0] - x[0]) ** power, (-3, 3))
@@ -122,7 +129,7 @@ def test_a_flat_follower_without_derivatives_never_flatters_the_leader():
     assert_allclose(results.upper_value, 0.5, atol=1e-4)
 
 
-@pytest.mark.parametrize("structure", [True, False], ids=["on the host", "compiled"])
+@pytest.mark.parametrize("structure", [True, slow(False)], ids=["on the host", "compiled"])
 def test_a_leader_with_thousands_of_basins(structure):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
 
@@ -141,6 +148,7 @@ def test_a_leader_with_thousands_of_basins(structure):
     assert not bq.solve(problem, method, budget=bq.Budget(generations=3)).success
 
 
+@pytest.mark.slow
 def test_blurred_descents_see_through_the_ripples_of_many_variables():
     centre = np.linspace(-2, 3, 40)
 
@@ -156,6 +164,7 @@ def test_blurred_descents_see_through_the_ripples_of_many_variables():
     assert result.generations < 250
 
 
+@pytest.mark.slow
 def test_refiners_that_stay_infeasible_do_not_hold_up_a_large_search():
     result = bq.solve(bq.suites.smd(11, 50, 50).problem)
     assert result.success, result

@@ -13,8 +13,20 @@ lines, planes = Family(LINES), Family(PLANES)
 UNMET = {"leader jumps along a slope": pytest.mark.xfail(reason="a few seeds end 1e-5 short")}
 # Descents keep a little away from a cone's tip, which costs the leader as much.
 CONES = "a cone written as a difference of squares", "a cone written as a norm"
+LONG_LINES = (
+    "feasible set closes like a root",
+    "narrow basin that moves",
+    "follower is infinite in places",
+)
+
+
+def marks(family, name):
+    slow = [pytest.mark.slow] if family is planes or name in LONG_LINES else []
+    return [*slow, UNMET[name]] if name in UNMET else slow
+
+
 CASES = [
-    pytest.param(family, name, id=f"{family.dims[0]}d {name}", marks=UNMET.get(name, ()))
+    pytest.param(family, name, id=f"{family.dims[0]}d {name}", marks=marks(family, name))
     for family in (lines, planes)
     for name in family.members
     if name not in CONES
@@ -38,6 +50,7 @@ def test_kind(family, name):
         assert result.violation <= 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONES)
 def test_the_leader_gains_nothing_where_a_constraint_has_no_gradient(name):
     result = bq.solve(planes.problem(name))
@@ -52,6 +65,7 @@ def test_the_leader_gains_nothing_from_a_very_flat_follower(seed):
     assert result.upper_value == pytest.approx(2, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_leader_follows_a_jump():
     problem = planes.problem("leader jumps along a slope")
     errors = [abs(bq.solve(problem, seed=seed).upper_value - 5) for seed in range(7)]
@@ -67,6 +81,7 @@ UNITS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", UNITS, ids=str)
 @pytest.mark.parametrize(
     ("name", "xu", "xl"),
@@ -84,12 +99,14 @@ def test_units_do_not_change_the_answer(name, xu, xl, units):
     np.testing.assert_allclose(found, [xu, xl], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_x0_finds_a_needle_at_once():
     problem, once = lines.problem("leader has a narrow basin"), bq.Budget(generations=1)
     assert bq.solve(problem, x0=[3.0], budget=once).upper_value == pytest.approx(-1)
     assert bq.solve(problem, budget=once).upper_value > -0.999
 
 
+@pytest.mark.slow
 def test_a_run_cut_short_is_verified_without_success():
     result = bq.solve(planes.problem("leader has many basins"), budget=bq.Budget(generations=3))
     assert (result.status, result.generations) == (bq.Status.BUDGET_SPENT, 3)

@@ -118,6 +118,7 @@ def test_a_shelf_grows_only_for_what_is_wanted_again():
     assert list(shelf.items) == [49, 48]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
 @pytest.mark.usefixtures("restart")
 def test_mappings_stop_growing():
@@ -128,6 +129,7 @@ def test_mappings_stop_growing():
     assert counts[-1] <= counts[9] + 10  # each model's code takes more than three
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("folder")
 def test_the_fused_program_takes_over_only_with_the_same_bits(restart, monkeypatch):
     """Whether it has them depends on XLA's code for this processor."""

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 import pytest
 from stand_in import Sampler, assert_same, bowl, follower, leader
+from tiers import slow
 
 import bleaq_jax as bq
 from bleaq_jax import storage
@@ -236,8 +237,8 @@ def test_a_checkpoint_of_format_2_goes_on_from_what_it_knows(path):
     ("sample", "case", "method", "generations", "error"),
     [
         ("checkpoint-1.npz", CASE, bq.BLEAQ(), 2, 1e-9),
-        ("checkpoint-1-derivative-free.npz", CASE, bq.BLEAQ(derivatives=False), 4, 1e-6),
-        ("checkpoint-1-paper.npz", CASE, bq.BLEAQ.paper(), 20, 1e-2),
+        slow("checkpoint-1-derivative-free.npz", CASE, bq.BLEAQ(derivatives=False), 4, 1e-6),
+        slow("checkpoint-1-paper.npz", CASE, bq.BLEAQ.paper(), 20, 1e-2),
         ("checkpoint-1-tp1.npz", bq.suites.tp(1), bq.BLEAQ(), 3, 1e-7),
     ],
 )
@@ -318,6 +319,7 @@ print(environment.__file__, environment.source())
 """
 
 
+@pytest.mark.slow
 def test_files_are_stamped_with_the_source_that_was_imported(tmp_path):
     skipped = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(bq.__file__).parent, tmp_path / "bleaq_jax", ignore=skipped)

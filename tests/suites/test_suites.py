@@ -227,6 +227,7 @@ def test_mistakes_are_named(build, arguments, error, message):
         build(*arguments)
 
 
+@pytest.mark.slow
 def test_building_cases_touches_no_device_and_no_setting():
     script = """
 import jax
