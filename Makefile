@@ -4,26 +4,33 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS_TO ?= --inplace
 BENCHMARKS := speed models gradients width devices evaluations scaling paper
+# The tests of a file share compiled programs, so a file stays with one worker.
+PYTEST := pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-oldest test-newest lint bench bench-quick notebooks
+.PHONY: demo test test-slow test-all test-oldest test-newest lint bench bench-quick notebooks
 
 demo: $(VENV)/.has-package
 	$(BIN)/python benchmarks/demo.py
 
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m $(PYTEST) -m slow
+
+test-all: test test-slow
 
 # Each builds an environment of its own. The newest JAX may need a newer PYTHON.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
 	grep -oE '[a-z]+>=[0-9.]+"' pyproject.toml | grep -v setuptools | sed 's/>=/==/; s/"//' > build/oldest.txt
 	build/oldest/bin/python -m pip install --quiet --no-compile --constraint build/oldest.txt --editable ".[test]"
-	build/oldest/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
+	build/oldest/bin/python -m $(PYTEST) $(TESTS)
 
 test-newest:
 	$(PYTHON) -m venv --clear build/newest
 	build/newest/bin/python -m pip install --quiet --no-compile --editable ".[test]"
-	build/newest/bin/python -m pytest -n 2 --dist loadfile $(TESTS)
+	build/newest/bin/python -m $(PYTEST) $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
