@@ -13,8 +13,8 @@ import numpy as np
 from scipy import optimize
 from speed import table_row, timed
 
-from bleaq_jax.numerics.active_set import Quadratics
-from bleaq_jax.numerics.simplex import Simplex
+from bleaq_jax.numerics.host.active_set import Quadratics
+from bleaq_jax.numerics.host.simplex import Simplex
 
 COUNT = 32  # programs in a batch, whose costs lie close together, as along a descent
 

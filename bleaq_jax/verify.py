@@ -18,11 +18,12 @@ from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.judge.verdict import allowance, allowed_gap, excess_of
 from bleaq_jax.methods.bleaq.method import BLEAQ
-from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import eps, largest
 from bleaq_jax.numerics.box import ArrayTree, box_of, flatten, unflatten
-from bleaq_jax.numerics.ranking import is_feasible
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import is_feasible
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.relay import relay

@@ -6,7 +6,7 @@ from bleaq_jax.follower.exact import Exact
 from bleaq_jax.follower.interface import NotConvex, row
 from bleaq_jax.follower.slopes import Anchor
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
 
 
 def exactly(follower: Exact, xu: np.ndarray, start: np.ndarray | None) -> tuple[np.ndarray, Anchor]:

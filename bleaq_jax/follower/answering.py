@@ -15,8 +15,8 @@ from bleaq_jax.functions.derivatives import linearise
 from bleaq_jax.functions.evaluation import new_meter
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.scaling import Task
-from bleaq_jax.numerics import newton, randomness
 from bleaq_jax.numerics.arrays import eps, take
+from bleaq_jax.numerics.traced import newton, randomness
 
 
 def by_search(

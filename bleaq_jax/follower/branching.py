@@ -11,9 +11,10 @@ import numpy as np
 
 from bleaq_jax.follower import walk
 from bleaq_jax.follower.pieces import Goal, Pieces
-from bleaq_jax.numerics import duality, tolerances
-from bleaq_jax.numerics.simplex import Outcome
-from bleaq_jax.numerics.sqp import Linear, Reached
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import duality
+from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.numerics.host.sqp import Linear, Reached
 
 MOST_PAIRS = 48  # with more, a search seldom ends
 FEW_PAIRS = 16  # with more, to visit every piece takes longer than many descents

@@ -24,7 +24,7 @@ from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.obstacles import obstacle_in
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.numerics import lattice
+from bleaq_jax.numerics.host import lattice
 from bleaq_jax.result import Check, Structure
 
 FEW = 12  # variables in all, up to which the search on the device follows jumps better

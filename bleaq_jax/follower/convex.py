@@ -10,8 +10,8 @@ from bleaq_jax.follower.system import System
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.verdict import excess_of
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.active_set import Quadratics, least_curvature
-from bleaq_jax.numerics.simplex import Optimum, Outcome, Simplex
+from bleaq_jax.numerics.host.active_set import Quadratics, least_curvature
+from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex
 
 NEWTON_STEPS = 100
 DAMPING = 1e-7  # of the largest curvature or slope

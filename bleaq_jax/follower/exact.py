@@ -26,7 +26,7 @@ from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge import verdict as judge
 from bleaq_jax.judge.verdict import Evidence
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
 TIE_STARTS = 3, 24  # among the ties, for a leader that may have several optima there; in the check

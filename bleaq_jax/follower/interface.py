@@ -7,7 +7,7 @@ import numpy as np
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.verdict import Evidence, excess_of, verdict
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
 Rows = TypeVar("Rows", bound=tuple)

@@ -9,7 +9,7 @@ from bleaq_jax.follower.interface import Answer, Follower, answers, row, upholds
 from bleaq_jax.functions.oracle import Oracle, solver_answer
 from bleaq_jax.judge.verdict import Evidence, excess_of
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
 
 ROUNDED = 1e-5  # how far from a whole number or outside a bound a solver's answer may lie
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from bleaq_jax.follower.system import System
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.numerics import duality, primal, sqp, tolerances
-from bleaq_jax.numerics.active_set import least_curvature
-from bleaq_jax.numerics.simplex import Outcome, Simplex
-from bleaq_jax.numerics.sqp import Linear, Reached
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import duality, primal, sqp
+from bleaq_jax.numerics.host.active_set import least_curvature
+from bleaq_jax.numerics.host.simplex import Outcome, Simplex
+from bleaq_jax.numerics.host.sqp import Linear, Reached
 
 FRANK_WOLFE_STEPS = 10
 BIG = 4.0  # a larger scaled slope is that of a big M

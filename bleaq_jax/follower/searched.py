@@ -9,7 +9,7 @@ from bleaq_jax.follower.interface import Answer, answers, evidence_of, favourite
 from bleaq_jax.functions.derived import continuous
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
 from bleaq_jax.judge.verdict import Evidence
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
 

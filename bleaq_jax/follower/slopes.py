@@ -15,9 +15,10 @@ from bleaq_jax.functions.conditions import LARGEST
 from bleaq_jax.functions.lifting import lifted, owners_of
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import AnyArray, eps, largest, varied
-from bleaq_jax.numerics.newton import conjugate_gradients
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.newton import conjugate_gradients
 
 DIRECT_UP_TO = 64  # variables; beyond, conjugate gradients replace the Hessian
 

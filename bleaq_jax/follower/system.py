@@ -12,7 +12,7 @@ from bleaq_jax.functions.conditions import Layout
 from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.numerics import duality
+from bleaq_jax.numerics.host import duality
 
 SPARSE_FROM = 250  # entries of `z`
 FURTHEST = 1e2  # units: how far a variable moves, as a rule, in a wider box

@@ -13,8 +13,9 @@ import numpy as np
 from bleaq_jax.follower.convex import Convex
 from bleaq_jax.follower.whole import Proposal
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.numerics import duality, tolerances
-from bleaq_jax.numerics.simplex import Outcome, Simplex
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import duality
+from bleaq_jax.numerics.host.simplex import Outcome, Simplex
 
 MOST_TIES = 256  # assignments that are listed for the leader to choose from
 MOST_NODES = 5000  # spent on proving HiGHS's answer; beyond, it counts as searched

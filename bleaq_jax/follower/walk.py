@@ -12,8 +12,8 @@ import numpy as np
 
 from bleaq_jax.follower.pieces import Goal, Pieces
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.simplex import Outcome
-from bleaq_jax.numerics.sqp import Linear, Reached
+from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.numerics.host.sqp import Linear, Reached
 
 FRUITLESS = 6  # pieces in a row without a gain. More meet only at a very degenerate vertex
 PENALTIES = -0.4, 0.7  # decades, between which a leap's penalty lies

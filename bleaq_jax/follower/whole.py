@@ -16,8 +16,9 @@ from bleaq_jax.follower.interface import (
 )
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.verdict import Evidence, excess_of
-from bleaq_jax.numerics import lattice, tolerances
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import lattice
+from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
 TIE_STEPS = 1000

@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from bleaq_jax.functions.operations import Operation, Request, unpack
 from bleaq_jax.functions.scaling import LOWER, Frame, Player, Task
-from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import finite
+from bleaq_jax.numerics.traced import randomness
 
 SCALE_PAIRS = 12  # pairs of random points that measure how much each function varies
 

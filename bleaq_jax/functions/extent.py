@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.numerics import duality, tolerances
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.box import START_REACH, Box, box_of
+from bleaq_jax.numerics.host import duality
 
 WIDE = 1e3  # a narrower box is taken at its word
 FAR = 1e9  # up to here, the leader's starts cover a box that is far wider than its variable

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Frame, Player, Task
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import eps, finite
+from bleaq_jax.numerics.traced import randomness
 
 PLACES = np.array([-1, -0.7913, -0.4142, -0.1771, 0.0959, 0.4472, 0.6833, 1])  # along a line
 SHORTEST, LONGEST = 4e-7, 0.02  # half a line, as a share of the box

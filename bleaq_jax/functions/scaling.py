@@ -13,7 +13,7 @@ from bleaq_jax.functions.reading import read
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import eps
 from bleaq_jax.numerics.box import Box, box_of
-from bleaq_jax.numerics.ranking import excess
+from bleaq_jax.numerics.traced.ranking import excess
 from bleaq_jax.problem import Problem
 
 UPPER, LOWER = 0, 1

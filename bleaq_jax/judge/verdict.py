@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.numerics import duality, tolerances
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import duality
 from bleaq_jax.result import Check
 
 SHARE = 1e-8  # of its terms: the largest gap or violation, in whatever units

@@ -11,10 +11,10 @@ from bleaq_jax.functions.evaluation import Meter, measure, new_meter
 from bleaq_jax.functions.scaling import Frame, Task
 from bleaq_jax.judge.claims import claims
 from bleaq_jax.leader.books import Knowledge, Limits, broken_of
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import largest
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.numerics.psi import Fit
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.problem import Multipliers, Problem, shaped_like
 from bleaq_jax.result import (
     Check,

@@ -15,8 +15,9 @@ from jax import Array, lax
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.conditions import Layout, layout_of
 from bleaq_jax.functions.model import Model
-from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import largest, varied
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.problem import Multipliers
 from bleaq_jax.result import Result
 

@@ -1,1 +1,1 @@
-"""Descent, quadratic programs, least squares, operators and random numbers: nothing bilevel."""
+"""Nothing bilevel. The files here serve NumPy and `jax.numpy` alike."""

@@ -11,7 +11,7 @@ import bleaq_jax as bq
 from bleaq_jax.functions.evaluation import new_meter
 from bleaq_jax.functions.noise import with_noise
 from bleaq_jax.functions.scaling import task_of
-from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics.traced import randomness
 
 SIMULATOR = SimpleNamespace(function=None)
 FOLLOWER = bq.Level(bq.black_box(lambda xu, xl: SIMULATOR.function(xu[0], xl)), ([-1, -1], 3))

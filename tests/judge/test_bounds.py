@@ -5,9 +5,9 @@ import pytest
 from scipy.optimize import linprog
 
 from bleaq_jax.judge.claims import claims
-from bleaq_jax.numerics import active_set, duality, primal
-from bleaq_jax.numerics.active_set import Quadratics
-from bleaq_jax.numerics.simplex import Outcome, Simplex, never
+from bleaq_jax.numerics.host import active_set, duality, primal
+from bleaq_jax.numerics.host.active_set import Quadratics
+from bleaq_jax.numerics.host.simplex import Outcome, Simplex, never
 from bleaq_jax.result import Status
 
 INF = np.inf

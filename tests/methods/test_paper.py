@@ -11,7 +11,7 @@ from bleaq_jax.functions.scaling import task_of
 from bleaq_jax.methods.bookkeeping import blank_pair
 from bleaq_jax.methods.paper import follower, leader, quadratic, steady_state
 from bleaq_jax.methods.paper.state import Member
-from bleaq_jax.numerics import randomness
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.runtime.environment import compiler_options
 
 PAPER = bq.BLEAQ.paper()

@@ -7,11 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from bleaq_jax.numerics import descent as local
-from bleaq_jax.numerics import psi, qp, randomness, ranking, rescaling, sqp, variation
+from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.box import box_of
-from bleaq_jax.numerics.dense import Dense
-from bleaq_jax.numerics.descent_types import Point, Setting
+from bleaq_jax.numerics.host import rescaling, sqp
+from bleaq_jax.numerics.traced import descent as local
+from bleaq_jax.numerics.traced import qp, randomness, ranking, variation
+from bleaq_jax.numerics.traced.dense import Dense
+from bleaq_jax.numerics.traced.descent_types import Point, Setting
 
 minimise, fit = jax.jit(qp.minimise), jax.jit(psi.fit, static_argnums=0)
 

@@ -19,8 +19,9 @@ from bleaq_jax.functions.evaluation import Meter, measure, new_meter
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.noise import with_noise
 from bleaq_jax.functions.scaling import Task, task_of
-from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.box import Box
+from bleaq_jax.numerics.traced import randomness
 
 DECISIONS, LANES = 4, 8  # of `search_each`, and for each of those
 

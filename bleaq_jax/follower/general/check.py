@@ -22,9 +22,9 @@ from bleaq_jax.follower.general.response import (
 from bleaq_jax.follower.general.surrogate import Start
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Task
-from bleaq_jax.numerics import randomness, variation
 from bleaq_jax.numerics.arrays import choose, repeat, take
-from bleaq_jax.numerics.ranking import gains, is_feasible
+from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced.ranking import gains, is_feasible
 
 WIDEST = 1e6  # start regions; a wider box stands for none
 

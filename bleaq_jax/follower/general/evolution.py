@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player
-from bleaq_jax.numerics import randomness, variation
 from bleaq_jax.numerics.arrays import choose, largest, take
-from bleaq_jax.numerics.ranking import fitness, is_feasible
+from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced.ranking import fitness, is_feasible
 
 VARIANCE_STOP = 1e-3  # a population this tight sits in one basin
 FINAL_VARIANCE_STOP = 1e-10  # when no local solve follows

@@ -12,9 +12,10 @@ from bleaq_jax.follower.general.smoothing import smooth
 from bleaq_jax.follower.general.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import SPREAD, Task
-from bleaq_jax.numerics import randomness, tolerances
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
-from bleaq_jax.numerics.ranking import fitness, gains, is_feasible
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import fitness, gains, is_feasible
 
 FLAT_REACH = 0.1  # of the box: answers that are further apart belong to separate minima
 HOP = 1e-3  # of the box

@@ -12,7 +12,7 @@ from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import diagonal_of, eps, finite, largest
-from bleaq_jax.numerics.descent_types import Fences
+from bleaq_jax.numerics.traced.descent_types import Fences
 
 
 class Sensitivity(NamedTuple):

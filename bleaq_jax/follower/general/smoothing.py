@@ -9,8 +9,8 @@ from jax import Array, lax
 from bleaq_jax.functions.derivatives import linearise
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import finite
+from bleaq_jax.numerics.traced import randomness
 
 WIDEST, NARROWEST = 0.4, 0.015  # the blur's radius, as a share of the box
 PENALTY = 10.0  # on scaled constraints; the local solve that follows meets them exactly

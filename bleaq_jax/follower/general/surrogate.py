@@ -12,13 +12,13 @@ from jax import Array
 from bleaq_jax.functions.derivatives import linearise, mend
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import SPREAD, Player, Task
-from bleaq_jax.numerics import descent as local
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, finite, largest
-from bleaq_jax.numerics.dense import Dense
-from bleaq_jax.numerics.descent_types import Point, Setting
-from bleaq_jax.numerics.limited import MEMORY, Limited
-from bleaq_jax.numerics.loops import in_blocks
+from bleaq_jax.numerics.traced import descent as local
+from bleaq_jax.numerics.traced.dense import Dense
+from bleaq_jax.numerics.traced.descent_types import Point, Setting
+from bleaq_jax.numerics.traced.limited import MEMORY, Limited
+from bleaq_jax.numerics.traced.loops import in_blocks
 
 DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
 DENSE_CONSTRAINED_UP_TO = 128  # with more constraints than a low-rank model can learn

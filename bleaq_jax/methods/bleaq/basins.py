@@ -9,9 +9,10 @@ from bleaq_jax.follower.general.evolution import NICHE
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.layout import Layout
 from bleaq_jax.methods.bookkeeping import Pair
-from bleaq_jax.numerics import tolerances, variation
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, largest, take
-from bleaq_jax.numerics.ranking import best_first, gains, is_feasible
+from bleaq_jax.numerics.traced import variation
+from bleaq_jax.numerics.traced.ranking import best_first, gains, is_feasible
 
 REMEMBERED = 16  # basins
 DISTINCT = 1e-4  # of F's spread: minima whose values are closer count as one, as on a plateau

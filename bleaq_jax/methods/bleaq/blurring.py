@@ -14,8 +14,8 @@ from jax import Array
 
 from bleaq_jax.follower.general.evolution import NICHE
 from bleaq_jax.functions.scaling import Task
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import finite, largest
+from bleaq_jax.numerics.traced import randomness
 
 DESCENTS = 2  # independent ones; lane `i` samples for number `i % DESCENTS`
 WIDEST, NARROWEST = 0.25, 0.02  # the blur's radius, as a share of the box

@@ -10,9 +10,9 @@ from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader.starts import leaning
 from bleaq_jax.methods.bookkeeping import Pair
-from bleaq_jax.numerics import randomness, variation
 from bleaq_jax.numerics.arrays import largest, once, take
-from bleaq_jax.numerics.ranking import best_first
+from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced.ranking import best_first
 
 LONGEST_STRIDE = 200.0  # times the distance between two members
 

@@ -13,9 +13,10 @@ from bleaq_jax.methods.bleaq.experience import with_alternatives
 from bleaq_jax.methods.bleaq.generation import pairs_of
 from bleaq_jax.methods.bleaq.state import Parts, Phase, State
 from bleaq_jax.methods.bookkeeping import Pair, Run
-from bleaq_jax.numerics import psi, randomness, tolerances
+from bleaq_jax.numerics import psi, tolerances
 from bleaq_jax.numerics.arrays import choose, largest, repeat, take
-from bleaq_jax.numerics.ranking import gains, is_feasible
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import gains, is_feasible
 from bleaq_jax.result import Status
 
 CLOSING_CHECKS = 3  # for a run that is cut short, as a failed check leaves a new answer to check

@@ -16,10 +16,10 @@ from bleaq_jax.methods.bleaq.layout import NEIGHBOURS
 from bleaq_jax.methods.bleaq.reduced import reduce, response_change
 from bleaq_jax.methods.bleaq.state import Parts, Phase, State
 from bleaq_jax.methods.bookkeeping import Pair
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.adaptation import folded
 from bleaq_jax.numerics.arrays import choose, join, repeat, take
-from bleaq_jax.numerics.ranking import best_first, gains, is_feasible
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import best_first, gains, is_feasible
 
 LEAST_GAIN = 1e-10  # of F's variation, for a new elite where ties are found from samples
 RESTORING = 30  # steps in which a refiner must reach a feasible pair, once the elite is one

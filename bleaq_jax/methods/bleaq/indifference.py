@@ -10,8 +10,8 @@ from jax import Array, lax
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bookkeeping import Pair
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import finite, take
+from bleaq_jax.numerics.traced import randomness
 
 SECANT_STEPS = 60  # enough for a double root, where the secant method gains 0.2 digits a step
 

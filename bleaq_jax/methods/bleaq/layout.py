@@ -8,8 +8,8 @@ from bleaq_jax.follower.general.check import check_lanes
 from bleaq_jax.follower.general.surrogate import model_kind
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq import restarts
-from bleaq_jax.numerics.dense import Dense
 from bleaq_jax.numerics.psi import LINEAR_UP_TO, LOW_RANK, coefficient_count, form_for
+from bleaq_jax.numerics.traced.dense import Dense
 
 MOST_REFINERS = 64  # each is compared with every other
 NEIGHBOURS = 32  # the best members, with which a newcomer is compared

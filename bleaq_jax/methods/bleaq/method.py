@@ -16,10 +16,10 @@ from bleaq_jax.methods.bleaq.layout import layout_of
 from bleaq_jax.methods.bleaq.state import Parts, State
 from bleaq_jax.methods.bookkeeping import knowledge_of, reopened, report, start_run, with_guess
 from bleaq_jax.methods.paper.methods import PaperBLEAQ
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import choose, join, take
 from bleaq_jax.numerics.box import ArrayTree
 from bleaq_jax.numerics.psi import FORMS
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result
 

@@ -15,8 +15,8 @@ from bleaq_jax.functions.derivatives import linearise
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.numerics.arrays import choose, finite, largest
-from bleaq_jax.numerics.descent_types import Fences, Point
 from bleaq_jax.numerics.psi import Fit
+from bleaq_jax.numerics.traced.descent_types import Fences, Point
 
 
 class Implicit(NamedTuple):

@@ -16,13 +16,13 @@ from jax import Array
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.reduced import Reduced
 from bleaq_jax.methods.bookkeeping import Pair
-from bleaq_jax.numerics import descent as local
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, largest, once
-from bleaq_jax.numerics.dense import Dense
-from bleaq_jax.numerics.descent_types import Fences, Setting
-from bleaq_jax.numerics.limited import Limited
-from bleaq_jax.numerics.ranking import is_feasible
+from bleaq_jax.numerics.traced import descent as local
+from bleaq_jax.numerics.traced.dense import Dense
+from bleaq_jax.numerics.traced.descent_types import Fences, Setting
+from bleaq_jax.numerics.traced.limited import Limited
+from bleaq_jax.numerics.traced.ranking import is_feasible
 
 DENSE_UP_TO = 128  # leader variables; its model is cheap beside a follower solve
 

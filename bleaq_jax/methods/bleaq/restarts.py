@@ -16,11 +16,11 @@ from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader import stopping
 from bleaq_jax.methods.bookkeeping import Pair
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.adaptation import Cloud, folded, weights_of
 from bleaq_jax.numerics.arrays import choose, finite, largest
 from bleaq_jax.numerics.psi import Fit
-from bleaq_jax.numerics.ranking import gains
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import gains
 
 UP_TO = 128  # leader variables; the distribution has their square
 FIRST_COUNT, MOST = 256, 1024  # offspring at a time; each restart doubles them

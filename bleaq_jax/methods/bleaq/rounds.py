@@ -30,9 +30,10 @@ from bleaq_jax.methods.bleaq.indifference import find_indifference
 from bleaq_jax.methods.bleaq.reduced import reduce
 from bleaq_jax.methods.bleaq.state import Parts, Phase, State
 from bleaq_jax.methods.bookkeeping import Run, blank_pair, record
-from bleaq_jax.numerics import psi, randomness
+from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.arrays import choose, join, repeat, strongly_typed, take
-from bleaq_jax.numerics.ranking import is_feasible
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import is_feasible
 from bleaq_jax.result import Status
 
 INDIFFERENCE_UP_TO = 32  # variables in all; beyond, a random line is unlikely to meet a useful tie

@@ -14,7 +14,7 @@ from bleaq_jax.leader.stopping import is_confirmed
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.methods.hosted.state import State
 from bleaq_jax.numerics import psi
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.problem import Multipliers
 from bleaq_jax.result import (
     Check,

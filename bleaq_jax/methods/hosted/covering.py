@@ -8,7 +8,7 @@ from bleaq_jax.follower.interface import stack, upholds
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.methods.hosted.state import State
-from bleaq_jax.numerics import lattice
+from bleaq_jax.numerics.host import lattice
 
 AT_ONCE, BATCH = 256, 8  # points in a generation; between two looks at the clock
 

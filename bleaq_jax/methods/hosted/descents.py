@@ -10,8 +10,9 @@ from bleaq_jax.follower import walk
 from bleaq_jax.follower.exact import Exact
 from bleaq_jax.follower.interface import Answer, row
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
-from bleaq_jax.numerics import lattice, rescaling, tolerances
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import lattice, rescaling
+from bleaq_jax.numerics.host.simplex import Outcome
 
 STATIONARY = 1e-6  # a smaller scaled hypergradient marks a smooth optimum
 CHEAP_WALK = 100  # entries of `z`; with more, only a promising kink is worth a walk

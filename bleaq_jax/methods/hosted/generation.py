@@ -21,7 +21,8 @@ from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.methods.hosted.modelling import on_psi
 from bleaq_jax.methods.hosted.optima import Next
 from bleaq_jax.methods.hosted.state import MEMBERS, State
-from bleaq_jax.numerics import adaptation, lattice
+from bleaq_jax.numerics import adaptation
+from bleaq_jax.numerics.host import lattice
 
 DESCENTS = 8  # in a generation
 ENUMERATED = 2**12  # a leader with no more points than this tries them all

@@ -10,7 +10,7 @@ from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.verdict import allowance, excess_of
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
 
 NO_ANSWER = 1e6  # a violation beyond any of the leader's own
 MARGINS = 1e-11, 1e-9  # of its variation, by which an inequality and an equality may be broken

@@ -17,7 +17,7 @@ from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.methods.hosted.optima import Coverage, Record
 from bleaq_jax.methods.hosted.state import MEMBERS, Books, State
 from bleaq_jax.numerics import psi
-from bleaq_jax.numerics.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check, Result, Status
 
 ROUTES, ARCHIVE = 4096, 256  # remembered

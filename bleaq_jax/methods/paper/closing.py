@@ -8,7 +8,7 @@ from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.closing import compare, crown, ending
 from bleaq_jax.methods.paper.state import State
 from bleaq_jax.numerics.arrays import choose
-from bleaq_jax.numerics.ranking import is_feasible
+from bleaq_jax.numerics.traced.ranking import is_feasible
 from bleaq_jax.result import Status
 
 

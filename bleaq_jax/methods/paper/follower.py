@@ -10,9 +10,10 @@ from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.methods.paper import quadratic, steady_state
 from bleaq_jax.methods.paper.steady_state import OFFSPRING, SIZE, Luck
-from bleaq_jax.numerics import qp, randomness, tolerances, variation
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, finite, join, largest, take
-from bleaq_jax.numerics.ranking import best_first, fitness, is_feasible
+from bleaq_jax.numerics.traced import qp, randomness, variation
+from bleaq_jax.numerics.traced.ranking import best_first, fitness, is_feasible
 
 MODEL_TOLERANCE = 1e-4  # δ_min, in the units of f; the leader breeds the errors that it lets in
 SAMPLE_WIDTH = 0.1  # of a mutation: full steps, about 5% of the box, blur the model

@@ -11,9 +11,9 @@ from bleaq_jax.methods.bookkeeping import Pair, blank_pair, record
 from bleaq_jax.methods.paper import follower, quadratic, steady_state
 from bleaq_jax.methods.paper.state import Member, State
 from bleaq_jax.methods.paper.steady_state import OFFSPRING, SIZE, Luck
-from bleaq_jax.numerics import randomness
 from bleaq_jax.numerics.arrays import choose, join, repeat, take
-from bleaq_jax.numerics.ranking import best_first
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import best_first
 
 GOOD_FIT = 1e-3  # e₀: the mean squared error of Ψ, in the units of xl
 

@@ -23,8 +23,9 @@ from bleaq_jax.methods.bookkeeping import (
 from bleaq_jax.methods.paper import closing, leader
 from bleaq_jax.methods.paper.state import Member, State
 from bleaq_jax.methods.paper.steady_state import SIZE
-from bleaq_jax.numerics import psi, randomness, variation
+from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.arrays import choose, strongly_typed, take
+from bleaq_jax.numerics.traced import randomness, variation
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result, Status
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.numerics import randomness, variation
 from bleaq_jax.numerics.arrays import take
-from bleaq_jax.numerics.ranking import best_first
+from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced.ranking import best_first
 
 SIZE = 50  # N and n
 PARENTS = 3  # μ

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, finite, largest
-from bleaq_jax.numerics.descent_types import Fences, Plan, Point, Setting
+from bleaq_jax.numerics.traced.descent_types import Fences, Plan, Point, Setting
 
 MEMORY = 6  # pairs of step and change in gradient
 FORGETTING = 0.5  # the weight of the past in the estimate of the diagonal

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.active_set import by_daqp
-from bleaq_jax.numerics.simplex import Optimum, Outcome
+from bleaq_jax.numerics.host.active_set import by_daqp
+from bleaq_jax.numerics.host.simplex import Optimum, Outcome
 
 STEPS = 60
 PROXIMAL = 1e-4  # the least curvature, for the gradient over the radius; less would cost digits

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.simplex import Optimum, Outcome
+from bleaq_jax.numerics.host.simplex import Optimum, Outcome
 
 STEPS = 20  # for each limit
 RANK = 1e-11  # of a normal's length, below which it depends on the others

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.numerics import duality, tolerances
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import duality
 
 PIVOTS = 2000  # between two looks at the clock
 RAYS = 8  # that are kept, as the next program is often infeasible for the same reason

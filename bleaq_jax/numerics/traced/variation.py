@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.numerics.randomness import as_index, as_normal
+from bleaq_jax.numerics.traced.randomness import as_index, as_normal
 
 ALONG_WEIGHT = 0.1  # the paper's ω_ξ
 ACROSS_CAP = 2.0  # the paper's ω_η grows without limit as the parents close in

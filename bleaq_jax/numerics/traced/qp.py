@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import diagonal_of, eps, largest
-from bleaq_jax.numerics.loops import in_blocks
+from bleaq_jax.numerics.traced.loops import in_blocks
 
 
 class Program(NamedTuple):

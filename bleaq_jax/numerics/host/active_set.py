@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.numerics import duality, primal, tolerances
-from bleaq_jax.numerics.simplex import Optimum, Outcome, Simplex, is_empty, never
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import duality, primal
+from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex, is_empty, never
 
 DIRECT_UP_TO = 100  # variables and rows; DAQP solves a smaller one faster than NumPy can
 WELL_CONDITIONED = 1e-4  # the least eigenvalue over the largest, for DAQP's own digits to do

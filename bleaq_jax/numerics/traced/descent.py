@@ -12,10 +12,10 @@ from jax import Array
 
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, finite, largest, once
-from bleaq_jax.numerics.dense import Dense
-from bleaq_jax.numerics.descent_types import Fences, Plan, Point, Setting
-from bleaq_jax.numerics.limited import Limited
-from bleaq_jax.numerics.ranking import excess
+from bleaq_jax.numerics.traced.dense import Dense
+from bleaq_jax.numerics.traced.descent_types import Fences, Plan, Point, Setting
+from bleaq_jax.numerics.traced.limited import Limited
+from bleaq_jax.numerics.traced.ranking import excess
 
 FIRST_STEP = 0.25  # of the box, for a descent that knows no curvature yet
 ARMIJO = 1e-4  # the share of the predicted decrease that a step must deliver

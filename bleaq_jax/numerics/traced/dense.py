@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.numerics import qp, tolerances
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import finite
-from bleaq_jax.numerics.descent_types import Fences, Plan, Point, Setting
-from bleaq_jax.numerics.ranking import excess
+from bleaq_jax.numerics.traced import qp
+from bleaq_jax.numerics.traced.descent_types import Fences, Plan, Point, Setting
+from bleaq_jax.numerics.traced.ranking import excess
 
 DAMPING = 0.1  # one step lowers the curvature along it at most to this share (Powell)
 GROWTH = 2.0  # and raises the whole inverse Hessian at most by this factor

@@ -1,0 +1,1 @@
+"""LPs, QPs and their bounds in NumPy, SciPy, HiGHS and DAQP."""

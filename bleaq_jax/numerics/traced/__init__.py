@@ -1,0 +1,1 @@
+"""Descents, QPs, operators and random numbers that JAX can compile."""
