@@ -11,11 +11,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bleaq_jax import internals
-from bleaq_jax.follower import anchoring, answering, slopes
 from bleaq_jax.follower.choice import responds_on_host
-from bleaq_jax.follower.exact import Exact
-from bleaq_jax.follower.interface import NotConvex
-from bleaq_jax.follower.slopes import Anchor
+from bleaq_jax.follower.host import anchoring
+from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.interface import NotConvex
+from bleaq_jax.follower.traced import answering, slopes
+from bleaq_jax.follower.traced.slopes import Anchor
 from bleaq_jax.functions.model import Model, Traits
 from bleaq_jax.functions.oracle import Oracle, Tally
 from bleaq_jax.functions.reading import read

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.budget import require_number
-from bleaq_jax.follower.general.alone import search_at
-from bleaq_jax.follower.general.check import judge
-from bleaq_jax.follower.general.response import gap_margin
-from bleaq_jax.follower.interface import NotConvex, leader_values, row, upholds
+from bleaq_jax.follower.host.interface import NotConvex, leader_values, row, upholds
+from bleaq_jax.follower.traced.alone import search_at
+from bleaq_jax.follower.traced.check import judge
+from bleaq_jax.follower.traced.response import gap_margin
 from bleaq_jax.functions.evaluation import outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read

@@ -1,1 +1,1 @@
-"""The follower's answer to a decision, and the check of it."""
+"""The follower's answer to a decision, and the evidence for it. Start at `choice`."""

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower import whole
-from bleaq_jax.follower.convex import Convex
-from bleaq_jax.follower.exact import Exact
-from bleaq_jax.follower.interface import Follower
-from bleaq_jax.follower.own import Own
-from bleaq_jax.follower.pessimistic import Pessimistic
-from bleaq_jax.follower.searched import Searched
-from bleaq_jax.follower.system import System
-from bleaq_jax.follower.tree import Tree
+from bleaq_jax.follower.host import whole
+from bleaq_jax.follower.host.convex import Convex
+from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.interface import Follower
+from bleaq_jax.follower.host.own import Own
+from bleaq_jax.follower.host.pessimistic import Pessimistic
+from bleaq_jax.follower.host.searched import Searched
+from bleaq_jax.follower.host.system import System
+from bleaq_jax.follower.host.tree import Tree
 from bleaq_jax.functions.conditions import layout_of
 from bleaq_jax.functions.derived import with_integers_given
 from bleaq_jax.functions.model import Model

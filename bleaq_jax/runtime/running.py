@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from bleaq_jax.follower.choice import account_of, follower_for, solves_on_host
-from bleaq_jax.follower.interface import Follower, NotConvex
+from bleaq_jax.follower.host.interface import Follower, NotConvex
 from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations, Tally

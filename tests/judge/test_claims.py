@@ -10,8 +10,8 @@ from tiers import slow_among
 
 import bleaq_jax as bq
 from bleaq_jax import Level
-from bleaq_jax.follower import tree
-from bleaq_jax.follower.convex import Convex
+from bleaq_jax.follower.host import tree
+from bleaq_jax.follower.host.convex import Convex
 from bleaq_jax.runtime import programs
 
 INF = np.inf

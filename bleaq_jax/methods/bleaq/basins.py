@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.evolution import NICHE
+from bleaq_jax.follower.traced.evolution import NICHE
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.layout import Layout
 from bleaq_jax.methods.bookkeeping import Pair

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.evolution import NICHE
+from bleaq_jax.follower.traced.evolution import NICHE
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.numerics.arrays import finite, largest
 from bleaq_jax.numerics.traced import randomness

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.response import Response, leader_score
+from bleaq_jax.follower.traced.response import Response, leader_score
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader.starts import leaning

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.check import Verdict, judge
-from bleaq_jax.follower.general.response import Response, distinct
+from bleaq_jax.follower.traced.check import Verdict, judge
+from bleaq_jax.follower.traced.response import Response, distinct
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader import closing as rules
 from bleaq_jax.methods.bleaq import restarts

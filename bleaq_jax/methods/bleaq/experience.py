@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.follower.general.evolution import NICHE
-from bleaq_jax.follower.general.response import (
+from bleaq_jax.follower.traced.evolution import NICHE
+from bleaq_jax.follower.traced.response import (
     Effort,
     Pass,
     Response,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.response import Pass, Response
+from bleaq_jax.follower.traced.response import Pass, Response
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.methods.bleaq import basins, blurring, refinement, restarts
 from bleaq_jax.methods.bleaq.archive import closest, predict, shifted

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 
-from bleaq_jax.follower.general.check import check_lanes
-from bleaq_jax.follower.general.surrogate import model_kind
+from bleaq_jax.follower.traced.check import check_lanes
+from bleaq_jax.follower.traced.surrogate import model_kind
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq import restarts
 from bleaq_jax.numerics.psi import LINEAR_UP_TO, LOW_RANK, coefficient_count, form_for

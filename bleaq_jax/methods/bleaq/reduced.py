@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.general.implicit import Face, face_of, hessian_product, solve_on_faces
-from bleaq_jax.follower.general.response import Response
-from bleaq_jax.follower.general.sensitivity import curvature, sensitivity
-from bleaq_jax.follower.general.surrogate import Solved
+from bleaq_jax.follower.traced.implicit import Face, face_of, hessian_product, solve_on_faces
+from bleaq_jax.follower.traced.response import Response
+from bleaq_jax.follower.traced.sensitivity import curvature, sensitivity
+from bleaq_jax.follower.traced.surrogate import Solved
 from bleaq_jax.functions.derivatives import linearise
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Task

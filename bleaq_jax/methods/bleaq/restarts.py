@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.evolution import NICHE
-from bleaq_jax.follower.general.response import leader_score
+from bleaq_jax.follower.traced.evolution import NICHE
+from bleaq_jax.follower.traced.response import leader_score
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader import stopping

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.general.check import check_effort, check_starts, within
-from bleaq_jax.follower.general.response import Effort, Response, solve_followers, unsolved
-from bleaq_jax.follower.general.surrogate import Start
+from bleaq_jax.follower.traced.check import check_effort, check_starts, within
+from bleaq_jax.follower.traced.response import Effort, Response, solve_followers, unsolved
+from bleaq_jax.follower.traced.surrogate import Start
 from bleaq_jax.leader import stopping
 from bleaq_jax.methods.bleaq import (
     basins,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.choice import structure_in
-from bleaq_jax.follower.interface import Answer
+from bleaq_jax.follower.host.interface import Answer
 from bleaq_jax.judge.claims import claims
 from bleaq_jax.judge.verdict import excess_of, verdict
 from bleaq_jax.leader import closing as rules

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bleaq_jax.follower import branching
-from bleaq_jax.follower.exact import Exact
-from bleaq_jax.follower.interface import stack, upholds
+from bleaq_jax.follower.host import branching
+from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.interface import stack, upholds
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.methods.hosted.state import State

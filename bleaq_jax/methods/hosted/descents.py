@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower import walk
-from bleaq_jax.follower.exact import Exact
-from bleaq_jax.follower.interface import Answer, row
+from bleaq_jax.follower.host import walk
+from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.interface import Answer, row
 from bleaq_jax.methods.hosted.landscape import Landscape, Member
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import lattice, rescaling

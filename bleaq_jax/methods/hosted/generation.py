@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower import branching
+from bleaq_jax.follower.host import branching
 from bleaq_jax.leader import stopping
 from bleaq_jax.methods.hosted import covering, optima, variation
 from bleaq_jax.methods.hosted.descents import (

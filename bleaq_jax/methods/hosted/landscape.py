@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.exact import Exact
-from bleaq_jax.follower.interface import Answer, Follower, answers, leader_values, row
+from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.interface import Answer, Follower, answers, leader_values, row
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.verdict import allowance, excess_of

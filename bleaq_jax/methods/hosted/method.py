@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.choice import follower_for
-from bleaq_jax.follower.interface import answers, row
+from bleaq_jax.follower.host.interface import answers, row
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
 from bleaq_jax.leader import closing as rules
 from bleaq_jax.leader import stopping

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.interface import answers, leader_values
+from bleaq_jax.follower.host.interface import answers, leader_values
 from bleaq_jax.judge.verdict import excess_of
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import NO_ANSWER, Landscape, Member

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower import walk
-from bleaq_jax.follower.interface import Answer, row
+from bleaq_jax.follower.host import walk
+from bleaq_jax.follower.host.interface import Answer, row
 from bleaq_jax.leader.starts import leaning
 from bleaq_jax.methods.hosted.descents import Context
 from bleaq_jax.methods.hosted.landscape import Landscape, Member

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.check import judge, search
+from bleaq_jax.follower.traced.check import judge, search
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bleaq.closing import compare, crown, ending
 from bleaq_jax.methods.paper.state import State

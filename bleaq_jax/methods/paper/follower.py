@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.general.response import tie_margin
+from bleaq_jax.follower.traced.response import tie_margin
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.methods.paper import quadratic, steady_state

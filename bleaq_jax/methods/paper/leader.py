@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.general.response import leader_score
+from bleaq_jax.follower.traced.response import leader_score
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.methods.bookkeeping import Pair, blank_pair, record

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.general.alone import DECISIONS, search_each
-from bleaq_jax.follower.interface import Answer, answers, evidence_of, favourite, row, stack
+from bleaq_jax.follower.host.interface import Answer, answers, evidence_of, favourite, row, stack
+from bleaq_jax.follower.traced.alone import DECISIONS, search_each
 from bleaq_jax.functions.derived import continuous
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
 from bleaq_jax.judge.verdict import Evidence

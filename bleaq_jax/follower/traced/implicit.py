@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.general.sensitivity import active_set
-from bleaq_jax.follower.general.surrogate import Solved
+from bleaq_jax.follower.traced.sensitivity import active_set
+from bleaq_jax.follower.traced.surrogate import Solved
 from bleaq_jax.functions.evaluation import Meter, decoded, metered
 from bleaq_jax.functions.operations import Operation
 from bleaq_jax.functions.scaling import Player

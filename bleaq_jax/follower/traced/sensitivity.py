@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.surrogate import Solved, stationary_level
+from bleaq_jax.follower.traced.surrogate import Solved, stationary_level
 from bleaq_jax.functions.derivatives import inward_steps
 from bleaq_jax.functions.evaluation import Meter, decoded, evaluate, metered
 from bleaq_jax.functions.operations import Operation

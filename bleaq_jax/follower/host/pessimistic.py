@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bleaq_jax.follower.interface import Answer, Follower, leader_values, row
+from bleaq_jax.follower.host.interface import Answer, Follower, leader_values, row
 from bleaq_jax.functions.derived import adversary
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of

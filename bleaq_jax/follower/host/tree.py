@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.convex import Convex
-from bleaq_jax.follower.whole import Proposal
+from bleaq_jax.follower.host.convex import Convex
+from bleaq_jax.follower.host.whole import Proposal
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality

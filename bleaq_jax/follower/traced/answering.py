@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.alone import search_at, task_at
-from bleaq_jax.follower.general.check import judge
-from bleaq_jax.follower.general.sensitivity import active_set
-from bleaq_jax.follower.general.surrogate import Aim, Solved, Start, descend, model_kind
-from bleaq_jax.follower.slopes import Anchor, kinks_of
+from bleaq_jax.follower.traced.alone import search_at, task_at
+from bleaq_jax.follower.traced.check import judge
+from bleaq_jax.follower.traced.sensitivity import active_set
+from bleaq_jax.follower.traced.slopes import Anchor, kinks_of
+from bleaq_jax.follower.traced.surrogate import Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.derivatives import linearise
 from bleaq_jax.functions.evaluation import new_meter
 from bleaq_jax.functions.model import Model

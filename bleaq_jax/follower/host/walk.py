@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.pieces import Goal, Pieces
+from bleaq_jax.follower.host.pieces import Goal, Pieces
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.numerics.host.sqp import Linear, Reached

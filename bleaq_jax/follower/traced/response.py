@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bleaq_jax.follower.general.evolution import NICHE, Course, evolve
-from bleaq_jax.follower.general.smoothing import smooth
-from bleaq_jax.follower.general.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
+from bleaq_jax.follower.traced.evolution import NICHE, Course, evolve
+from bleaq_jax.follower.traced.smoothing import smooth
+from bleaq_jax.follower.traced.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import SPREAD, Task
 from bleaq_jax.numerics import tolerances

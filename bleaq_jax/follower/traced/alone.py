@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.check import check_effort, check_starts, judge, search
-from bleaq_jax.follower.general.response import (
+from bleaq_jax.follower.traced.check import check_effort, check_starts, judge, search
+from bleaq_jax.follower.traced.response import (
     Response,
     alternative_count,
     solve_followers,
     tie_margin,
     unsolved,
 )
-from bleaq_jax.follower.general.surrogate import Start
+from bleaq_jax.follower.traced.surrogate import Start
 from bleaq_jax.functions.evaluation import Meter, measure, new_meter
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.noise import with_noise

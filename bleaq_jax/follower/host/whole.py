@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.interface import (
+from bleaq_jax.follower.host.interface import (
     Answer,
     Follower,
     answers,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.general.response import (
+from bleaq_jax.follower.traced.response import (
     Effort,
     Pass,
     Response,
@@ -19,7 +19,7 @@ from bleaq_jax.follower.general.response import (
     unsolved,
     useful_passes,
 )
-from bleaq_jax.follower.general.surrogate import Start
+from bleaq_jax.follower.traced.surrogate import Start
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.numerics.arrays import choose, repeat, take

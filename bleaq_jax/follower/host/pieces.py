@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.system import System
+from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality, primal, sqp

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower import branching, walk
-from bleaq_jax.follower.convex import Convex
-from bleaq_jax.follower.interface import (
+from bleaq_jax.follower.host import branching, walk
+from bleaq_jax.follower.host.convex import Convex
+from bleaq_jax.follower.host.interface import (
     Answer,
     Follower,
     NotConvex,
@@ -20,8 +20,8 @@ from bleaq_jax.follower.interface import (
     stack,
     upholds,
 )
-from bleaq_jax.follower.pieces import Pieces
-from bleaq_jax.follower.system import System
+from bleaq_jax.follower.host.pieces import Pieces
+from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge import verdict as judge
 from bleaq_jax.judge.verdict import Evidence

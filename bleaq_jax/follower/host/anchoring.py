@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bleaq_jax.follower.exact import Exact
-from bleaq_jax.follower.interface import NotConvex, row
-from bleaq_jax.follower.slopes import Anchor
+from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.interface import NotConvex, row
+from bleaq_jax.follower.traced.slopes import Anchor
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 

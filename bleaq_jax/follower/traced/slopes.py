@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.general.implicit import Face
+from bleaq_jax.follower.traced.implicit import Face
 from bleaq_jax.functions.conditions import LARGEST
 from bleaq_jax.functions.lifting import lifted, owners_of
 from bleaq_jax.functions.model import Formula, Model

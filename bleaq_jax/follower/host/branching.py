@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower import walk
-from bleaq_jax.follower.pieces import Goal, Pieces
+from bleaq_jax.follower.host import walk
+from bleaq_jax.follower.host.pieces import Goal, Pieces
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality
 from bleaq_jax.numerics.host.simplex import Outcome

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.interface import NotConvex
-from bleaq_jax.follower.system import System
+from bleaq_jax.follower.host.interface import NotConvex
+from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.verdict import excess_of
 from bleaq_jax.numerics import tolerances

@@ -1,0 +1,1 @@
+"""Followers behind one `interface`, for a leader on the host."""
