@@ -4,8 +4,8 @@ from bleaq_jax import plot, suites
 from bleaq_jax.budget import Budget
 from bleaq_jax.functions.black_boxes import black_box
 from bleaq_jax.many import solve_many
-from bleaq_jax.methods.bleaq.method import BLEAQ
-from bleaq_jax.methods.paper.methods import Nested
+from bleaq_jax.method import BLEAQ
+from bleaq_jax.paper.methods import Nested
 from bleaq_jax.problem import Level, Problem
 from bleaq_jax.respond import respond
 from bleaq_jax.result import Check, Result, Status, Structure

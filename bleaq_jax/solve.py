@@ -10,8 +10,8 @@ from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.leader.books import limits_of
-from bleaq_jax.methods.bleaq.method import BLEAQ
-from bleaq_jax.methods.bookkeeping import Method
+from bleaq_jax.leader.traced.bookkeeping import Method
+from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics.box import flatten
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.result import Result, shaped

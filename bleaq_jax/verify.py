@@ -17,7 +17,7 @@ from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.judge.verdict import allowance, allowed_gap, excess_of
-from bleaq_jax.methods.bleaq.method import BLEAQ
+from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import eps, largest
 from bleaq_jax.numerics.box import ArrayTree, box_of, flatten, unflatten

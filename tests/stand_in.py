@@ -15,7 +15,7 @@ import bleaq_jax as bq
 from bleaq_jax.functions.evaluation import evaluate, new_meter
 from bleaq_jax.functions.scaling import task_of
 from bleaq_jax.leader.books import limits_of
-from bleaq_jax.methods.bookkeeping import Pair, Run, blank_pair, record, report, with_guess
+from bleaq_jax.leader.traced.bookkeeping import Pair, Run, blank_pair, record, report, with_guess
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.arrays import choose
 from bleaq_jax.numerics.traced import randomness

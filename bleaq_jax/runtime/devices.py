@@ -13,7 +13,7 @@ from bleaq_jax import internals
 from bleaq_jax.functions.identity import digest
 from bleaq_jax.functions.model import Model
 from bleaq_jax.leader.books import Limits
-from bleaq_jax.methods.bookkeeping import Method
+from bleaq_jax.leader.traced.bookkeeping import Method
 from bleaq_jax.result import Result
 from bleaq_jax.runtime.engines import whole_run
 

@@ -15,8 +15,8 @@ from bleaq_jax.follower.choice import account_of
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, Tally
 from bleaq_jax.leader.books import Knowledge, Limits
-from bleaq_jax.methods.bookkeeping import Method
-from bleaq_jax.methods.hosted.method import Hosted
+from bleaq_jax.leader.host.driver import Hosted
+from bleaq_jax.leader.traced.bookkeeping import Method
 from bleaq_jax.numerics.arrays import strongly_typed
 from bleaq_jax.result import Result, with_lower_solve
 from bleaq_jax.runtime import environment, programs

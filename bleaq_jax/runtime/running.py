@@ -15,7 +15,7 @@ from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations, Tally
 from bleaq_jax.functions.reading import read
-from bleaq_jax.methods.bleaq.method import BLEAQ
+from bleaq_jax.method import BLEAQ
 from bleaq_jax.problem import Problem
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.driving import Host, drive

@@ -13,8 +13,8 @@ from bleaq_jax.fitted import Psi
 from bleaq_jax.functions.model import Model
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.leader.books import Limits, in_lockstep
-from bleaq_jax.methods import statics
-from bleaq_jax.methods.bookkeeping import Method
+from bleaq_jax.leader.traced import statics
+from bleaq_jax.leader.traced.bookkeeping import Method
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.box import box_of
 from bleaq_jax.problem import Multipliers, Problem

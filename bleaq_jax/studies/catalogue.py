@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from bleaq_jax import suites
-from bleaq_jax.methods.bleaq.method import BLEAQ
-from bleaq_jax.methods.bookkeeping import Method
-from bleaq_jax.methods.paper.methods import Nested
+from bleaq_jax.leader.traced.bookkeeping import Method
+from bleaq_jax.method import BLEAQ
+from bleaq_jax.paper.methods import Nested
 from bleaq_jax.problem import Problem
 from bleaq_jax.suites import Case
 

@@ -17,8 +17,8 @@ from bleaq_jax.budget import Budget, require_number
 from bleaq_jax.functions.identity import describe, digest, fingerprint, flat, probe
 from bleaq_jax.functions.reading import read
 from bleaq_jax.leader.books import Limits
+from bleaq_jax.leader.traced.bookkeeping import Method
 from bleaq_jax.many import Timed, repeatable_limits, timed_runs
-from bleaq_jax.methods.bookkeeping import Method
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result, Status
 from bleaq_jax.runtime import environment

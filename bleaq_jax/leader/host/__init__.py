@@ -1,0 +1,1 @@
+"""The driver on the host, for followers with structure or needs of their own. Start at `driver`."""

@@ -1,0 +1,214 @@
+"""Descents of the leader over an exact follower, and over whole numbers."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.follower.host import walk
+from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.interface import Answer, row
+from bleaq_jax.leader.host.landscape import Landscape, Member
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import lattice, rescaling
+from bleaq_jax.numerics.host.simplex import Outcome
+
+STATIONARY = 1e-6  # a smaller scaled hypergradient marks a smooth optimum
+CHEAP_WALK = 100  # entries of `z`; with more, only a promising kink is worth a walk
+PROMISING = 1e3  # margins from the best value
+MANY, LOOK_BACK = 20, 10  # variables; steps, after which a descent that lags behind gives up
+FLATS, STEP_OVER = 8, 1e-5  # level pieces that a descent crosses; units by which it enters the next
+NEIGHBOURS = 8  # solved together
+
+
+class Context(NamedTuple):
+    """What the descents of one generation share."""
+
+    rng: np.random.Generator
+    halted: Callable[[], Any]
+    best: Member
+    routes: dict[int, tuple[float, float]]  # the score at which a walk through each piece ended
+    archive: list[Member]  # the latest solved pairs
+    optima: list[Member]  # where descents have ended
+    usual: np.ndarray  # values of F at which several have
+    edges: list[np.ndarray]  # each `z` to which a start without an answer has been moved
+
+
+# From an `xu`, a member that is near it, and the entries to leave alone.
+Descent = Callable[[Landscape, Context, np.ndarray, Member | None, Any], Member]
+
+
+def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = False) -> Member:
+    """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces elsewhere."""
+    follower: Any = land.exact
+    pieces, system = follower.pieces, follower.system
+    answer = row(follower.any_answer(xu[None], near and near.answer), 0)
+    if answer.outcome == Outcome.INFEASIBLE:
+        z = walk.nearest_feasible(pieces, answer.z, frozen)
+        if z is not None:
+            context.edges.append(z)
+            if not np.any(frozen) and context.rng.uniform() < 0.5:  # pieces lie inside the set, too
+                z = z + context.rng.uniform() * (
+                    context.edges[context.rng.integers(len(context.edges))] - z
+                )
+            answer = row(follower.any_answer((z * system.units)[None, system.layout.x], answer), 0)
+    if answer.outcome != Outcome.OPTIMAL:
+        return land.member(follower.least_infeasible(answer))
+
+    curved = not follower.convex.matrices.simplex
+    if curved and not (pieces.quadratic or land.margins.size or np.all(frozen)):
+        answer, ended = _quasi_newton(follower, answer, frozen, context)
+        member, best = land.member(answer), context.best.value
+        hopeless = (
+            system.layout.size > CHEAP_WALK and member.value > best + PROMISING * land.margin(best)
+        )
+        if ended or hopeless or context.halted():
+            return member
+    z = answer.z
+    if not pieces.convex and context.rng.uniform() < 0.5 and follower.may_tie(answer):
+        z = walk.break_ties(pieces, z, follower.tie, next(follower.ways(context.rng))).z
+    routes = {} if np.any(frozen) else context.routes
+    walked = walk.walk(
+        pieces, z, frozen, walk.Known(routes, context.usual / system.leader_scales[0])
+    )
+    if walked.route and walked.route[-1] in routes:
+        member = land.blank()._replace(
+            value=routes[walked.route[-1]][1], violation=routes[walked.route[-1]][0]
+        )
+    else:
+        member = land.member(
+            follower.answer_at(walked.z), vouched=walked.outcome != Outcome.INFEASIBLE
+        )
+        if member.value < context.best.value:  # a mistake of the follower would breed
+            answer, _ = follower.certified(member.answer, context.rng)
+            member = member if answer is member.answer else land.member(answer)
+        if walked.outcome == Outcome.UNBOUNDED:
+            member = member._replace(violation=0.0, value=-np.inf)
+    routes.update(dict.fromkeys(walked.route, member.score))
+    return member
+
+
+def across_flats(land: Landscape, context: Context, xu: Any, near: Any, _: Any = False) -> Member:
+    """With prices, F is level over wide pieces, and a descent that starts there stays there. So go
+    on in a random direction, from piece to piece, until one leads somewhere."""
+    follower: Any = land.exact
+    member, system = on_pieces(land, context, xu, near), follower.system
+    direction = context.rng.normal(size=xu.size) * (land.box.width > 0)
+    latest, units = member, system.units[system.layout.x]
+    for _ in range(FLATS):
+        if not stayed(land, xu, latest) or land.beats(latest, member) or context.halted():
+            break
+        z = walk.far_side(follower.pieces, latest.answer.z, direction)
+        if z is None:
+            break
+        beyond = (z[: xu.size] + STEP_OVER * direction) * units
+        before, xu = xu, np.clip(beyond, land.box.low, land.box.high)
+        if np.allclose(before, xu, rtol=0, atol=STEP_OVER * units / 10):
+            break
+        latest = on_pieces(land, context, xu, latest)
+    return latest if land.beats(latest, member) else member
+
+
+def stayed(land: Landscape, xu: np.ndarray, member: Member) -> bool:
+    """Whether a descent from `xu` found no way down. One that joined another's route has no `z`."""
+    if not np.isfinite(member.value) or member.answer.outcome != Outcome.OPTIMAL:
+        return False
+    return bool(np.abs(land.encode(member.answer.xu) - land.encode(xu)).max() < tolerances.ACTIVE)
+
+
+def _quasi_newton(
+    follower: Exact, start: Answer, frozen: Any, context: Context
+) -> tuple[Answer, bool]:
+    """L-BFGS-B on exact hypergradients. Also tells whether that ends the descent."""
+    system, x = follower.system, follower.system.layout.x
+    low, high = (np.where(frozen, start.z[x], side[x]) for side in (system.low, system.high))
+    best, least, smooth, given_up = start, np.inf, False, False
+    rival, trail = context.best.value / system.leader_scales[0], []
+
+    def reduced(at: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best, least, smooth, given_up
+        answer = row(follower.any_answer((at * system.units[x])[None], best), 0)
+        if (
+            answer.outcome != Outcome.OPTIMAL
+            or context.halted()
+            or np.abs(at).max() > tolerances.ENDLESS**0.5
+        ):
+            raise StopIteration  # edges are for the walk
+        _, rows, slopes = system.leader(answer.z[: system.layout.s.start])
+        gradient, regular = follower.convex.sensitivity(answer.z, slopes[0])
+        if not np.isfinite(rows[0] + gradient.sum()):
+            raise StopIteration
+        if rows[0] <= least:
+            projected = np.clip(at - gradient, low, high) - at
+            # Without bounds, a tiny slope may go on for a very long way.
+            flat = (np.abs(projected) < STATIONARY).all() and np.isfinite(high - low).all()
+            best, least, smooth = answer, rows[0], regular and flat
+        trail.append(least)
+        # In many variables most steps go on the last digits, which only the best optimum needs.
+        lagging = at.size > MANY and len(trail) > LOOK_BACK
+        if lagging and trail[-LOOK_BACK] - least < (least - rival) / 10:
+            given_up = True
+            raise StopIteration
+        return rows[0], gradient
+
+    with contextlib.suppress(StopIteration):
+        rescaling.minimise(reduced, start.z[x], low, high, low.size > MANY)
+    return best, given_up or (smooth and not follower.may_tie(best))
+
+
+def over_whole_numbers(inner: Descent | None) -> Descent:
+    """Move to the first better neighbour until there is none. `inner` does the other variables."""
+
+    def descend(land: Landscape, context: Context, xu: Any, near: Any, _: Any = False) -> Member:
+        whole, rng = land.whole, context.rng
+
+        def settled(xu: np.ndarray, near: Member | None) -> Member:
+            if inner is None:
+                return land.solve(xu[None], near, rng)[0]
+            return inner(land, context, xu, near, whole)
+
+        if land.exact and rng.uniform() < 0.5:  # start where the relaxation leads
+            relaxed = on_pieces(land, context._replace(routes={}), xu, near)
+            xu = _rounded(land, relaxed) if relaxed.violation == 0 else xu
+        member, seen = settled(xu, near), {xu.tobytes()}
+        while member.value > -np.inf and not context.halted():
+            moves = lattice.neighbours(
+                member.answer.xu[whole], land.box.low[whole], land.box.high[whole], rng
+            )
+            around = np.tile(member.answer.xu, (len(moves), 1))
+            around[:, whole] = moves
+            if land.exact and member.violation == 0:
+                around = np.vstack([_rounded(land, member), around])
+            around = around[[x.tobytes() not in seen for x in around]]
+            around = around[land.admissible(around) | (member.violation > 0)]
+            better = None
+            for first in range(0, len(around), NEIGHBOURS):
+                seen.update(x.tobytes() for x in around[first : first + NEIGHBOURS])
+                best = min(
+                    land.solve(around[first : first + NEIGHBOURS], member, rng),
+                    key=lambda m: m.score,
+                )
+                if land.beats(best, member) or context.halted():
+                    better = min(best, member, key=lambda m: m.score)
+                    break
+            if better is None:
+                break
+            member = (
+                better
+                if inner is None
+                else min(better, settled(better.answer.xu, better), key=lambda m: m.score)
+            )
+        return member
+
+    return descend
+
+
+def _rounded(land: Landscape, member: Member) -> np.ndarray:
+    """The best whole point of the member's piece if that is known, or else the nearest one."""
+    follower: Any = land.exact
+    xu, system = member.answer.xu, follower.system
+    if follower.pieces.by_simplex:
+        z = walk.best_whole(follower.pieces, member.answer.z, np.flatnonzero(land.whole))
+        xu = xu if z is None else (z * system.units)[system.layout.x]
+    return np.where(land.whole, np.round(xu) + 0.0, xu)

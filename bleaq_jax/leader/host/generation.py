@@ -1,0 +1,221 @@
+"""One generation on the host: choose where to look, descend from there, and weigh the evidence."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.follower.host import branching
+from bleaq_jax.leader import stopping
+from bleaq_jax.leader.host import covering, optima, variation
+from bleaq_jax.leader.host.descents import (
+    Context,
+    Descent,
+    across_flats,
+    on_pieces,
+    over_whole_numbers,
+    stayed,
+)
+from bleaq_jax.leader.host.landscape import Landscape, Member
+from bleaq_jax.leader.host.modelling import on_psi
+from bleaq_jax.leader.host.optima import Next
+from bleaq_jax.leader.host.state import MEMBERS, State
+from bleaq_jax.numerics import adaptation
+from bleaq_jax.numerics.host import lattice
+
+DESCENTS = 8  # in a generation
+ENUMERATED = 2**12  # a leader with no more points than this tries them all
+SCANNED = 3  # variables, up to which a grid is dense
+PROBE = 1e-6  # of the box
+SAME_PLACE = 1e-2  # of the box
+LARGEST_CLOUD = 2**12  # offspring at a time
+
+
+class Plan(NamedTuple):
+    """The parts of the search, chosen once from the problem."""
+
+    descend: Descent
+    starts: int  # the fewest independent descents
+    enumerated: bool  # the leader has few enough points to try them all
+    cloud: int  # the first restart's offspring if restarts adapt their variation; else 0
+    bounded: bool  # branch and bound may settle the matter after the first few descents
+    scans: bool  # the leader has few variables, so a grid chooses some of the starts
+    patience: int  # a restart that breeds ends after this many descents without a gain
+
+
+def plan_for(land: Landscape, population: int | None) -> Plan:
+    whole, box, exact = land.whole, land.box, land.exact
+    continuous = int(np.sum(~whole & (box.width > 0)))
+    descend: Any = on_pieces if exact else on_psi
+    if whole.any():
+        descend = over_whole_numbers(descend if continuous else None)
+    elif exact and exact.pieces.polyhedral:
+        descend = across_flats
+    enumerated = not continuous and lattice.count(box.low, box.high) <= ENUMERATED
+    # Pieces make a landscape whose optima have no trend to learn.
+    shaped = not whole.any() and (
+        not exact or (exact.convex.shares_work and not exact.pieces.quadratic)
+    )
+    cloud = population or adaptation.usual_count(whole.size) * (1 if not exact else 8)
+    starts = max(population or 0, optima.STARTS // (3 if land.follower.dear else 1))
+    bounded = exact is not None and branching.is_small(exact.pieces)
+    patience = 16 + 2 * whole.size
+    scans = not whole.any() and 0 < continuous <= SCANNED and bool(exact or not land.follower.dear)
+    return Plan(descend, starts, enumerated, cloud * shaped, bounded, scans, patience)
+
+
+def generation(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """`found` collects each member as it comes, in case the evaluations run out."""
+    if plan.enumerated:
+        return covering.every_point(land, state, context, found)
+    if land.exact and plan.bounded and state.coverage.starts and not state.coverage.branched:
+        return covering.every_piece(land, land.exact, state, context, found)
+    if not state.restarts.number:
+        return _start(land, plan, state, context, found)
+    return (_adapt if plan.cloud else _breed)(land, plan, state, context, found)
+
+
+def _descend(
+    land: Landscape, plan: Plan, context: Context, starts: Any, found: list[Member]
+) -> None:
+    work = land.oracle.tally.work
+    for xu, near in starts:
+        best = min([context.best, *found], key=lambda member: member.score)
+        found.append(plan.descend(land, context._replace(best=best), xu, near, False))
+        long = land.oracle.tally.work > work + stopping.AMPLE / 4  # it may have seen enough by now
+        if context.halted() or long or found[-1].value == -np.inf:
+            return
+
+
+def _start(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """Independent descents, which are all that a leader with few optima needs."""
+    coverage, record, begun = state.coverage, state.optima, list[np.ndarray]()
+    count = max(DESCENTS, plan.starts // 3) * (coverage.starts > 0 or not plan.bounded)
+    known = np.vstack([state.guesses, variation.landmarks(land)[: 3 * (not coverage.starts)]])
+    if plan.scans and count and not (coverage.scanned or coverage.visited):
+        known = np.vstack([known, variation.scanned(land, context, count // 2)])
+        coverage = coverage._replace(scanned=True)
+
+    def starts() -> Iterator[tuple[np.ndarray, None]]:
+        fresh = variation.starts(land, max(count - len(known), 0), context.rng)
+        for xu in itertools.chain(known, fresh):
+            begun.append(xu)
+            yield xu, None
+
+    _descend(land, plan, context, starts(), found)
+    # A descent that never moved is no witness to an optimum, unless nothing is left to look at.
+    blind = not (coverage.visited or coverage.scanned or land.whole.any())
+    idle = [blind and stayed(land, xu, member) for xu, member in zip(begun, found, strict=True)]
+    for member, still in zip(found, idle, strict=True):
+        record = record.add(land, member, not still)
+    coverage = coverage._replace(
+        starts=coverage.starts + len(found), idle=coverage.idle + sum(idle)
+    )
+    hurried = land.oracle.tally.work > stopping.AMPLE / 4
+    due = optima.after_starts(record, coverage, plan.starts, hurried)
+    due = Next.NOTHING if coverage.visited and record.values.size else due
+
+    best = min([state.elite, *found], key=lambda member: member.score)
+    if due == Next.RESTARTS:  # the first goes on from these
+        credit = min(record.best_hits // optima.USUAL, stopping.CONFIRMATIONS - 1)
+        state = state._replace(restarts=stopping.Restarts(1, credit), previous=best)
+    if due == Next.NOTHING and not land.exact and _stopped_short(land, best, context.rng):
+        found.append(_polished(land, context, best))
+    return state._replace(
+        guesses=known[:0],
+        population=_survivors(land, state.population, found),
+        optima=record,
+        coverage=coverage._replace(agreed=due == Next.NOTHING),
+    )
+
+
+def _breed(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """A restart's population consists of optima, and each child descends to one."""
+    rng = context.rng
+    parents = [member for member in state.population if np.isfinite(member.violation)]
+    if parents:
+        starts: Any = (variation.child(land, parents, rng) for _ in range(DESCENTS))
+    else:
+        starts = ((xu, None) for xu in variation.starts(land, DESCENTS, rng))
+    _descend(land, plan, context, starts, found)
+    population, record = _survivors(land, state.population, found), state.optima
+    for member in found:
+        record = record.add(land, member, False)
+    stale = 0 if land.beats(population[0], state.population[0]) else state.stale + len(found)
+    state = state._replace(population=population, optima=record, stale=stale)
+    if stale < plan.patience:
+        return state
+    best = population[0]
+    if not land.exact and best.violation == 0 and (~land.whole & (land.box.width > 0)).any():
+        found.append(_polished(land, context, best))
+        best = min(best, found[-1], key=lambda member: member.score)
+    return _restarted(land, state, best, False)
+
+
+def _stopped_short(land: Landscape, member: Member, rng: np.random.Generator) -> bool:
+    """Whether a tiny step along some axis still gains."""
+    axes = np.diag(PROBE * land.box.width * ~land.whole)
+    axes = axes[axes.any(axis=1)]
+    if member.violation > 0 or not len(axes):
+        return False
+    xu = np.clip(member.answer.xu + np.vstack([axes, -axes]), land.box.low, land.box.high)
+    return any(land.beats(other, member) for other in land.solve(xu, member, rng))
+
+
+def _polished(land: Landscape, context: Context, member: Member) -> Member:
+    """A descent on Ψ stops short at a jump, and an evolution does not."""
+    count = adaptation.usual_count(land.whole.size)
+    return land.solve(variation.adapted(land, context, count, member)[None], member, context.rng)[0]
+
+
+def _adapt(
+    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """A restart is one whole evolution, twice as wide as the last (Auger and Hansen, 2005)."""
+    doublings = int(state.restarts.number) - 1
+    count = min(
+        plan.cloud * 2 ** (doublings if land.exact else doublings // 2),
+        max(plan.cloud, LARGEST_CLOUD),
+    )
+    xu = variation.adapted(land, context, count)
+    _descend(land, plan, context._replace(optima=[]), [(xu, None)], found)
+    return _restarted(land, state, found[0], land.exact is not None)
+
+
+def _restarted(land: Landscape, state: State, best: Member, by_place: bool) -> State:
+    """Book the end of a restart. A lattice of optima has many of one value, so `by_place` asks
+    for the same `xu` too."""
+    elite, same = state.elite, not land.beats(state.elite, best)
+    if by_place and not land.beats(best, elite):
+        apart = land.encode(best.answer.xu) - land.encode(elite.answer.xu)
+        same &= np.abs(apart).max() < SAME_PLACE
+    leader = min(elite, best, key=lambda member: member.score)
+    count = stopping.after_restart(
+        state.restarts, np.bool_(land.beats(leader, state.previous)), same
+    )
+    return state._replace(
+        population=(land.blank(),) * MEMBERS,
+        previous=min(state.previous, leader, key=lambda member: member.score),
+        optima=state.optima.add(land, best, True),
+        restarts=count._replace(number=count.number + 1),
+        stale=0,
+    )
+
+
+def _survivors(
+    land: Landscape, population: tuple[Member, ...], found: list[Member]
+) -> tuple[Member, ...]:
+    """The best distinct optima. On equal terms a newcomer wins, so plateaus are explored."""
+    kept = list(population)
+    for member in found:
+        if np.isfinite(member.violation) and not np.isnan(member.upper[0]):
+            others = [old for old in kept if land.beats(old, member) or land.beats(member, old)]
+            kept = sorted([member, *others], key=lambda member: member.score)
+    return (*kept, *[land.blank()] * MEMBERS)[:MEMBERS]

@@ -1,0 +1,169 @@
+"""Descent on F(xu, Ψ(xu)) in a trust region, for followers that give nothing but answers.
+
+Ψ is fitted to all that has been solved, so later descents need few solves of their own.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower.host.interface import answers, leader_values
+from bleaq_jax.judge.verdict import excess_of
+from bleaq_jax.leader.host.descents import Context
+from bleaq_jax.leader.host.landscape import NO_ANSWER, Landscape, Member
+from bleaq_jax.numerics import psi, tolerances
+
+FIRST_RADIUS, LEAST_RADIUS = 0.25, 1e-10  # of the box
+TRUSTED_RADIUS = 1e-3  # a model that is poised this closely and sees no gain ends the descent
+SAME_BASIN = 0.02  # of the box
+DIFFERENCE = 1e-6  # of the box, for the model's slopes
+
+
+def on_psi(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = False) -> Member:
+    moving = (land.box.width > 0) & ~np.asarray(frozen)
+
+    def solved(xu: np.ndarray, near: Member | None) -> Member:
+        context.archive.append(land.solve(xu[None], near, context.rng)[0])
+        return context.archive[-1]
+
+    member, radius, n = solved(xu, near), FIRST_RADIUS, int(moving.sum())
+    for _ in range(100 * (n + 1) if n and member.violation < NO_ANSWER else 0):
+        centre = land.encode(member.answer.xu)
+        for other in context.optima:
+            if (
+                np.abs(land.encode(other.answer.xu) - centre).max() < SAME_BASIN
+                and other.score <= member.score
+            ):
+                return other
+        if radius < LEAST_RADIUS or context.halted():
+            break
+        known = [
+            m
+            for m in context.archive
+            if m.violation < NO_ANSWER and (m.answer.xu == xu)[~moving].all()
+        ]
+        offsets = (land.encode(np.array([m.answer.xu for m in known])) - centre)[:, moving]
+        nearest = np.argsort(np.abs(offsets).max(axis=1), kind="stable")[
+            : psi.coefficient_count("quadratic", n)
+        ]
+        low = np.maximum(land.box.floor - centre, -radius)[moving]
+        high = np.minimum(land.box.ceiling - centre, radius)[moving]
+        step, promised = np.zeros(n), 0.0
+        if len(known) > n:
+            sample = [known[i] for i in nearest]
+            step, promised = _best_step(land, member, sample, offsets[nearest], moving, low, high)
+        if promised > tolerances.GAIN * 1e2:
+            trial = solved(_moved(land, member, moving, step), member)
+            gained = (
+                _merit(land, member.upper) - _merit(land, trial.upper)
+                if trial.violation < NO_ANSWER
+                else -1
+            )
+            member = min(member, trial, key=lambda m: m.score)
+            if member is trial and gained > promised / 10:
+                radius = max(radius / 4, 2 * np.abs(step).max())
+                continue
+        # Before the region shrinks, the model must have seen every direction in it.
+        unseen = _unseen_direction(offsets, radius)
+        if unseen is not None:
+            steps = np.clip(np.outer([radius, -radius], unseen), low, high)
+            trial = solved(
+                _moved(land, member, moving, steps[np.argmax(np.abs(steps @ unseen))]), member
+            )
+            member = min(member, trial, key=lambda m: m.score)
+            radius /= 2 if trial.violation >= NO_ANSWER else 1
+        elif promised > tolerances.GAIN * 1e2:
+            radius = min(radius, np.abs(step).max()) / 2
+        elif radius > TRUSTED_RADIUS:
+            radius = max(radius / 30, TRUSTED_RADIUS)
+        else:
+            break
+        if np.abs(centre).max() > tolerances.ENDLESS and member.violation == 0:
+            return member._replace(value=-np.inf)
+    context.optima.append(member)
+    return member
+
+
+def _moved(land: Landscape, member: Member, moving: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """`step` may be a batch."""
+    xu = np.tile(member.answer.xu, (*step.shape[:-1], 1))
+    xu[..., moving] += step * land.box.width[moving]
+    return np.clip(xu, land.box.low, land.box.high)
+
+
+def _merit(land: Landscape, upper: np.ndarray) -> float:
+    scaled = upper / land.oracle.scales[0]
+    excess = excess_of(land.oracle, 0, scaled).sum()
+    return scaled[0] + 1e3 * max(excess - 1e-11, 0)
+
+
+def _best_step(
+    land: Landscape,
+    centre: Member,
+    sample: list[Member],
+    offsets: Any,
+    moving: Any,
+    low: Any,
+    high: Any,
+) -> tuple[np.ndarray, float]:
+    """The model's minimum, and the gain in merit that it promises."""
+    from scipy.optimize import Bounds, minimize
+
+    oracle, model, n = land.oracle, land.oracle.model, low.size
+    # A pessimist's rows belong to no single answer, so they are fitted themselves.
+    direct, m = model.traits.pessimistic, model.lower.formula.outline.m
+
+    def target(member: Member) -> np.ndarray:
+        prices = member.answer.multipliers if model.traits.multipliers else np.zeros(0)
+        return member.upper if direct else np.append(member.answer.xl, prices)
+
+    targets, valid = np.array([target(member) for member in sample]), np.ones(len(sample), bool)
+    fit = psi.fit("quadratic", offsets, targets, valid, np.zeros(n), target(centre))
+    size, stencil, last = (high - low).max(), np.vstack([np.zeros(n), np.eye(n), -np.eye(n)]), {}
+
+    def linearised(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if unit.tobytes() not in last:
+            steps = np.clip(size * unit + min(DIFFERENCE, size / 10) * stencil, low, high)
+            rows = target(centre) + fit(steps) - fit(np.zeros(n))
+            if not direct:
+                xl, xu = (
+                    np.clip(rows[:, :m], *model.lower.bounds),
+                    _moved(land, centre, moving, steps),
+                )
+                rows = leader_values(oracle, answers(oracle, xu, xl, 0, multipliers=rows[:, m:]))
+            rows = rows / oracle.scales[0]
+            apart = np.diagonal(steps[1 : n + 1] - steps[n + 1 :]) / size
+            last[unit.tobytes()] = rows[0], (rows[1 : n + 1] - rows[n + 1 :]).T / apart
+        return last[unit.tobytes()]
+
+    def rows_of(part: Any, sign: float) -> dict[str, Any]:
+        return {
+            key: (lambda u, k=k: sign * linearised(u)[k][part])
+            for k, key in enumerate(("fun", "jac"))
+        }
+
+    split, scale = 1 + model.upper.formula.outline.inequalities, 1 / size
+    parts = [("ineq", slice(1, split), -scale), ("eq", slice(split, centre.upper.size), scale)]
+    constraints = [
+        {"type": kind, **rows_of(part, sign)}
+        for kind, part, sign in parts
+        if part.stop > part.start
+    ]
+    options = {"ftol": tolerances.GAIN * scale / 10, "maxiter": 50}
+    box = Bounds(low / size, high / size)
+    found = minimize(
+        x0=np.zeros(n),
+        method="SLSQP",
+        bounds=box,
+        constraints=constraints,
+        options=options,
+        **rows_of(0, scale),
+    )
+    promised = _merit(land, centre.upper) - _merit(land, linearised(found.x)[0] * oracle.scales[0])
+    return size * found.x, promised if np.isfinite(promised) else 0.0
+
+
+def _unseen_direction(offsets: np.ndarray, radius: float) -> np.ndarray | None:
+    near = offsets[np.abs(offsets).max(axis=1) <= 4 * radius] / radius
+    spread, axes = np.linalg.eigh(near.T @ near)
+    return axes[:, 0] / np.abs(axes[:, 0]).max() if spread[0] < 1e-2 else None

@@ -1,0 +1,1 @@
+"""The driver that compiles to one program. Start at `rounds`."""

@@ -1,0 +1,137 @@
+"""The end of a search: the check's consequences, the validation for Ψ, and the status."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from bleaq_jax.follower.traced.check import Verdict, judge
+from bleaq_jax.follower.traced.response import Response, distinct
+from bleaq_jax.functions.scaling import Task
+from bleaq_jax.leader import closing as rules
+from bleaq_jax.leader.traced import restarts
+from bleaq_jax.leader.traced.basins import no_basins
+from bleaq_jax.leader.traced.bookkeeping import Pair, Run
+from bleaq_jax.leader.traced.experience import with_alternatives
+from bleaq_jax.leader.traced.generation import pairs_of
+from bleaq_jax.leader.traced.state import Parts, Phase, State
+from bleaq_jax.numerics import psi, tolerances
+from bleaq_jax.numerics.arrays import choose, largest, repeat, take
+from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import gains, is_feasible
+from bleaq_jax.result import Status
+
+CLOSING_CHECKS = 3  # for a run that is cut short, as a failed check leaves a new answer to check
+FAR = 1e6  # start regions: a leader that gains by going further is unbounded
+
+
+def runs_away(elite: Pair) -> Array:
+    return is_feasible(elite.score) & ((largest(elite.xu) > FAR) | (largest(elite.xl) > 1e2 * FAR))
+
+
+def crown(run: Run, checked: Pair, verdict: Verdict) -> tuple[Run, Pair]:
+    """Make the verdict's pair the champion if it is verified and the best so far."""
+    pair, champion = pairs_of(checked.xu, verdict.best), run.champion
+    disproved = ~verdict.upheld & jnp.all(champion.xu == pair.xu)
+    champion = champion._replace(score=jnp.where(disproved, jnp.inf, champion.score))
+    wins = verdict.upheld & verdict.feasible & (pair.score <= champion.score)
+    gap = jnp.where(wins | jnp.isinf(champion.score), verdict.gap, run.gap)
+    multipliers = jnp.where(wins, verdict.best.solved.multipliers, run.multipliers)
+    return run._replace(
+        champion=choose(wins, pair, champion), gap=gap, multipliers=multipliers
+    ), pair
+
+
+def compare(task: Task, pair: Pair, elite: Pair) -> tuple[Array, Array, Array]:
+    """Whether the check's `pair` is better for the leader, worse, and the same feasible answer."""
+    margin = task.upper.margin(task.material, elite.score) + 10 * task.lower.noise
+    scores = pair.score, elite.score
+    same = is_feasible(jnp.maximum(*scores)) & ~distinct(task, pair.xl, elite.xl)
+    return gains(*scores, margin), gains(*scores[::-1], margin), same
+
+
+def ending(pair: Pair, seen: Array, confirmed: Array | bool = True) -> Array:
+    """The status of a search that has converged on the checked `pair`."""
+    return rules.ending(runs_away(pair), is_feasible(pair.score), confirmed, rules.Seen(*seen))
+
+
+def after_check(parts: Parts, state: State, responses: Response) -> State:
+    """Validate next if the elite is confirmed; else check again, or repair the population."""
+    task, known, elite = parts.task, state.experience, take(state.population, 0)
+    verdict = judge(task, elite.cost, responses, known.ties)
+    run, pair = crown(state.run, elite, verdict)
+    better, worse, same = compare(task, pair, elite)
+    # Among infeasible pairs, a change in the amount is no reason to search again.
+    either = is_feasible(jnp.minimum(pair.score, elite.score))
+    shifted = (better | worse) & ((either & ~same) | ~verdict.upheld)
+    # Any amount of leader's gain found in a tie is kept, so only a shift needs a new search.
+    confirmed = verdict.upheld & ~shifted
+    hopeless = ~verdict.feasible & ~is_feasible(elite.score) & (verdict.best.violation > 0)
+    cut = run.cut != Status.RUNNING
+    # An answer that the check finds unbounded was a descent that had only run out of steps.
+    seen = known.seen.at[1].set(known.seen[1] & ~jnp.any(responses.solved.unbounded))
+    last_few = jnp.maximum(state.setbacks, rules.MOST_SETBACKS - CLOSING_CHECKS)
+    setbacks = jnp.where(cut, last_few, state.setbacks) + ~confirmed
+    status = rules.after_check(
+        ending(pair, seen, state.confirmed),
+        confirmed | hopeless | runs_away(pair),
+        setbacks,
+        run.cut,
+        verdict.upheld,
+    )
+
+    repair = shifted & ~cut
+    resume = state.interim & ~cut & (confirmed | hopeless) & ~runs_away(pair)
+    status = jnp.where(resume, Status.RUNNING.value, status)
+    known = known._replace(
+        alternatives=with_alternatives(known.alternatives, jnp.stack([pair.xl, elite.xl]), shifted),
+        ruggedness=known.ruggedness + (shifted & (worse | ~verdict.upheld | known.ties)),
+        ties=known.ties | (better & shifted & verdict.upheld),
+    )
+    converged = rules.has_converged(status)
+    otherwise = jnp.where(resume, Phase.SEARCH.value, state.phase)
+    return state._replace(
+        run=run._replace(status=status, done=(status != Status.RUNNING) & ~converged),
+        phase=jnp.where(
+            converged, Phase.VALIDATE.value, jnp.where(repair, Phase.SOLVE.value, otherwise)
+        ),
+        population=choose(jnp.arange(parts.layout.lanes) == 0, repeat(pair, 1), state.population),
+        archive=choose(converged | repair, state.archive.cleared(), state.archive),
+        basins=choose(repair, no_basins(task.upper.dim), state.basins),
+        restarts=state.restarts and restarts.forgotten(state.restarts, repair),
+        experience=known,
+        setbacks=setbacks,
+        radius=jnp.where(converged, psi.TEST_RADIUS, state.radius),
+    )
+
+
+def validation_points(parts: Parts, state: State, stream: Array) -> tuple[Array, Array]:
+    """Random points within the validation's radius of the answer, and which of them are needed."""
+    layout, box, centre = parts.layout, parts.task.upper.box, state.run.champion.xu
+    draw = 2 * randomness.uniform(stream, (layout.lanes, centre.size)) - 1
+    low, high = box.clip(centre - state.radius), box.clip(centre + state.radius)
+    # A fit is worst at the edges, so they get more of the points.
+    share = (1 + jnp.sign(draw) * jnp.abs(draw) ** 0.6) / 2
+    return low + share * (high - low), state.validated % layout.points + jnp.arange(
+        layout.lanes
+    ) < layout.points
+
+
+def after_validation(parts: Parts, state: State, active: Array) -> State:
+    """Once Ψ has all its points, accept it or start again on a smaller region."""
+    validated, points = state.validated + jnp.sum(active), parts.layout.points
+    complete = validated % points == 0
+    error = jnp.where(state.archive.added > 2, largest(state.psi.error), jnp.inf)
+    allowed = max(psi.TEST_ERROR, tolerances.PSI_ERROR())
+    done = complete & ((error <= allowed) | (validated >= (2 if parts.task.frugal else 3) * points))
+    # A plane needs few points. It may be exact, and will do for a frugal run's second region.
+    enough = (error <= allowed / 100) | (parts.task.frugal & (validated > points))
+    done |= enough & (state.archive.added > parts.task.upper.dim + 4)
+    again = complete & ~done
+    return state._replace(
+        run=state.run._replace(done=done),
+        psi=state.psi._replace(
+            error=jnp.where(done & jnp.isfinite(error), state.psi.error, jnp.inf)
+        ),
+        archive=choose(again, state.archive.cleared(), state.archive),
+        radius=jnp.where(again, rules.narrowed(state.radius, error, allowed), state.radius),
+        validated=validated,
+    )
