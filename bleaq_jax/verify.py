@@ -10,13 +10,13 @@ from jax import Array
 from bleaq_jax.budget import require_number
 from bleaq_jax.follower.host.interface import NotConvex, leader_values, row, upholds
 from bleaq_jax.follower.traced.alone import search_at
-from bleaq_jax.follower.traced.check import judge
-from bleaq_jax.follower.traced.response import gap_margin
+from bleaq_jax.follower.traced.check import conclude
 from bleaq_jax.functions.evaluation import outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
-from bleaq_jax.judge.verdict import allowance, allowed_gap, excess_of
+from bleaq_jax.judge.host.verdict import allowance, allowed_gap, excess_of
+from bleaq_jax.judge.traced import verdict
 from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import eps, largest
@@ -158,11 +158,15 @@ def _verify(
     defined = jnp.all(jnp.isfinite(jnp.concatenate(values)))
     met = jax.tree.map(lambda amount, limit: jnp.all(amount <= limit), broken, allowed)
 
-    cost, scale, best = values[1][0], task.lower.scale[0], judge(task, values[1][0], responses).best
+    cost, scale, best = (
+        values[1][0],
+        task.lower.scale[0],
+        conclude(task, values[1][0], responses).best,
+    )
     gap = jnp.where(is_feasible(best.cost), jnp.maximum(cost - best.cost, 0), 0)
     gap = jnp.where(jnp.any(responses.solved.unbounded) | ~jnp.isfinite(cost), jnp.inf, gap)
     loose = tolerance * jnp.minimum(1, 1 / scale + jnp.abs(cost))
-    stays = (gap <= jnp.maximum(loose, gap_margin(task, cost))) & met[1] & met[3]
+    stays = verdict.upholds(task, cost, best.cost, jnp.isinf(gap), loose) & met[1] & met[3]
     better = ~stays & is_feasible(best.cost)
     return Verification(
         ok=stays & defined & met[0] & met[2],

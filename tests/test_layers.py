@@ -47,6 +47,21 @@ def test_imports_point_down(parts):
     assert [room for room in rooms - {parts[0]} if DEPTH[room] <= DEPTH[parts[0]]] == []
 
 
+SIDED = {"leader", "follower", "judge", "numerics"}
+
+
+@pytest.mark.parametrize("parts", [p for p in SOURCES if p[0] in SIDED], ids="/".join)
+def test_a_folder_says_where_its_files_run(parts):
+    names = list(imports(SOURCES[parts]))
+    libraries, sides = {name[0] for name in names}, {part for name in names for part in name[2:3]}
+    if parts[1] == "host":  # it may hand traced code to the oracle, to be compiled
+        assert "jax" not in libraries
+    elif parts != ("follower", "choice"):  # which builds the host's followers
+        assert not libraries & {"scipy", "highspy", "daqp"}
+        assert "host" not in sides
+        assert parts[1] == "traced" or "traced" not in sides
+
+
 def test_only_one_room_touches_a_users_function():
     """`problem` only tests that they are callable, and `cli` that they are there."""
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.traced.check import judge, search
+from bleaq_jax.follower.traced.check import conclude, search
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader.traced.closing import compare, crown, ending
 from bleaq_jax.numerics.arrays import choose
@@ -21,7 +21,7 @@ def close(task: Task, state: State, stream: Array) -> State:
     """Check the elite and end the run."""
     run, elite = state.run, state.elite
     responses, meter = search(task, elite.xu, elite.xl, stream, run.meter)
-    verdict = judge(task, elite.cost, responses)
+    verdict = conclude(task, elite.cost, responses)
     checked, pair = crown(run, elite, verdict)
 
     # A tie that the search broke badly leaves a verified pair, but not one that it converged on.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.traced.response import tie_margin
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player, Task
+from bleaq_jax.judge.traced.verdict import tie_margin
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, finite, join, largest, take
 from bleaq_jax.numerics.traced import qp, randomness, variation

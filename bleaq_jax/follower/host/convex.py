@@ -8,7 +8,7 @@ import numpy as np
 from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.judge.verdict import excess_of
+from bleaq_jax.judge.host.verdict import excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.active_set import Quadratics, least_curvature
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex

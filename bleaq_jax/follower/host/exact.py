@@ -23,8 +23,8 @@ from bleaq_jax.follower.host.interface import (
 from bleaq_jax.follower.host.pieces import Pieces
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.judge import verdict as judge
-from bleaq_jax.judge.verdict import Evidence
+from bleaq_jax.judge.host import verdict as judge
+from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check

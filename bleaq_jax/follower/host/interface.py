@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.judge.verdict import Evidence, excess_of, verdict
+from bleaq_jax.judge.host.verdict import Evidence, excess_of, verdict
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check

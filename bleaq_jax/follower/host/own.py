@@ -7,7 +7,7 @@ import numpy as np
 
 from bleaq_jax.follower.host.interface import Answer, Follower, answers, row, upholds
 from bleaq_jax.functions.oracle import Oracle, solver_answer
-from bleaq_jax.judge.verdict import Evidence, excess_of
+from bleaq_jax.judge.host.verdict import Evidence, excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 

@@ -12,7 +12,7 @@ from bleaq_jax.follower.host.interface import Answer, Follower, leader_values, r
 from bleaq_jax.functions.derived import adversary
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.judge.verdict import Evidence
+from bleaq_jax.judge.host.verdict import Evidence
 
 
 class Pessimistic:

@@ -8,7 +8,7 @@ from bleaq_jax.follower.host.interface import Answer, answers, evidence_of, favo
 from bleaq_jax.follower.traced.alone import DECISIONS, search_each
 from bleaq_jax.functions.derived import continuous
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
-from bleaq_jax.judge.verdict import Evidence
+from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 

@@ -15,7 +15,7 @@ from bleaq_jax.follower.host.interface import (
     stack,
 )
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.judge.verdict import Evidence, excess_of
+from bleaq_jax.judge.host.verdict import Evidence, excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import lattice
 from bleaq_jax.numerics.host.simplex import Outcome

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.traced.check import check_effort, check_starts, judge, search
+from bleaq_jax.follower.traced.check import check_effort, check_starts, conclude, search
 from bleaq_jax.follower.traced.response import (
     Response,
     alternative_count,
     solve_followers,
-    tie_margin,
     unsolved,
 )
 from bleaq_jax.follower.traced.surrogate import Start
@@ -19,6 +18,7 @@ from bleaq_jax.functions.evaluation import Meter, measure, new_meter
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.noise import with_noise
 from bleaq_jax.functions.scaling import Task, task_of
+from bleaq_jax.judge.traced.verdict import tie_margin
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.traced import randomness
@@ -89,7 +89,7 @@ def search_each(
             meter,
         )
     groups = jax.tree.map(lambda part: part.reshape(DECISIONS, LANES, *part.shape[1:]), responses)
-    best = jax.vmap(lambda group: judge(task, jnp.min(group.cost), group).best)(groups)
+    best = jax.vmap(lambda group: conclude(task, jnp.min(group.cost), group).best)(groups)
     return Found(
         lower.box.decode(best.solved.xl),
         best.solved.multipliers * lower.scale[0] / lower.scale[1:],

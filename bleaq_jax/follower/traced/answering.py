@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bleaq_jax.follower.traced.alone import search_at, task_at
-from bleaq_jax.follower.traced.check import judge
+from bleaq_jax.follower.traced.check import conclude
 from bleaq_jax.follower.traced.sensitivity import active_set
 from bleaq_jax.follower.traced.slopes import Anchor, kinks_of
 from bleaq_jax.follower.traced.surrogate import Aim, Solved, Start, descend, model_kind
@@ -23,7 +23,7 @@ def by_search(
     kinked: bool, model: Model, xu: Array, _: Array, words: Array
 ) -> tuple[Array, Anchor]:
     task, responses = search_at(model, xu, None, randomness.stream_of(words))
-    best = judge(task, jnp.min(responses.cost), responses).best
+    best = conclude(task, jnp.min(responses.cost), responses).best
     return _anchored(task, best.solved, ~jnp.any(responses.solved.unbounded), kinked)
 
 

@@ -11,17 +11,16 @@ from bleaq_jax.follower.traced.response import (
     Response,
     alternative_count,
     distinct,
-    gap_margin,
     leader_score,
     solve_followers,
     stops_short,
-    tie_margin,
     unsolved,
     useful_passes,
 )
 from bleaq_jax.follower.traced.surrogate import Start
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Task
+from bleaq_jax.judge.traced.verdict import tie_margin, upholds
 from bleaq_jax.numerics.arrays import choose, repeat, take
 from bleaq_jax.numerics.traced import randomness, variation
 from bleaq_jax.numerics.traced.ranking import gains, is_feasible
@@ -109,7 +108,7 @@ def search(task: Task, xu: Array, xl: Array, stream: Array, meter: Meter) -> tup
     )
 
 
-def judge(task: Task, cost: Array, responses: Response, ties: Array | bool = False) -> Verdict:
+def conclude(task: Task, cost: Array, responses: Response, ties: Array | bool = False) -> Verdict:
     """Compare the lanes of a check with `cost`, the follower's value of the checked answer."""
     least = jnp.min(responses.cost)
     tied = (responses.cost <= least + tie_margin(task, least)) & responses.solved.converged
@@ -125,5 +124,5 @@ def judge(task: Task, cost: Array, responses: Response, ties: Array | bool = Fal
     lane = choose(tied[0] & ~gains(jnp.min(scores), scores[0], margin), 0 * favourite, favourite)
     best = take(responses._replace(score=scores), lane)
     gap = jnp.where(is_feasible(cost), jnp.maximum(cost - least, 0), jnp.inf)
-    upheld = ~gains(least, cost, gap_margin(task, cost)) & ~jnp.any(responses.solved.unbounded)
+    upheld = upholds(task, cost, least, jnp.any(responses.solved.unbounded))
     return Verdict(best, gap, upheld, is_feasible(best.score))

@@ -12,6 +12,7 @@ from bleaq_jax.follower.traced.smoothing import smooth
 from bleaq_jax.follower.traced.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import SPREAD, Task
+from bleaq_jax.judge.traced.verdict import gap_margin, tie_margin
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
 from bleaq_jax.numerics.traced import randomness
@@ -20,7 +21,6 @@ from bleaq_jax.numerics.traced.ranking import fitness, gains, is_feasible
 FLAT_REACH = 0.1  # of the box: answers that are further apart belong to separate minima
 HOP = 1e-3  # of the box
 INSET = 1e-7  # of the box
-EXCUSED = 1e-6  # of 1 + |f|, in the user's units: no noise excuses a larger gap
 FIRST_TILT = 0.02  # the weight of F beside f, both scaled
 PENALTY = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
 
@@ -79,24 +79,6 @@ def useful_passes(task: Task, has_alternatives: Array | bool) -> Array:
     blind = (passes >= Pass.EVOLVE) & (passes <= Pass.ROAM) & (task.lower.dim > 32)
     idle = np.isin(passes, [Pass.RELAX, Pass.RETURN]) & (task.lower.constraints == 0)
     return jnp.where(passes == Pass.ALTERNATIVE, has_alternatives, ~blind & ~idle)
-
-
-def tie_margin(task: Task, cost: Array) -> Array:
-    """Follower values that differ by less than this are equal."""
-    return _or_noise(task, task.lower.margin(task.lower.tie, cost), cost)
-
-
-def gap_margin(task: Task, cost: Array) -> Array:
-    """A follower that can gain more than this has not been solved."""
-    gap, tie = (task.lower.margin(part, cost) for part in (tolerances.GAP(), task.lower.tie))
-    return _or_noise(task, jnp.maximum(gap, 2 * tie), cost)
-
-
-def _or_noise(task: Task, margin: Array, cost: Array) -> Array:
-    if task.lower.exact:
-        return margin
-    most = EXCUSED * (1 / task.lower.scale[0] + jnp.where(is_feasible(cost), jnp.abs(cost), 0))
-    return jnp.maximum(margin, jnp.minimum(SPREAD * task.lower.grain, most))
 
 
 def distinct(task: Task, xl: Array, other: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from bleaq_jax.follower.choice import structure_in
 from bleaq_jax.follower.host.interface import Answer
 from bleaq_jax.judge.claims import claims
-from bleaq_jax.judge.verdict import excess_of, verdict
+from bleaq_jax.judge.host.verdict import excess_of, verdict
 from bleaq_jax.leader import closing as rules
 from bleaq_jax.leader.books import broken_of
 from bleaq_jax.leader.host.landscape import NO_ANSWER, Landscape, Member

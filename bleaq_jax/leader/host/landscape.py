@@ -8,7 +8,7 @@ from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import Answer, Follower, answers, leader_values, row
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.judge.verdict import allowance, excess_of
+from bleaq_jax.judge.host.verdict import allowance, excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 

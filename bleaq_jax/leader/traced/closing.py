@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bleaq_jax.follower.traced.check import Verdict, judge
+from bleaq_jax.follower.traced.check import Verdict, conclude
 from bleaq_jax.follower.traced.response import Response, distinct
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader import closing as rules
@@ -56,7 +56,7 @@ def ending(pair: Pair, seen: Array, confirmed: Array | bool = True) -> Array:
 def after_check(parts: Parts, state: State, responses: Response) -> State:
     """Validate next if the elite is confirmed; else check again, or repair the population."""
     task, known, elite = parts.task, state.experience, take(state.population, 0)
-    verdict = judge(task, elite.cost, responses, known.ties)
+    verdict = conclude(task, elite.cost, responses, known.ties)
     run, pair = crown(state.run, elite, verdict)
     better, worse, same = compare(task, pair, elite)
     # Among infeasible pairs, a change in the amount is no reason to search again.

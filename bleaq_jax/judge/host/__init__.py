@@ -1,0 +1,1 @@
+"""Verdicts on the host, from bounds or from a search."""

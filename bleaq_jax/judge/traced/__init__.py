@@ -1,0 +1,1 @@
+"""Verdicts inside a compiled program, from a search."""

@@ -1,0 +1,35 @@
+"""Whether an answer stands against the best that a search could find. Values are scaled."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from bleaq_jax.functions.scaling import SPREAD, Task
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.traced.ranking import gains, is_feasible
+
+EXCUSED = 1e-6  # of 1 + |f|, in the user's units: no noise excuses a larger gap
+
+
+def upholds(
+    task: Task, cost: Array, least: Array, unbounded: Array, allowed: Array | float = 0
+) -> Array:
+    """`cost` is the answer's fitness and `least` the search's; a wider gap may be `allowed`."""
+    return ~gains(least, cost, jnp.maximum(gap_margin(task, cost), allowed)) & ~unbounded
+
+
+def tie_margin(task: Task, cost: Array) -> Array:
+    """Follower values that differ by less than this are equal."""
+    return _or_noise(task, task.lower.margin(task.lower.tie, cost), cost)
+
+
+def gap_margin(task: Task, cost: Array) -> Array:
+    """A follower that can gain more than this has not been solved."""
+    gap, tie = (task.lower.margin(part, cost) for part in (tolerances.GAP(), task.lower.tie))
+    return _or_noise(task, jnp.maximum(gap, 2 * tie), cost)
+
+
+def _or_noise(task: Task, margin: Array, cost: Array) -> Array:
+    if task.lower.exact:
+        return margin
+    most = EXCUSED * (1 / task.lower.scale[0] + jnp.where(is_feasible(cost), jnp.abs(cost), 0))
+    return jnp.maximum(margin, jnp.minimum(SPREAD * task.lower.grain, most))
