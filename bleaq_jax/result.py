@@ -80,8 +80,8 @@ MESSAGES = {
     Status.RUNNING: "The run has not ended. Keep calling `step` until `state.done`.",
     Status.SOLVER_BEATEN: "The follower's solver was beaten: at this xu the check found a better "
     "answer than the solver's xl. Mend the solver; `verify(problem, xu, xl).xl` is that answer.",
-    Status.UNCONFIRMED: "The answer passed the check, but no other restart found it again, so a "
-    "better one may well exist. Try more seeds with solve_many, or a larger population.",
+    Status.UNCONFIRMED: "The answer passed the check, but the search did not find it a second "
+    "time, so a better one may well exist. Try more seeds, or a larger population.",
 }
 
 

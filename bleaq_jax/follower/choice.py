@@ -45,6 +45,7 @@ class Reading(NamedTuple):
     own_solver: bool
     pessimistic: bool
     whole: np.ndarray  # which of the follower's variables are whole numbers
+    trusted: bool = False  # the method may use its structure, and no doubt has come up
     structure: Structure = Structure.GENERAL
     continuous: bool = False
     kinked: bool = False
@@ -85,6 +86,8 @@ class Where(Enum):
 
 
 class Way(NamedTuple):
+    """Unless `needs_host`, the bounds may be traced, so only then may `applies` look at them."""
+
     name: str  # as the result prints it; `{obstacle}` is what kept it from an LP or a QP
     applies: Callable[[Reading], Any]
     where: Where  # the leader's search runs
@@ -186,6 +189,7 @@ def _searched(job: Job) -> Follower:
 
 
 HOST, DEVICE = Where
+# What the problem asks for comes first, then exceptions, then the exact ways, then the general.
 # fmt: off
 WAYS = (
     Way("by your solver",
@@ -217,14 +221,15 @@ WAYS = (
 
 
 def way_for(reading: Reading) -> Way:
-    return next(way for way in WAYS if way.applies(reading))
+    may_host = reading.needs_host or reading.trusted
+    return next(w for w in WAYS if (may_host or w.where == DEVICE) and w.applies(reading))
 
 
 def reading_of(model: Model, trusting: bool) -> Reading:
     """If `trusting`, a follower that may be convex is taken to be, until it raises `NotConvex`."""
     traits, formula = model.traits, model.lower.formula
     asked = "solver" in model.features, traits.pessimistic, np.array(traits.integer[1], bool)
-    reading = Reading(model, bool(model.features), *asked)
+    reading = Reading(model, bool(model.features), *asked, trusting)
     if not (trusting and formula.outline.differentiable):
         return reading
     found = degrees_of(formula)

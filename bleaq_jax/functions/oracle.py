@@ -184,7 +184,8 @@ class Oracle:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def values(self, level: int, xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
-        """A level's rows (points, rows), in the user's units. `xu` may be one for all."""
+        """The rows (points, rows) of level 0, the leader, or 1, in the user's units. `xu` may be
+        one for all."""
         points = np.empty((len(xl), xu.shape[-1] + xl.shape[1]))
         points[:, : xu.shape[-1]], points[:, xu.shape[-1] :] = xu, xl
         return self.batched(values, level, points, level)

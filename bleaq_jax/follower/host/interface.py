@@ -31,7 +31,10 @@ class Answer(NamedTuple):
 
 
 class Follower(Protocol):
-    dear: bool  # each answer is worth saving
+    """`searched.py` is the shortest example. A follower evaluates its own rows with
+    `oracle.values(1, ...)`, and counts the problems that it solves with `oracle.tally.solved`."""
+
+    dear: bool  # each answer is expensive, so the leader takes fewer starts and a linear Ψ
     proves: bool  # its evidence is a checked bound, as a rule
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
@@ -94,13 +97,15 @@ def favourite(oracle: Oracle, batch: Answer, costs: np.ndarray, margin: float) -
     )
 
 
-def evidence_of(oracle: Oracle, best: Answer, check: Check, leeway: float = 1.0) -> Evidence:
-    """That no answer is better than the `best`, with sizes from how the formulas vary."""
+def evidence_of(oracle: Oracle, best: Answer, check: Check, wide: bool = False) -> Evidence:
+    """That no answer is better than the `best`, with sizes from how the formulas vary. If ties are
+    `wide`, the judge must allow for them."""
     if best.outcome != Outcome.OPTIMAL:
         has_none = best.outcome in (Outcome.INFEASIBLE, Outcome.UNDEFINED)
         return Evidence(check, np.inf if has_none else -np.inf, 0.0, oracle.scales[1][1:], True)
     least, (scale, *spans) = oracle.values(1, best.xu, best.xl[None])[0, 0], oracle.scales[1]
-    return Evidence(check, least, leeway * (min(1.0, scale) + abs(least)), 10 * np.array(spans))
+    size = (10 if wide else 0.5) * (min(1.0, scale) + abs(least))
+    return Evidence(check, least, size, 10 * np.array(spans))
 
 
 def upholds(oracle: Oracle, answer: Answer, evidence: Evidence) -> bool:

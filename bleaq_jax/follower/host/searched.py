@@ -43,7 +43,7 @@ class Searched:
         endless = batch.outcome == Outcome.UNBOUNDED
         lane = np.argmax(endless) if endless.any() else favourite(self.oracle, batch, costs, margin)
         best = row(batch, lane)
-        evidence = evidence_of(self.oracle, best, Check.SEARCH, 10.0 if self.wide else 0.5)
+        evidence = evidence_of(self.oracle, best, Check.SEARCH, self.wide)
         found_none = given is not None and evidence.floor == np.inf
         return given if given and found_none else best, evidence
 

@@ -72,7 +72,7 @@ class Whole:
         best, least = self._best(xu, proposal, rest, rng)
         unproved = self.kind == Check.BRANCH_AND_BOUND and proposal.floor is None
         check = Check.SEARCH if unproved else self.kind
-        found = evidence_of(self.oracle, best, check, max(self.tie / tolerances.ACTIVE / 10, 0.5))
+        found = evidence_of(self.oracle, best, check, self.tie == tolerances.SAFE_TIE)
         floor = min(found.floor, least, *(part.floor for part in parts))
         floor = floor if proposal.floor is None else min(floor, proposal.floor)
         nearest = min(parts, key=lambda part: part.floor, default=found)

@@ -117,10 +117,10 @@ class Hosted:
             self._with_elite(state._replace(seen=seen), solved, rng),
             self.oracle.tally.work,
         )
-        if not self.plan.enumerated:  # which ends when every point has been tried, and no sooner
-            gained_at = work if land.beats(state.elite, before.elite) else state.gained_at
-            state = state._replace(work=work, gained_at=gained_at)
-        enough = stopping.has_seen_enough(state.progress) and state.run.cut == Status.RUNNING
+        gained_at = work if land.beats(state.elite, before.elite) else state.gained_at
+        state = state._replace(work=work, gained_at=gained_at)
+        rule = stopping.is_covered if self.plan.enumerated else stopping.has_seen_enough
+        enough = rule(state.progress) and state.run.cut == Status.RUNNING
         lost = state.elite.value == -np.inf or state.setbacks >= rules.MOST_SETBACKS
         # Restarts are independent, and a route to a refuted optimum would go on being counted.
         if (state.restarts.number, state.setbacks) != (before.restarts.number, before.setbacks):
