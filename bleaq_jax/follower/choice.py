@@ -185,7 +185,7 @@ def _newton(job: Job) -> Follower:
 
 
 def _searched(job: Job) -> Follower:
-    return Searched(job.oracle, job.wide)
+    return Searched(job.oracle, job.halted, job.wide)
 
 
 HOST, DEVICE = Where

@@ -12,6 +12,7 @@ import bleaq_jax as bq
 from bleaq_jax import Level
 from bleaq_jax.follower.host import tree
 from bleaq_jax.follower.host.convex import Convex
+from bleaq_jax.numerics.host.simplex import Outcome, Simplex
 from bleaq_jax.runtime import programs
 
 INF = np.inf
@@ -238,6 +239,13 @@ def test_highs_alone_certifies_nothing(monkeypatch):
     monkeypatch.setattr(tree, "MOST_NODES", 1)
     result = bq.solve(PROVED["a big M"][0])
     assert (result.verified, result.certified, result.optima.gain_left > 0) == (True, False, True)
+
+
+def test_the_tree_takes_over_where_highs_gives_up(monkeypatch):
+    monkeypatch.setattr(Simplex, "_branch", lambda *_: (Outcome.GAVE_UP, None))
+    problem, best = PROVED["a big M"]
+    result = bq.solve(problem)
+    assert (result.upper_value, result.certified, result.optima.gain_left) == (best, True, 0)
 
 
 def test_a_followers_tree_heeds_the_clock(monkeypatch):

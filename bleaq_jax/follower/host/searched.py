@@ -1,5 +1,6 @@
 """The general follower for a leader on the host: a global search for each `xu`, compiled."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from bleaq_jax.result import Check
 class Searched:
     dear, proves = True, False
 
-    def __init__(self, oracle: Oracle, wide: bool) -> None:
-        self.oracle, self.wide = oracle, wide
+    def __init__(self, oracle: Oracle, halted: Callable[[], Any], wide: bool) -> None:
+        self.oracle, self.halted, self.wide = oracle, halted, wide
         self.plain = oracle.about(continuous(oracle.with_regions()))
 
     def forget(self) -> None:
@@ -28,7 +29,11 @@ class Searched:
         start = box.origin + box.width / 2 if near is None else near.xl
         for first in range(0, len(xu), DECISIONS):
             some = xu[first : first + DECISIONS]
-            batch = self._search(some, np.tile(start, (len(some), 1)), rng)[0]
+            starts = np.tile(start, (len(some), 1))
+            if first and self.halted():
+                batch = answers(self.oracle, some, starts, np.full(len(some), Outcome.GAVE_UP))
+            else:
+                batch = self._search(some, starts, rng)[0]
             found += [row(batch, i) for i in range(len(some))]
         return stack(found)
 
@@ -44,8 +49,7 @@ class Searched:
         lane = np.argmax(endless) if endless.any() else favourite(self.oracle, batch, costs, margin)
         best = row(batch, lane)
         evidence = evidence_of(self.oracle, best, Check.SEARCH, self.wide)
-        found_none = given is not None and evidence.floor == np.inf
-        return given if given and found_none else best, evidence
+        return given if given and evidence.floor == np.inf else best, evidence
 
     def _search(self, xu: Any, starts: Any, rng: np.random.Generator) -> tuple[Answer, Any, float]:
         count, tally = len(xu), self.oracle.tally

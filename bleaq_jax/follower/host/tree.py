@@ -43,7 +43,9 @@ class Tree:
             return Proposal(np.zeros((0, self.whole.size)), Outcome.UNDEFINED)
         if self.convex.matrices.simplex and self.linear_leader:
             found, ties_matter = self._by_highs(z.copy(), *program)
-            if thoroughly and found.outcome in (Outcome.OPTIMAL, Outcome.INFEASIBLE):
+            if found.outcome == Outcome.GAVE_UP:
+                found = self._by_hand(z, program, [], True, math.inf)
+            elif thoroughly and found.outcome in (Outcome.OPTIMAL, Outcome.INFEASIBLE):
                 found = self._by_hand(z, program, list(found.assignments), ties_matter, MOST_NODES)
         else:
             found = self._by_hand(z, program, [], True, math.inf)

@@ -85,6 +85,8 @@ class Whole:
 
     def _examined(self, answer: Answer, rng: np.random.Generator) -> tuple[Answer, Evidence]:
         inner: Any = self.inner
+        if inner.halted():
+            return answer, Evidence(self.kind, -np.inf)
         if answer.outcome == Outcome.OPTIMAL or inner.proves:
             return inner.examine(answer.xu, answer, rng)
         return answer, evidence_of(inner.oracle, answer, Check.SEARCH)
