@@ -15,7 +15,6 @@ from bleaq_jax.numerics.host import duality
 WIDE = 1e3  # a narrower box is taken at its word
 FAR = 1e9  # up to here, the leader's starts cover a box that is far wider than its variable
 NONE = 1e12  # from here on, a bound stands for infinity unless the variable is known to be as large
-ZOOM = 1e5  # the most by which a compiled search narrows a nearer box; beyond, it would run away
 LOOSE = 1e2  # times a variable's size: a bound further out says nothing on that size
 ROUNDS = 10  # in which sizes pass from variable to variable
 
@@ -79,16 +78,6 @@ def measured(
     units = np.where(box.width > LOOSE * reach, reach, box.width) / 4
     units = np.where(wide & (units > 0), units, _units(box.width))
     return Extent(_split(box, n), units, *_without_idle(relations, low, high, n, units))
-
-
-def region_of(box: Box) -> tuple[np.ndarray, np.ndarray]:
-    """The origin and the width for a compiled search, which measures everything by that width."""
-    whole, plain = box.high - box.low, box_of((box.low, box.high), np)
-    width = np.maximum(box.width, np.where(whole < NONE, whole / ZOOM, 0))
-    narrowed = (whole > ZOOM) & (width < plain.width / LOOSE) & (width > 0)
-    origin = np.maximum(box.low, box.origin - (width - box.width) / 2)
-    origin = np.minimum(origin, box.high - width)
-    return np.where(narrowed, origin, plain.origin), np.where(narrowed, width, plain.width)
 
 
 def _without_idle(

@@ -9,15 +9,7 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.functions import conditions
-from bleaq_jax.functions.extent import (
-    ZOOM,
-    Extent,
-    Relations,
-    as_given,
-    is_wide,
-    measured,
-    region_of,
-)
+from bleaq_jax.functions.extent import Extent, Relations, as_given, is_wide, measured
 from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.structure import degrees_of
@@ -84,17 +76,6 @@ class Oracle:
         if unknown and outline.differentiable and self.layout.size <= conditions.LARGEST:
             return measured(*self.bounds, outline.n, whole, self._relations())
         return as_given(*self.bounds, outline.n)
-
-    def with_regions(self) -> Model:
-        """The model for a compiled search, with start regions where a box is far too wide."""
-        low, high = self.bounds
-        if not (np.isfinite(high - low) & (high - low > ZOOM)).any():
-            return self.model
-        upper, lower = (
-            side._replace(region=tuple(part.astype(low.dtype) for part in region_of(box)))
-            for side, box in zip(self.model.sides, self.boxes, strict=True)
-        )
-        return self.model._replace(upper=upper, lower=lower)
 
     @cached_property
     def near_zero(self) -> tuple[np.ndarray, ...]:
@@ -186,7 +167,7 @@ class Oracle:
     def values(self, level: int, xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
         """The rows (points, rows) of level 0, the leader, or 1, in the user's units. `xu` may be
         one for all."""
-        points = np.empty((len(xl), xu.shape[-1] + xl.shape[1]))
+        points = np.empty((len(xl), xu.shape[-1] + xl.shape[1]), self.bounds[0].dtype)
         points[:, : xu.shape[-1]], points[:, xu.shape[-1] :] = xu, xl
         return self.batched(values, level, points, level)
 

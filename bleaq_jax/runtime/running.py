@@ -11,6 +11,7 @@ import numpy as np
 
 from bleaq_jax.follower.choice import account_of, follower_for, solves_on_host
 from bleaq_jax.follower.host.interface import Follower, NotConvex
+from bleaq_jax.functions import regions
 from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations, Tally
@@ -92,7 +93,7 @@ def with_regions(model: Model) -> tuple[Model, np.ndarray]:
     """The model for a compiled search, and the evaluations that it took to find its regions."""
     oracle = Oracle(model, Binder(), Tally())
     with np.errstate(all="ignore"):
-        return oracle.with_regions(), oracle.tally.counts
+        return regions.with_regions(oracle), oracle.tally.counts
 
 
 def run(

@@ -12,8 +12,10 @@ import bleaq_jax as bq
 from bleaq_jax import Level
 from bleaq_jax.follower.host import tree
 from bleaq_jax.follower.host.convex import Convex
+from bleaq_jax.functions.reading import read
 from bleaq_jax.numerics.host.simplex import Outcome, Simplex
 from bleaq_jax.runtime import programs
+from bleaq_jax.runtime.running import with_regions
 
 INF = np.inf
 WORTH, LOAD = np.random.default_rng(7).integers(4, 25, (2, 15)) * 1.0
@@ -233,6 +235,34 @@ def test_a_wrong_solver_is_beaten_even_if_the_right_answer_suits_the_leader():
     follower = Level(lambda x, y: (y[0] - x[0]) ** 2, (0, 5), solver=lambda x, y: x / 3)
     result = bq.solve(bq.Problem(Level(lambda x, y: (x[0] - 2) ** 2 - y[0], (0, 5)), follower))
     assert (result.status, result.verified) == (bq.Status.SOLVER_BEATEN, False)
+
+
+@pytest.mark.parametrize(
+    ("objective", "rows"),
+    [
+        (lambda x, y: (y[0] - x[0]) ** 2 + 1e8, None),
+        (lambda x, y: -y[0], lambda x, y: 1e-8 * (y - x)),
+    ],
+    ids=["a large constant", "a row in small units"],
+)
+def test_a_wrong_solver_is_beaten_in_any_units(objective, rows):
+    follower = Level(objective, (0, 10), rows, solver=lambda x, y: x + 2)
+    result = bq.solve(bq.Problem(Level(lambda x, y: (x[0] - 1) ** 2, (0, 5)), follower))
+    assert (result.status, result.verified) == (bq.Status.SOLVER_BEATEN, False)
+
+
+@pytest.mark.parametrize(
+    ("objective", "width"),
+    [
+        (lambda x, y: jnp.cosh(jnp.log1p(y[0]) - x[0]), 10),
+        (lambda x, y: jnp.log1p(y[0]) - 100 * (y[0] / 1e13) ** 2, 1e13),
+    ],
+    ids=["worse far out", "best at the bound"],
+)
+def test_a_huge_box_is_narrowed_only_where_it_stands_for_none(objective, width):
+    problem = bq.Problem(Level(lambda x, y: x[0], (0, 1)), Level(objective, (0, 1e13)))
+    model, _ = with_regions(read(problem))
+    assert model.lower.region[1] == pytest.approx([width])
 
 
 def test_highs_alone_certifies_nothing(monkeypatch):

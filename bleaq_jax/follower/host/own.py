@@ -7,8 +7,7 @@ import numpy as np
 
 from bleaq_jax.follower.host.interface import Answer, Follower, answers, row, upholds
 from bleaq_jax.functions.oracle import Oracle, solver_answer
-from bleaq_jax.judge.host.verdict import Evidence, excess_of
-from bleaq_jax.numerics import tolerances
+from bleaq_jax.judge.host.verdict import Evidence, allowance, excess_of
 from bleaq_jax.numerics.host.simplex import Outcome
 
 ROUNDED = 1e-5  # how far from a whole number or outside a bound a solver's answer may lie
@@ -22,7 +21,7 @@ class Own:
         self.whole = np.array(oracle.model.traits.integer[1])
 
     def forget(self) -> None:
-        pass
+        _ = self.oracle.scales
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
         oracle, box = self.oracle, self.oracle.boxes[1]
@@ -34,9 +33,7 @@ class Own:
         xl = np.where(defined[:, None], self._allowed(given), middle)
         values = oracle.values(1, xu, xl)
         excess = np.hstack([excess_of(oracle, 1, values), np.abs(xl - given)])
-        limit = np.append(
-            np.full(values.shape[1] - 1, tolerances.NEGLIGIBLE), np.full(xl.shape[1], ROUNDED)
-        )
+        limit = np.append(allowance(10 * oracle.scales[1][1:]), np.full(xl.shape[1], ROUNDED))
         shortfall = np.where(defined, np.where(excess > limit, excess, 0).sum(axis=1), 1e6)
         outcome = np.where(
             shortfall > 0, Outcome.INFEASIBLE, Outcome.UNDEFINED * np.isnan(values[:, 0])
@@ -50,9 +47,11 @@ class Own:
         examiner.forget()
         rival, evidence = examiner.examine(xu, row(examiner.respond(xu[None], given, rng), 0), rng)
         # Other solvers stop at tolerances in the user's units, and with fewer digits.
-        size = 10 * (min(1.0, self.oracle.scales[1][0]) + abs(evidence.floor))
-        spans = np.maximum(evidence.spans, 10)
-        evidence = evidence._replace(size=size, spans=spans) if np.isfinite(size) else evidence
+        scale, *rows = self.oracle.scales[1]
+        size = 10 * min(min(1.0, scale) + abs(evidence.floor), max(scale, evidence.size))
+        evidence = evidence._replace(
+            size=size, spans=np.maximum(evidence.spans, 10 * np.minimum(rows, 1))
+        )
         if given is not None and upholds(self.oracle, given, evidence):
             return given._replace(multipliers=rival.multipliers), evidence
         return rival, evidence

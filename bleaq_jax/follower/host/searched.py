@@ -9,6 +9,7 @@ from bleaq_jax.follower.host.interface import Answer, answers, evidence_of, favo
 from bleaq_jax.follower.traced.alone import DECISIONS, search_each
 from bleaq_jax.functions.derived import continuous
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
+from bleaq_jax.functions.regions import with_regions
 from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
@@ -19,7 +20,7 @@ class Searched:
 
     def __init__(self, oracle: Oracle, halted: Callable[[], Any], wide: bool) -> None:
         self.oracle, self.halted, self.wide = oracle, halted, wide
-        self.plain = oracle.about(continuous(oracle.with_regions()))
+        self.plain = oracle.about(continuous(with_regions(oracle)))
 
     def forget(self) -> None:
         _ = self.oracle.scales
