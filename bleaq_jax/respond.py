@@ -20,12 +20,14 @@ from bleaq_jax.follower.traced.slopes import Anchor
 from bleaq_jax.functions.model import Model, Traits
 from bleaq_jax.functions.oracle import Oracle, Tally
 from bleaq_jax.functions.reading import read
+from bleaq_jax.functions.regions import may_be_too_wide
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.arrays import AnyArray
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.engines import hosting
+from bleaq_jax.runtime.running import with_regions
 from bleaq_jax.runtime.seeds import words_of
 
 
@@ -77,6 +79,8 @@ def _answer(
         return programs.run(answering.by_newton, False, model, xu, start, words, whole=True)
     general = answering.by_descent if local else answering.by_search
     if not responds_on_host(model, local):
+        if not internals.is_tracing() and may_be_too_wide(model.lower.bounds):
+            model, _ = with_regions(programs.on_host(model.at(xu)))
         return programs.run(general, kinked, model, xu, start, words)
     leaves, structure = jax.tree.flatten((model, xu, start, words))
     call = _OnHost(structure, general, local, kinked)

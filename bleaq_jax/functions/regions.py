@@ -1,8 +1,10 @@
 """Start regions for a compiled search, which measures everything by their width.
 
-A bound of 1e12 may stand for none, or mean what it says. A region is narrowed to its variable's
-size only if the level's own functions show that the rest of the box is worse.
+A bound of 1e12 may stand for none, or mean what it says. A region is narrowed towards its
+variable's size only as far as the level's own functions show that the rest of the box is worse.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -12,20 +14,29 @@ from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.numerics.box import Box, box_of
 
 ZOOM = 1e5  # the most by which a box below `NONE` is narrowed; beyond, a search would run away
-BASES, DISTANCES = 3, 5  # points in the regions from which each variable moves out, and how far
+BASES = 3  # points in the regions, from which each variable moves out by decades
+
+
+def may_be_too_wide(bounds: tuple[Any, Any]) -> bool:
+    width = np.asarray(bounds[1]) - np.asarray(bounds[0])
+    return bool((np.isfinite(width) & (width > ZOOM)).any())
 
 
 def with_regions(oracle: Oracle) -> Model:
     model, (low, high) = oracle.model, oracle.bounds
-    if not (np.isfinite(high - low) & (high - low > ZOOM)).any():
+    if not may_be_too_wide((low, high)):
         return model
     regions = [_zoomed(box) for box in oracle.boxes]
     for level in (0, 1):  # the follower's is tested over the leader's, as that has turned out
         plain = box_of(model.sides[level].bounds, np)
         origin, width = regions[level].copy()
+        for i in np.flatnonzero((plain.width > ZOOM) & (width < plain.width / LOOSE) & (width > 0)):
+            best = origin[i] + 10 * (
+                _best_places(oracle, level, int(i), regions, plain) - origin[i]
+            )
+            ends = np.clip([*best, origin[i], origin[i] + width[i]], plain.low[i], plain.high[i])
+            origin[i], width[i] = ends.min(), np.ptp(ends)
         narrowed = (plain.width > ZOOM) & (width < plain.width / LOOSE) & (width > 0)
-        for i in np.flatnonzero(narrowed):
-            narrowed[i] = _is_worse_outside(oracle, level, int(i), regions, plain)
         regions[level] = np.where(narrowed, [origin, width], [plain.origin, plain.width])
     upper, lower = (
         side._replace(region=tuple(region.astype(low.dtype)))
@@ -42,15 +53,15 @@ def _zoomed(box: Box) -> np.ndarray:
     return np.array([np.minimum(origin, box.high - width), width])
 
 
-def _is_worse_outside(
-    oracle: Oracle, level: int, i: int, regions: list[np.ndarray], plain: Box
-) -> bool:
-    """Whether moving variable `i` far out always raises the objective or breaks a constraint."""
+def _best_places(oracle: Oracle, level: int, i: int, regions: list[np.ndarray], plain: Box) -> Any:
+    """For variable `i`, outside its region: those that no other place beats, from some base."""
     rng, (origin, width) = np.random.default_rng(0), regions[level][:, i]
-    places = [np.nan]
+    places = [np.nan]  # as in the base
     for sign, end in ((-1, plain.origin[i]), (1, plain.origin[i] + plain.width[i])):
-        if (room := sign * (end - origin)) > LOOSE * width:
-            places += list(origin + sign * np.geomspace(LOOSE * width, room, DISTANCES))
+        if (room := sign * (end - origin)) > 10 * width:
+            places += list(
+                origin + sign * np.geomspace(10 * width, room, int(np.log10(room / width)) + 1)
+            )
     bases = (start + size * rng.uniform(size=(BASES, size.size)) for start, size in regions)
     points = [np.repeat(base, len(places), axis=0) for base in bases]
     moved = np.clip(np.tile(places, BASES), plain.low[i], plain.high[i])
@@ -61,5 +72,7 @@ def _is_worse_outside(
     rows = oracle.values(level, xu, xl).reshape(BASES, len(places), -1)
     excess = np.maximum(rows[..., 1:], 0)
     excess[..., outline.inequalities :] = np.abs(rows[..., 1 + outline.inequalities :])
-    breaks = (excess[:, 1:] > excess[:, :1]).any(axis=-1)
-    return bool((breaks | ~(rows[:, 1:, 0] <= rows[:, :1, 0])).all())
+    ruled_out = (excess > excess[:, :1]).any(axis=-1) | np.isnan(rows[..., 0])
+    values = np.where(ruled_out, np.inf, rows[..., 0])
+    best = ((values == values.min(axis=1, keepdims=True)) & ~ruled_out).any(axis=0)
+    return np.array(places[1:])[best[1:]]

@@ -3,6 +3,7 @@
 import itertools
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -66,6 +67,18 @@ PROVED = {
             lambda x, y: [LOAD @ y - 50, y[:5].sum() - 1e11 * x[0]],
         ),
         (PACKS @ WORTH)[(PACKS @ LOAD <= 50) & ~PACKS[:, :5].any(axis=1)].max(),
+    ),
+    "a big M on the follower's own switch": (
+        bq.Problem(
+            counting(lambda x, y: y[0] + x[0], 1),
+            Level(
+                lambda x, y: 4 * y[0] + y[1] + 3 * y[2],
+                (0, [1, 50, 40]),
+                lambda x, y: [3 - y[1] - y[2], y[1] - 1e12 * y[0]],
+                integer=[True, False, True],
+            ),
+        ),
+        1,
     ),
     "a semidefinite penalty on whole numbers": (
         packing(
@@ -263,6 +276,14 @@ def test_a_huge_box_is_narrowed_only_where_it_stands_for_none(objective, width):
     problem = bq.Problem(Level(lambda x, y: x[0], (0, 1)), Level(objective, (0, 1e13)))
     model, _ = with_regions(read(problem))
     assert model.lower.region[1] == pytest.approx([width])
+
+
+@pytest.mark.slow
+def test_a_bound_that_stands_for_none_is_seen_through_or_verifies_nothing():
+    follower = Level(lambda x, y: y[0] - (2 + x[0]) * jnp.log(y[0]), (1e-9, 1e15))
+    problem = bq.Problem(Level(lambda x, y: x[0], (0, 1)), follower)
+    assert bq.respond(problem, [0.5]) == pytest.approx([2.5], abs=1e-6)
+    assert not jax.jit(lambda xl: bq.verify(problem, [0.5], xl).ok)(jnp.array([1e-9]))
 
 
 def test_highs_alone_certifies_nothing(monkeypatch):

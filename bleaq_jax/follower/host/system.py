@@ -15,6 +15,7 @@ from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.host import duality
 
 SPARSE_FROM = 250  # entries of `z`
+BIG_M = 1e4  # times a row's least slope
 FURTHEST = 1e2  # units: how far a variable moves, as a rule, in a wider box
 SAMPLES = 0.33, 0.58, 0.02, 0.9, -0.3  # shares of the box, tried until the follower is defined
 
@@ -88,6 +89,9 @@ class System:
         objective = _power_of_two((pulls * units[layout.v]).max())
         # To the follower `xu` is a constant, and its term in a big-M row would drown the others.
         given, own = (np.abs(rows[:, i] * units[i]).max(axis=1) for i in (layout.x, layout.v))
+        if any(self.oracle.model.traits.integer[1]):  # so would that of its own whole number
+            sizes = np.abs(rows[:, layout.v] * units[layout.v])
+            own = np.minimum(own, BIG_M * sizes.min(axis=1, where=sizes > 0, initial=np.inf))
         constraints = _power_of_two(np.where(own > 0, own, given))
         units[layout.multipliers] = objective / constraints
         self.scales = np.concatenate([[objective], objective / units[layout.v], constraints])

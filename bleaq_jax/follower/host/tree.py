@@ -15,7 +15,8 @@ from bleaq_jax.follower.host.whole import Proposal
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality
-from bleaq_jax.numerics.host.simplex import Outcome, Simplex
+from bleaq_jax.numerics.host.active_set import Quadratics
+from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex
 
 MOST_TIES = 256  # assignments that are listed for the leader to choose from
 MOST_NODES = 5000  # spent on proving HiGHS's answer; beyond, it counts as searched
@@ -87,9 +88,7 @@ class Tree:
         nodes, solved, step = [root], 0, self._step(cost)
         while nodes and solved < most and not (solved and self.convex.halted()):
             (low, high), solved = nodes.pop(), solved + 1
-            outcome, x, rates = self.convex.optimum(
-                cost, low, high, np.clip(0, low, high)[: cost.size]
-            )
+            outcome, x, rates = self._relaxed(cost, low, high)
             if outcome in (Outcome.UNBOUNDED, Outcome.UNDEFINED):
                 return Proposal([], outcome)
             if outcome == Outcome.INFEASIBLE:
@@ -126,6 +125,19 @@ class Tree:
             (quadratics.tangent(cost, *root, x).terms @ np.abs(x) for x in found), default=0
         )
         return Proposal(found, failure, unit * floor, settled, size)
+
+    def _relaxed(self, cost: np.ndarray, low: np.ndarray, high: np.ndarray) -> Optimum:
+        found = self.convex.optimum(cost, low, high, np.clip(0, low, high)[: cost.size])
+        if found.outcome or (low < high)[self.whole].any() or self._rounds_well(found.x, low, high):
+            return found
+        # A fixed variable has moved within the solver's tolerance, so take it out of the rows.
+        quadratics = self.convex.matrices.quadratics
+        hessian, matrix = quadratics.hessian, quadratics.matrix
+        fixed = (low == high)[: cost.size]
+        shift = np.append(0 * cost, matrix[:, fixed] @ low[: cost.size][fixed])
+        return Quadratics(hessian, matrix * ~fixed, False).carefully(
+            cost, low - shift, high - shift
+        )
 
     def _value(self, z: np.ndarray, cost: np.ndarray) -> Callable[[np.ndarray], float]:
         """f as a function of `v`, scaled."""

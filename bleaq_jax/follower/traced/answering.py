@@ -23,8 +23,8 @@ def by_search(
     kinked: bool, model: Model, xu: Array, _: Array, words: Array
 ) -> tuple[Array, Anchor]:
     task, responses = search_at(model, xu, None, randomness.stream_of(words))
-    best = conclude(task, jnp.min(responses.cost), responses).best
-    return _anchored(task, best.solved, ~jnp.any(responses.solved.unbounded), kinked)
+    verdict = conclude(task, jnp.min(responses.cost), responses)
+    return _anchored(task, verdict.best.solved, verdict.upheld, kinked)
 
 
 def by_descent(
@@ -57,9 +57,9 @@ def has_slacks(model: Model) -> bool:
     return bool(model.lower.formula.outline.differentiable and kinks_of(model.lower.formula))
 
 
-def _anchored(task: Task, solved: Solved, bounded: Any, kinked: bool) -> tuple[Array, Anchor]:
+def _anchored(task: Task, solved: Solved, stands: Any, kinked: bool) -> tuple[Array, Anchor]:
     lower, fixed = task.lower, task.upper.box.low
-    found = (lower.violation(solved.values) == 0) & solved.converged & bounded
+    found = (lower.violation(solved.values) == 0) & solved.converged & stands
     found &= jnp.all(jnp.isfinite(fixed))
     pressure = 0 * solved.xl
     if lower.exact:

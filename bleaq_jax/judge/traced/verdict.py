@@ -7,6 +7,7 @@ from bleaq_jax.functions.scaling import SPREAD, Task
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.traced.ranking import gains, is_feasible
 
+HUGE = 1e10  # a width; and a variation of f, over 1 + |f|
 EXCUSED = 1e-6  # of 1 + |f|, in the user's units: no noise excuses a larger gap
 
 
@@ -14,7 +15,14 @@ def upholds(
     task: Task, cost: Array, least: Array, unbounded: Array, allowed: Array | float = 0
 ) -> Array:
     """`cost` is the answer's fitness and `least` the search's; a wider gap may be `allowed`."""
-    return ~gains(least, cost, jnp.maximum(gap_margin(task, cost), allowed)) & ~unbounded
+    stands = ~gains(least, cost, jnp.maximum(gap_margin(task, cost), allowed))
+    return stands & ~unbounded & ~_is_blind(task, cost)
+
+
+def _is_blind(task: Task, cost: Array) -> Array:
+    """Whether a huge box makes f vary so much that its values near the answer are lost in that."""
+    size = 1 / task.lower.scale[0] + jnp.where(is_feasible(cost), jnp.abs(cost), 0)
+    return (jnp.max(task.lower.box.width) >= HUGE) & (size * HUGE < 1)
 
 
 def tie_margin(task: Task, cost: Array) -> Array:

@@ -7,7 +7,6 @@ from bleaq_jax.follower.traced.check import Verdict, conclude
 from bleaq_jax.follower.traced.response import Response, distinct
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader import closing as rules
-from bleaq_jax.leader.traced import restarts
 from bleaq_jax.leader.traced.basins import no_basins
 from bleaq_jax.leader.traced.bookkeeping import Pair, Run
 from bleaq_jax.leader.traced.experience import with_alternatives
@@ -96,7 +95,6 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
         population=choose(jnp.arange(parts.layout.lanes) == 0, repeat(pair, 1), state.population),
         archive=choose(converged | repair, state.archive.cleared(), state.archive),
         basins=choose(repair, no_basins(task.upper.dim), state.basins),
-        restarts=state.restarts and restarts.forgotten(state.restarts, repair),
         experience=known,
         setbacks=setbacks,
         radius=jnp.where(converged, psi.TEST_RADIUS, state.radius),

@@ -101,14 +101,6 @@ def weigh(task: Task, restarts: Restarts, elite: Pair) -> Restarts:
     return restarts._replace(record=elite.score, books=books)
 
 
-def forgotten(restarts: Restarts, refuted: Array) -> Restarts:
-    """Restarts that ended at a refuted elite confirm nothing."""
-    _, confirmed, fruitless = (~refuted * part for part in restarts.books)
-    return restarts._replace(
-        books=restarts.books._replace(confirmed=confirmed, fruitless=fruitless)
-    )
-
-
 def begin(restarts: Restarts, wanted: Array, stream: Array) -> Restarts:
     mean = 0.2 + 0.6 * randomness.uniform(stream, restarts.cloud.mean.shape)
     books = restarts.books._replace(number=restarts.books.number + 1)

@@ -310,13 +310,14 @@ def _weighed(parts: Parts, state: State) -> tuple[State, Array, Array]:
     rests, crowded = _has_come_to_rest(parts, state), _is_crowded(parts, state)
     weighs = rests & crowded & (state.phase == Phase.SEARCH) & ~lost
     wide = wide and choose(weighs, restarts.weigh(parts.task, wide, elite), wide)
+    # Restarts count only once the last one has been refined, or a repair has come to rest.
     progress = stopping.Progress(
         best=jnp.where(is_feasible(elite.score), elite.score * parts.task.upper.scale[0], jnp.inf),
         hits=state.basins.hits,
         gain_left=jnp.inf,
         covered=False,
         agreed=rests & ~crowded,
-        restarts=wide.books if wide else stopping.Restarts(),
+        restarts=stopping.Restarts(*(weighs * count for count in (wide.books if wide else ()))),
         work=0.0,
         gained_at=0.0,
     )
