@@ -24,6 +24,7 @@ from bleaq_jax.functions.regions import may_be_too_wide
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.arrays import AnyArray
 from bleaq_jax.numerics.box import flatten, unflatten
+from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.engines import hosting
@@ -124,7 +125,7 @@ class _OnHost:
         oracle = Oracle(fixed, programs.Binder(), Tally())
         with hosting():
             try:
-                follower = Exact(oracle, lambda: None, wide=False)
+                follower = Exact(oracle, never, wide=False)
                 xl, anchor = anchoring.exactly(follower, xu, start if self.local else None)
             except NotConvex:
                 xl, anchor = oracle.call(self.general, self.kinked, xu, start, words)

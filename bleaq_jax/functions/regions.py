@@ -30,19 +30,23 @@ def with_regions(oracle: Oracle) -> Model:
     for level in (0, 1):  # the follower's is tested over the leader's, as that has turned out
         plain = box_of(model.sides[level].bounds, np)
         origin, width = regions[level].copy()
-        for i in np.flatnonzero((plain.width > ZOOM) & (width < plain.width / LOOSE) & (width > 0)):
+        for i in np.flatnonzero(_narrows(width, plain)):
             best = origin[i] + 10 * (
                 _best_places(oracle, level, int(i), regions, plain) - origin[i]
             )
             ends = np.clip([*best, origin[i], origin[i] + width[i]], plain.low[i], plain.high[i])
             origin[i], width[i] = ends.min(), np.ptp(ends)
-        narrowed = (plain.width > ZOOM) & (width < plain.width / LOOSE) & (width > 0)
+        narrowed = _narrows(width, plain)
         regions[level] = np.where(narrowed, [origin, width], [plain.origin, plain.width])
     upper, lower = (
         side._replace(region=tuple(region.astype(low.dtype)))
         for side, region in zip(model.sides, regions, strict=True)
     )
     return model._replace(upper=upper, lower=lower)
+
+
+def _narrows(width: np.ndarray, plain: Box) -> np.ndarray:
+    return (plain.width > ZOOM) & (width < plain.width / LOOSE) & (width > 0)
 
 
 def _zoomed(box: Box) -> np.ndarray:

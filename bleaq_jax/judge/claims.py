@@ -17,7 +17,8 @@ class Claims(NamedTuple):
 def claims(
     upheld: Any, status: Any, above_bound: Any = np.inf, margin: Any = 0.0, estimate: Any = np.inf
 ) -> Claims:
-    """
+    """What follows from a verdict, the status and a bound on F.
+
     Args:
         upheld: A verdict has upheld the pair, and it meets the leader's constraints.
         above_bound: How far F lies above a checked bound on the whole problem.

@@ -18,6 +18,7 @@ from bleaq_jax.leader.books import Knowledge, Limits
 from bleaq_jax.leader.host.driver import Hosted
 from bleaq_jax.leader.traced.bookkeeping import Method
 from bleaq_jax.numerics.arrays import strongly_typed
+from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.result import Result, with_lower_solve
 from bleaq_jax.runtime import environment, programs
 from bleaq_jax.runtime.programs import Program
@@ -115,7 +116,7 @@ class OnHost:
     def __init__(self, method: Any, model: Model, limits: Limits, doubt: str) -> None:
         """A `doubt` says why the follower is not to be taken for convex."""
         self.narrow = not environment.settings()[0]
-        self.halted: Callable[[], Any] = lambda: None
+        self.halted: Callable[[], Any] = never
         oracle = Oracle(model, programs.Binder(), Tally())
         oracle.tally.limit = int(limits.evaluations)
         with hosting():

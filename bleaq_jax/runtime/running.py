@@ -17,6 +17,7 @@ from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations, Tally
 from bleaq_jax.functions.reading import read
 from bleaq_jax.method import BLEAQ
+from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.problem import Problem
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.driving import Host, drive
@@ -148,7 +149,7 @@ def follower_on_host(
     fixed = model.at(xu)._replace(solver=None)
     oracle = Oracle(fixed, Binder(), Tally())
     with original_exceptions(), hosting():
-        yield oracle, follower_for(oracle, lambda: None, trusting)
+        yield oracle, follower_for(oracle, never, trusting)
 
 
 class _OnlyFloat32(Exception):

@@ -19,10 +19,14 @@ def upholds(
     return stands & ~unbounded & ~_is_blind(task, cost)
 
 
+def _size(task: Task, cost: Array) -> Array:
+    """The user's 1 + |f|, scaled."""
+    return 1 / task.lower.scale[0] + jnp.where(is_feasible(cost), jnp.abs(cost), 0)
+
+
 def _is_blind(task: Task, cost: Array) -> Array:
     """Whether a huge box makes f vary so much that its values near the answer are lost in that."""
-    size = 1 / task.lower.scale[0] + jnp.where(is_feasible(cost), jnp.abs(cost), 0)
-    return (jnp.max(task.lower.box.width) >= HUGE) & (size * HUGE < 1)
+    return (jnp.max(task.lower.box.width) >= HUGE) & (_size(task, cost) * HUGE < 1)
 
 
 def tie_margin(task: Task, cost: Array) -> Array:
@@ -39,5 +43,5 @@ def gap_margin(task: Task, cost: Array) -> Array:
 def _or_noise(task: Task, margin: Array, cost: Array) -> Array:
     if task.lower.exact:
         return margin
-    most = EXCUSED * (1 / task.lower.scale[0] + jnp.where(is_feasible(cost), jnp.abs(cost), 0))
+    most = EXCUSED * _size(task, cost)
     return jnp.maximum(margin, jnp.minimum(SPREAD * task.lower.grain, most))
