@@ -39,13 +39,14 @@ class Status(IntEnum):
 
 
 class Structure(IntEnum):
-    """What the follower was proved to be. Its constraints are linear unless GENERAL."""
+    """What the follower was proved to be. Its constraints are linear unless GENERAL or CONVEX."""
 
     GENERAL = 0
     LINEAR = 1
     QUADRATIC = 2  # and convex
     PIECEWISE_LINEAR = 3  # through `abs`, `max` and `min`
     PIECEWISE_QUADRATIC = 4
+    CONVEX = 5  # but none of those
 
 
 class Check(IntEnum):
