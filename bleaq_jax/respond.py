@@ -18,7 +18,7 @@ from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.follower.traced import answering, slopes
 from bleaq_jax.follower.traced.slopes import Anchor
 from bleaq_jax.functions.model import Model, Traits
-from bleaq_jax.functions.oracle import Oracle, Tally
+from bleaq_jax.functions.oracle import EvaluationCounter, Oracle
 from bleaq_jax.functions.reading import read
 from bleaq_jax.functions.regions import may_be_too_wide
 from bleaq_jax.functions.structure import degrees_of
@@ -122,7 +122,7 @@ class _OnHost:
     def __call__(self, *leaves: Any) -> np.ndarray:
         model, xu, start, words = jax.tree.unflatten(self.structure, map(np.array, leaves))
         fixed = model.at(xu)
-        oracle = Oracle(fixed, programs.Binder(), Tally())
+        oracle = Oracle(fixed, programs.Binder(), EvaluationCounter())
         with hosting():
             try:
                 follower = Exact(oracle, never, wide=False)

@@ -97,7 +97,7 @@ class Evaluations(NamedTuple):
 
 
 class Optima(NamedTuple):
-    """What the search saw of the leader's landscape."""
+    """What the search saw of the leader's reduced problem."""
 
     distinct: Any  # local optima of different values
     best_found: Any  # how many independent starts or restarts ended at the best one
@@ -250,10 +250,10 @@ class Result:
             return f"Result(status={self.status!r}, ...)"
         if np.ndim(self.status):
             codes, runs = np.unique(np.asarray(self.status), return_counts=True)
-            tally = ", ".join(
+            counts = ", ".join(
                 f"{n} {words(Status, code)}" for code, n in zip(codes, runs, strict=True)
             )
-            return f"Result of {np.shape(self.status)} runs: {tally}"
+            return f"Result of {np.shape(self.status)} runs: {counts}"
         return "\n".join(f"{name:>11}: {text}" for name, text in self._rows().items())
 
     def _repr_html_(self) -> str | None:

@@ -39,18 +39,18 @@ def metered(
     """An operation at a batch of points, in the user's units.
 
     What is not computed is NaN: everything if no lane is active or the budget refuses, and the
-    idle lanes of a frugal player.
+    idle lanes of an expensive player.
     """
     outline, derivatives = player.outline, player.outline.derivatives(operation)
     wanted = jnp.any(active)
-    points = jnp.sum(active) if player.frugal else (wanted | player.eager) * active.size
+    points = jnp.sum(active) if player.expensive else (wanted | player.eager) * active.size
     fits = ~meter.refused & (points * (1 + derivatives) <= meter.limit - meter.spent)
     cost = np.zeros(5)
     cost[[player.level, 2 + player.level]] = 1, derivatives
     meter = meter.add(cost, fits * points)._replace(refused=~fits)
 
-    request = Request(player.level, operation, active.size, player.frugal)
-    flags = [active[:, None].astype(float)] if player.frugal else []
+    request = Request(player.level, operation, active.size, player.expensive)
+    flags = [active[:, None].astype(float)] if player.expensive else []
     given = jnp.hstack([*arguments, *flags])
 
     def blank(_: Array) -> Array:

@@ -53,7 +53,7 @@ def fingerprint(model: Model) -> str:
 def probe(model: Model, count: int = PROBES) -> list[Any]:
     """Each level's outputs at fixed points. Unlike its tape, these outlast an upgrade of JAX.
 
-    A level with a black box gives None, as its calls are dear and must all be counted.
+    A level with a black box gives None, as its calls are expensive and must all be counted.
     """
     points = _spread(model.upper.bounds, 2, count), _spread(model.lower.bounds, 3, count)
     prices = model.upper.formula.outline.m - model.lower.formula.outline.m

@@ -25,7 +25,7 @@ class OutOfEvaluations(Exception):
     pass
 
 
-class Tally:
+class EvaluationCounter:
     """What a `Meter` is to a compiled run."""
 
     def __init__(self) -> None:
@@ -51,8 +51,8 @@ class Tally:
 
 
 class Oracle:
-    def __init__(self, model: Model, compiler: Compiler, tally: Tally) -> None:
-        self.model, self.compiler, self.tally = model, compiler, tally
+    def __init__(self, model: Model, compiler: Compiler, counter: EvaluationCounter) -> None:
+        self.model, self.compiler, self.counter = model, compiler, counter
         self._programs: dict[Any, Callable[..., Any]] = {}
 
     @property
@@ -83,7 +83,7 @@ class Oracle:
         not the small difference of large terms at that point."""
         z = np.clip(0, *self.bounds).astype(self.bounds[0].dtype)
         z = np.pad(z, (0, self.layout.size - z.size))
-        self.tally.charge(1, 1, z.size)
+        self.counter.charge(1, 1, z.size)
         return z, *self.call(conditions.follower_jacobian, self.layout, z)
 
     def _relations(self) -> Relations:
@@ -95,7 +95,7 @@ class Oracle:
         ]
         if (upper := self.model.upper.formula).outline.differentiable:
             count = upper.outline.rows + owners_of(upper, layout.leader_kinks).size
-            self.tally.charge(0, 1, count)
+            self.counter.charge(0, 1, count)
             packed = self.call(conditions.leader_jacobian, layout, z, np.False_)
             jacobian = packed[count + z.size :].reshape(count, -1)
             parts.append((packed[1:count], jacobian[1:], gradients[:0], 0))
@@ -133,7 +133,7 @@ class Oracle:
 
     def about(self, model: Model) -> "Oracle":
         """The oracle of a model that is derived from this one, on the same account."""
-        return Oracle(model, self.compiler, self.tally)
+        return Oracle(model, self.compiler, self.counter)
 
     def call(self, function: Any, static: Any, *arguments: Any, **options: Any) -> Any:
         key = function, static, arguments[0].shape
@@ -146,16 +146,16 @@ class Oracle:
     ) -> np.ndarray:
         """Call a function of many points in batches of a few widths. Idle lanes count."""
         formula, parts = self.model.sides[level].formula, []
-        frugal = formula.tape.callbacks and not formula.outline.batched
+        expensive = formula.tape.callbacks and not formula.outline.batched
         while len(points):
             fitting = [
                 w
                 for w in WIDTHS
                 if w <= (8 if w < 1000 else 2) * len(points) and w * points.shape[1] < 2**20
             ]
-            width = 1 if frugal or not fitting else fitting[-1]
+            width = 1 if expensive or not fitting else fitting[-1]
             batch, points = points[:width], points[width:]
-            self.tally.charge(level, width, derivatives)
+            self.counter.charge(level, width, derivatives)
             padded = (
                 batch
                 if len(batch) == width

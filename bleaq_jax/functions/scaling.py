@@ -41,7 +41,7 @@ class Player(NamedTuple):
     data: Any  # what the formula computes with
     frame: Frame
     exact: bool  # its functions are differentiated
-    frugal: bool  # evaluate busy lanes one by one, rather than whole batches
+    expensive: bool  # evaluate busy lanes one by one, rather than whole batches
     noise: Any  # the relative error of a follower's response
     tie: float  # follower values that are closer than this are equal
     eager: bool  # compute every batch, without a test of whether any lane needs it
@@ -120,9 +120,13 @@ class Task(NamedTuple):
         return self.upper.frame
 
     @property
-    def frugal(self) -> bool:
+    def expensive(self) -> bool:
         """Whether evaluations matter more than time."""
-        return self.upper.frugal or self.lower.frugal or not (self.upper.exact and self.lower.exact)
+        return (
+            self.upper.expensive
+            or self.lower.expensive
+            or not (self.upper.exact and self.lower.exact)
+        )
 
     @property
     def block(self) -> int:
@@ -145,7 +149,7 @@ class Task(NamedTuple):
 
 
 def task_of(
-    problem: Problem | Model, derivatives: bool, frugal: bool = False, lockstep: bool = False
+    problem: Problem | Model, derivatives: bool, expensive: bool = False, lockstep: bool = False
 ) -> Task:
     """The task with unit scales; `in_frame` gives it the measured ones.
 
@@ -164,7 +168,7 @@ def task_of(
 
     def player(level: int, outline: Outline) -> Player:
         exact = derivatives and outline.differentiable
-        one_by_one = (frugal or not exact) and not outline.batched
+        one_by_one = (expensive or not exact) and not outline.batched
         formula = model.sides[level].formula
         eager = lockstep and not one_by_one and hazards.is_cheap(formula.tape)
         fragile = not (lockstep and hazards.has_finite_slopes(formula.tape))

@@ -13,7 +13,7 @@ from bleaq_jax.result import (
     Broken,
 )
 
-TIGHT_BUDGET = 500_000  # under this many evaluations, idle lanes are too dear to compute
+TIGHT_BUDGET = 500_000  # under this many evaluations, idle lanes are too expensive to compute
 
 
 @jax.tree_util.register_dataclass

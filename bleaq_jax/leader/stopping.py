@@ -11,7 +11,7 @@ from bleaq_jax.numerics.arrays import namespace
 
 CONFIRMATIONS = 3  # restarts that must end at the best optimum
 FRUITLESS = 8  # or restarts in a row that find no better one
-AMPLE = 6000  # units of work, after which a search settles for less evidence
+LONG_SEARCH = 6000  # units of work, after which a search settles for less evidence
 LONE = 3  # times as much of either, for a best optimum that nothing has confirmed
 LITTLE = 0.02  # of |F|: what may then be left to gain
 
@@ -52,16 +52,18 @@ def restarts_are_fruitless(progress: Progress) -> Any:
     return (fruitless >= FRUITLESS) & is_confirmed(progress) | (fruitless >= LONE * FRUITLESS)
 
 
-def work_is_ample(progress: Progress) -> Any:
+def long_search_has_stalled(progress: Progress) -> Any:
     """A long search may end if most of its work has brought nothing, or its last part and little
     is left to gain."""
     late, idle = (progress.work > share * progress.gained_at for share in (1.2, 3))
     estimated = progress.gain_left < float("inf")
-    ample = (progress.work >= AMPLE) & is_confirmed(progress) | (progress.work >= LONE * AMPLE)
-    return ample & estimated & (idle | late & _has_little_left(progress))
+    long = (progress.work >= LONG_SEARCH) & is_confirmed(progress) | (
+        progress.work >= LONE * LONG_SEARCH
+    )
+    return long & estimated & (idle | late & _has_little_left(progress))
 
 
-RULES = is_covered, descents_agree, restarts_agree, restarts_are_fruitless, work_is_ample
+RULES = is_covered, descents_agree, restarts_agree, restarts_are_fruitless, long_search_has_stalled
 
 
 def has_seen_enough(progress: Progress) -> Any:

@@ -1,4 +1,4 @@
-"""Variation that learns the landscape's large-scale shape, in NumPy or in JAX.
+"""Variation that learns the objective's large-scale shape, in NumPy or in JAX.
 
 This is the matrix adaptation evolution strategy (Beyer and Sendhoff, 2017): it behaves as CMA-ES
 does, and needs no decomposition.

@@ -31,8 +31,8 @@ class Answer(NamedTuple):
 
 
 def assess(lower: Player, xu: Array, xl: Array, meter: Meter) -> tuple[Answer, Meter]:
-    """Evaluate a batch. No lane is ever idle, so even a frugal player takes it whole."""
-    values, meter = evaluate(lower._replace(frugal=False), xu, xl, jnp.ones((), bool), meter)
+    """Evaluate a batch. No lane is ever idle, so even an expensive player takes it whole."""
+    values, meter = evaluate(lower._replace(expensive=False), xu, xl, jnp.ones((), bool), meter)
     return Answer(xl, values, fitness(values[..., 0], lower.violation(values))), meter
 
 

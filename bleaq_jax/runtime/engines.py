@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from bleaq_jax.follower.choice import account_of
 from bleaq_jax.functions.model import Model
-from bleaq_jax.functions.oracle import Oracle, Tally
+from bleaq_jax.functions.oracle import EvaluationCounter, Oracle
 from bleaq_jax.leader.books import Knowledge, Limits
 from bleaq_jax.leader.host.driver import Hosted
 from bleaq_jax.leader.traced.bookkeeping import Method
@@ -117,8 +117,8 @@ class OnHost:
         """A `doubt` says why the follower is not to be taken for convex."""
         self.narrow = not environment.settings()[0]
         self.halted: Callable[[], Any] = never
-        oracle = Oracle(model, programs.Binder(), Tally())
-        oracle.tally.limit = int(limits.evaluations)
+        oracle = Oracle(model, programs.Binder(), EvaluationCounter())
+        oracle.counter.limit = int(limits.evaluations)
         with hosting():
             self.search = Hosted(oracle, method.population, lambda: self.halted(), not doubt)
             self.account = account_of(model, doubt)
@@ -151,7 +151,7 @@ class OnHost:
     def knowledge(self, state: Any) -> Knowledge:
         """With what has been spent since that state, too."""
         known = self.search.knowledge(state)
-        return known._replace(counts=np.maximum(known.counts, self.search.oracle.tally.counts))
+        return known._replace(counts=np.maximum(known.counts, self.search.oracle.counter.counts))
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from bleaq_jax.follower.host.interface import Follower, NotConvex
 from bleaq_jax.functions import regions
 from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
-from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations, Tally
+from bleaq_jax.functions.oracle import EvaluationCounter, Oracle, OutOfEvaluations
 from bleaq_jax.functions.reading import read
 from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics.host.simplex import never
@@ -92,9 +92,9 @@ def engine_for(
 
 def with_regions(model: Model) -> tuple[Model, np.ndarray]:
     """The model for a compiled search, and the evaluations that it took to find its regions."""
-    oracle = Oracle(model, Binder(), Tally())
+    oracle = Oracle(model, Binder(), EvaluationCounter())
     with np.errstate(all="ignore"):
-        return regions.with_regions(oracle), oracle.tally.counts
+        return regions.with_regions(oracle), oracle.counter.counts
 
 
 def run(
@@ -147,7 +147,7 @@ def follower_on_host(
     except _OnlyFloat32:
         raise NotConvex from None  # so that the compiled search takes over
     fixed = model.at(xu)._replace(solver=None)
-    oracle = Oracle(fixed, Binder(), Tally())
+    oracle = Oracle(fixed, Binder(), EvaluationCounter())
     with original_exceptions(), hosting():
         yield oracle, follower_for(oracle, never, trusting)
 

@@ -217,7 +217,7 @@ def test_respond_and_verify_see_past_a_stiff_penalty():
     assert not bq.verify(problem, [12.5], [1, 0, 10.5 / 11, 0]).ok
 
 
-def test_verify_is_not_blinded_by_a_dear_variable_in_a_wide_box():
+def test_verify_is_not_blinded_by_a_costly_variable_in_a_wide_box():
     follower = Level(lambda x, y: y[0] + 1e5 * y[1], ([0, 0], [5, 1e9]))
     found = bq.verify(bq.Problem(Level(lambda x, y: x[0], (0, 1)), follower), [1], [5, 0])
     assert (found.ok, found.follower_gap) == (False, 5)

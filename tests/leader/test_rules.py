@@ -7,7 +7,7 @@ import pytest
 from bleaq_jax import Status
 from bleaq_jax.leader import closing, stopping
 from bleaq_jax.leader.closing import Seen
-from bleaq_jax.leader.stopping import AMPLE, FRUITLESS, Progress, Restarts
+from bleaq_jax.leader.stopping import FRUITLESS, LONG_SEARCH, Progress, Restarts
 
 LONE = Progress(-9.0, 1, np.inf, False, False, Restarts(9, 1, 0), 0.0, 0.0)
 
@@ -30,11 +30,15 @@ def run(request):
         ({"restarts": Restarts(9, 2, FRUITLESS)}, True, True),
         ({"restarts": Restarts(9, 1, FRUITLESS)}, False, False),
         ({"restarts": Restarts(30, 1, 3 * FRUITLESS)}, True, False),
-        ({"work": AMPLE, "gained_at": AMPLE / 2, "gain_left": 0.1}, True, True),
-        ({"work": AMPLE, "gained_at": AMPLE / 2, "gain_left": 5.0}, False, False),
-        ({"work": AMPLE, "gained_at": AMPLE / 4, "gain_left": 5.0}, False, False),
-        ({"work": AMPLE, "gained_at": AMPLE / 4, "gain_left": 5.0, "hits": 2}, True, True),
-        ({"work": 3 * AMPLE, "gained_at": AMPLE / 4, "gain_left": 5.0}, True, False),
+        ({"work": LONG_SEARCH, "gained_at": LONG_SEARCH / 2, "gain_left": 0.1}, True, True),
+        ({"work": LONG_SEARCH, "gained_at": LONG_SEARCH / 2, "gain_left": 5.0}, False, False),
+        ({"work": LONG_SEARCH, "gained_at": LONG_SEARCH / 4, "gain_left": 5.0}, False, False),
+        (
+            {"work": LONG_SEARCH, "gained_at": LONG_SEARCH / 4, "gain_left": 5.0, "hits": 2},
+            True,
+            True,
+        ),
+        ({"work": 3 * LONG_SEARCH, "gained_at": LONG_SEARCH / 4, "gain_left": 5.0}, True, False),
     ],
 )
 def test_fruitless_effort_alone_may_end_a_search_but_confirms_nothing(

@@ -15,7 +15,7 @@ from bleaq_jax.paper.state import Member
 from bleaq_jax.runtime.environment import compiler_options
 
 PAPER = bq.BLEAQ.paper()
-AMPLE = 499_999  # evaluations; a budget from 500,000 up would compile again
+EVALUATIONS = 499_999  # a budget from 500,000 up would compile again
 KEY = np.array([0, 1], np.uint32)
 
 
@@ -43,7 +43,9 @@ def game(kink=0.0, care=1.0, top=9.0, wish=1.0):
 
 
 def solve(problem, seed=0, **budget):
-    return bq.solve(problem, PAPER, seed=seed, budget=bq.Budget(**{"evaluations": AMPLE} | budget))
+    return bq.solve(
+        problem, PAPER, seed=seed, budget=bq.Budget(**{"evaluations": EVALUATIONS} | budget)
+    )
 
 
 def test_a_quadratic_follower_is_solved_and_verified():
@@ -102,7 +104,7 @@ def test_a_run_cut_short_can_be_verified_but_is_no_success():
 
 
 def test_a_cut_before_the_first_solve_ends_with_a_check_of_the_guess():
-    budget = bq.Budget(evaluations=AMPLE, seconds=1e-9)
+    budget = bq.Budget(evaluations=EVALUATIONS, seconds=1e-9)
     result = bq.solve(game(), PAPER, x0=[2.0, -1.0], budget=budget)
     assert (result.generations, result.status) == (0, bq.Status.BUDGET_SPENT)
     np.testing.assert_allclose([result.xu, result.xl], [[2, -1], [2, 0]], atol=1e-6)

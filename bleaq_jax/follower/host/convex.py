@@ -54,7 +54,7 @@ class Convex:
     def solve(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row with its answer in place, and the outcomes. The rows hold the starts."""
         system, layout, points = self.system, self.system.layout, points.copy()
-        system.oracle.tally.solved(len(points))
+        system.oracle.counter.solved(len(points))
         outcomes = np.full(len(points), int(Outcome.OPTIMAL))
         if not self.polynomial:
             for i, z in enumerate(points):
@@ -104,15 +104,15 @@ class Convex:
 
     def optimum(self, cost: Any, low: Any, high: Any, start: Any, whole: Any = ()) -> Optimum:
         quadratics, simplex, _ = self.matrices
-        tally = self.system.oracle.tally
-        tally.worked(low.size)
+        counter = self.system.oracle.counter
+        counter.worked(low.size)
         if not np.isfinite(cost).all() or np.isnan(high).any() or quadratics is None:
             return Optimum(Outcome.UNDEFINED)
         if simplex:
             return simplex.solve(cost, low, high, whole)
         before = quadratics.factorised
         found, self.sides = quadratics.solve(cost, low, high, start, self.sides)
-        tally.work += (quadratics.factorised - before) * (1 + low.size / 100)
+        counter.work += (quadratics.factorised - before) * (1 + low.size / 100)
         return found
 
     def sensitivity(self, z: np.ndarray, wish: np.ndarray) -> tuple[np.ndarray, bool]:

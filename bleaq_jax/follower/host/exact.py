@@ -45,7 +45,7 @@ class Exact:
     ) -> None:
         self.oracle, self.halted, self.examiner, self.wide = oracle, halted, examiner, wide
         self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
-        self.dear, self.proves = examiner is not None, examiner is None
+        self.expensive, self.proves = examiner is not None, examiner is None
         self.system, (low, high) = System(oracle), oracle.model.upper.bounds
         self.enumerable = bool(np.all(np.array(oracle.model.traits.integer[0]) | (low == high)))
         self.convex = Convex(self.system, halted)

@@ -32,9 +32,9 @@ class Answer(NamedTuple):
 
 class Follower(Protocol):
     """`searched.py` is the shortest example. A follower evaluates its own rows with
-    `oracle.values(1, ...)`, and counts the problems that it solves with `oracle.tally.solved`."""
+    `oracle.values(1, ...)`, and counts the problems that it solves with `oracle.counter.solved`."""
 
-    dear: bool  # each answer is expensive, so the leader takes fewer starts and a linear Ψ
+    expensive: bool  # each answer is expensive, so the leader takes fewer starts and a linear Ψ
     proves: bool  # its evidence is a checked bound, as a rule
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:

@@ -14,7 +14,7 @@ ROUNDED = 1e-5  # how far from a whole number or outside a bound a solver's answ
 
 
 class Own:
-    dear, proves = True, False  # only the last answer is examined
+    expensive, proves = True, False  # only the last answer is examined
 
     def __init__(self, oracle: Oracle, examiner: Callable[[], Follower]) -> None:
         self.oracle, self.examiner = oracle, cache(examiner)
@@ -27,7 +27,7 @@ class Own:
         oracle, box = self.oracle, self.oracle.boxes[1]
         middle = self._allowed(box.origin + box.width / 2)
         guess = middle if near is None or near.outcome != Outcome.OPTIMAL else near.xl
-        oracle.tally.solved(len(xu))
+        oracle.counter.solved(len(xu))
         given = np.array([oracle.call(solver_answer, None, x, guess) for x in xu])
         defined = np.isfinite(given).all(axis=1)
         xl = np.where(defined[:, None], self._allowed(given), middle)

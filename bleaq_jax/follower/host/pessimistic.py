@@ -24,7 +24,7 @@ class Pessimistic:
         self.adversaries = [
             follower_of(oracle.about(adversary(oracle.model, *aim))) for aim in aims
         ]
-        self.dear, self.proves = self.adversaries[0].dear, self.adversaries[0].proves
+        self.expensive, self.proves = self.adversaries[0].expensive, self.adversaries[0].proves
 
     def forget(self) -> None:
         for follower in self.adversaries:

@@ -210,7 +210,7 @@ class Pieces:
     def vertex(self, cost: np.ndarray, low: Any, high: Any, whole: Any = ()) -> Any:
         """The LP of a polyhedral piece."""
         self._simplex = self._simplex or Simplex(self.constant[0], self.halted)
-        self.system.oracle.tally.worked(low.size // 4)
+        self.system.oracle.counter.worked(low.size // 4)
         shift = np.append(np.zeros(self.size), self.constant[1])
         return self._simplex.solve(cost, low - shift, high - shift, whole)
 
@@ -218,7 +218,7 @@ class Pieces:
         """The QP of a convex F by the primal method, from a `u` within the limits."""
         point, shift = _dense(self.at(u, Goal())), np.append(0 * u, self.constant[1])
         cost, limits = point.gradient - self.curvature @ u, (low - shift, high - shift)
-        self.system.oracle.tally.worked(self.size**2 // 4)
+        self.system.oracle.counter.worked(self.size**2 // 4)
         found = primal.minimise(self.curvature, cost, point.jacobian, *limits, u, self.halted)
         point = self.at(found.x, Goal()) if found.outcome == Outcome.OPTIMAL else point
         return Reached(found.outcome, point, found.rates)
@@ -259,7 +259,7 @@ class Pieces:
         return Reached(Outcome.OPTIMAL, point, found.rates)
 
     def _hessian(self, u: np.ndarray, weights: np.ndarray, goal: Goal) -> np.ndarray:
-        self.system.oracle.tally.worked(self.size**2 // 20)
+        self.system.oracle.counter.worked(self.size**2 // 20)
         system, z, own = self.system, u[: self.excess.start], self.gaps.stop - self.size
         if self.quadratic and goal.weight and not self.linear:
             return self.curvature

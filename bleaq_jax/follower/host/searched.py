@@ -16,7 +16,7 @@ from bleaq_jax.result import Check
 
 
 class Searched:
-    dear, proves = True, False
+    expensive, proves = True, False
 
     def __init__(self, oracle: Oracle, halted: Callable[[], Any], wide: bool) -> None:
         self.oracle, self.halted, self.wide = oracle, halted, wide
@@ -53,7 +53,7 @@ class Searched:
         return given if given and evidence.floor == np.inf else best, evidence
 
     def _search(self, xu: Any, starts: Any, rng: np.random.Generator) -> tuple[Answer, Any, float]:
-        count, tally = len(xu), self.oracle.tally
+        count, counter = len(xu), self.oracle.counter
         lanes, words = (
             np.minimum(np.arange(DECISIONS), count - 1),
             rng.integers(2**32, size=2, dtype=np.uint32),
@@ -63,11 +63,11 @@ class Searched:
             starts[lanes],
             np.arange(DECISIONS) < count,
             words,
-            np.int64(min(tally.left, 2**62)),
+            np.int64(min(counter.left, 2**62)),
         )
         found = self.plain.call(search_each, self.wide, *given, large=True)
-        tally.counts[:4] += found.counts[:4]
-        tally.solved(count)
+        counter.counts[:4] += found.counts[:4]
+        counter.solved(count)
         if found.refused:
             raise OutOfEvaluations
         causes = found.unbounded, ~np.isfinite(found.violation), found.violation > 0

@@ -176,7 +176,7 @@ class System:
 
     def _matrices(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         layout = self._without_steady_terms
-        self.oracle.tally.charge(1, 1, layout.variables)
+        self.oracle.counter.charge(1, 1, layout.variables)
         terms, slopes = self.oracle.call(conditions.follower_matrices, layout, z * self.units)
         return terms / self.scales, slopes * self.units[layout.v, None] / self.scales
 
@@ -250,7 +250,7 @@ class System:
         """The gradient in `xu` of a weighted sum of the terms after f."""
         if self.affine:
             return weights @ self.first[1][:, self.layout.x]
-        self.oracle.tally.charge(1, 1, 1)
+        self.oracle.counter.charge(1, 1, 1)
         arguments = z * self.units, np.append(0, weights) / self.scales
         gradient = self.oracle.call(conditions.follower_pullback, self.layout, *arguments)
         return gradient * self.units[self.layout.x]
@@ -262,7 +262,7 @@ class System:
         if z.size < layout.size:
             layout, count = replace(layout, slacks=0, leader_kinks=()), count - self.owners.size
         units, scales = self.units[: z.size], self.leader_scales[:count]
-        self.oracle.tally.charge(0, 1, count)
+        self.oracle.counter.charge(0, 1, count)
         packed = self.oracle.call(conditions.leader_jacobian, layout, z * units, np.bool_(tighten))
         jacobian = packed[count + z.size :].reshape(count, -1) * units / scales[:, None]
         rows = packed[:count] / scales
@@ -274,12 +274,12 @@ class System:
         """Of a weighted sum of the leader's rows, or of the follower's terms after f."""
         function = (conditions.leader_hessian, conditions.follower_hessian)[level]
         weights = np.append(0, weights) / self.scales if level else weights / self.leader_scales
-        self.oracle.tally.charge(level, 1, z.size)
+        self.oracle.counter.charge(level, 1, z.size)
         found = self.oracle.call(function, self.layout, z * self.units, weights)
         return _finite(found) * self.units * self.units[:, None]
 
     def _jacobian(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.oracle.tally.charge(1, 1, z.size)
+        self.oracle.counter.charge(1, 1, z.size)
         return self.oracle.call(conditions.follower_jacobian, self.layout, z)
 
     def _scaled(self, terms: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ Proposer = Callable[[np.ndarray, np.random.Generator, bool], Proposal]  # of xu,
 class Whole:
     """`inner` answers for the continuous variables, given `xu` with an assignment appended."""
 
-    dear = False
+    expensive = False
 
     def __init__(
         self, oracle: Oracle, propose: Proposer, check: Check, inner: Follower | None, wide: bool
@@ -95,7 +95,7 @@ class Whole:
         """The continuous variables, for each assignment."""
         count = len(proposal.assignments)
         if self.inner is None or not count:
-            self.oracle.tally.solved(count > 0)
+            self.oracle.counter.solved(count > 0)
             return None
         given = np.hstack([np.tile(xu, (count, 1)), proposal.assignments])
         return self.inner.respond(given, None, rng)

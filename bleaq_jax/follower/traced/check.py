@@ -38,7 +38,7 @@ class Verdict(NamedTuple):
 def check_lanes(task: Task) -> int:
     """The width of a batch of follower solves, in the search as in the check."""
     size = max(task.upper.dim // 2, task.lower.dim)
-    return 8 if size > 32 else 16 if size > 12 or task.frugal else 32
+    return 8 if size > 32 else 16 if size > 12 or task.expensive else 32
 
 
 def check_starts(task: Task, xl: Array, lanes: int, stream: Array) -> Array:
@@ -59,7 +59,7 @@ def check_effort(task: Task, lanes: int, has_alternatives: Array | bool) -> Effo
     """Every pass in every lane; where idle lanes are free, each costly pass in only a few."""
     lane = jnp.arange(lanes)
     wanted = jnp.ones((Pass.TILT + 1, lanes), bool)
-    if task.lower.frugal:
+    if task.lower.expensive:
         wanted = jnp.stack(
             [
                 lane < 10,  # WARM
@@ -79,7 +79,7 @@ def check_effort(task: Task, lanes: int, has_alternatives: Array | bool) -> Effo
     tilt = jnp.where(lane % 2, 3e4, 1.0)
     # Random points find narrow basins in few dimensions, and ever less in more.
     dim = task.lower.dim
-    samples = jnp.asarray(max(8, 64 // dim) if task.lower.frugal else 32 if dim <= 12 else 4)
+    samples = jnp.asarray(max(8, 64 // dim) if task.lower.expensive else 32 if dim <= 12 else 4)
     bar, yes = jnp.full((len(Pass), lanes), jnp.inf, float), jnp.ones((), bool)
     return Effort(
         wanted, bar, samples, tilt, lane >= 0, careful=yes, probes_leaps=yes, surrogates=yes

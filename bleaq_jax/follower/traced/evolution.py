@@ -72,7 +72,7 @@ def evolve(
         better = (number == 0) | ((score < scores) & ~known)
         members = choose(better, children, members)
         scores = jnp.where(better, jnp.where(known, jnp.inf, score), scores)
-        if player.frugal:  # otherwise an idle lane costs as much as a busy one
+        if player.expensive:  # otherwise an idle lane costs as much as a busy one
             alpha = variation.variance_ratio(members, (end - start)[:, 0] ** 2 / 12)
             running &= alpha > jnp.where(course.alone, FINAL_VARIANCE_STOP, VARIANCE_STOP)
         return members, scores, running, meter, number + 1

@@ -70,7 +70,7 @@ class Response(NamedTuple):
 
 def alternative_count(task: Task) -> int:
     """The size of the follower's populations, and so of the alternatives that can found one."""
-    return 8 if task.lower.frugal or task.lower.dim > 32 else 16
+    return 8 if task.lower.expensive or task.lower.dim > 32 else 16
 
 
 def useful_passes(task: Task, has_alternatives: Array | bool) -> Array:

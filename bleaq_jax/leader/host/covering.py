@@ -6,28 +6,30 @@ from bleaq_jax.follower.host import branching
 from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import stack, upholds
 from bleaq_jax.leader.host.descents import Context
-from bleaq_jax.leader.host.landscape import Landscape, Member
+from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.leader.host.state import State
 from bleaq_jax.numerics.host import lattice
 
 AT_ONCE, BATCH = 256, 8  # points in a generation; between two looks at the clock
 
 
-def every_point(land: Landscape, state: State, context: Context, found: list[Member]) -> State:
+def every_point(
+    reduced: ReducedProblem, state: State, context: Context, found: list[Member]
+) -> State:
     first, least = int(state.coverage.starts), state.coverage.least
-    points = lattice.count(land.box.low, land.box.high)
+    points = lattice.count(reduced.box.low, reduced.box.high)
     numbers = np.arange(first, min(first + AT_ONCE, points))
-    xu = np.vstack([state.guesses, lattice.points(land.box.low, land.box.high, numbers)])
-    xu = xu[land.admissible(xu) | (np.arange(len(xu)) + first == 0)]
+    xu = np.vstack([state.guesses, lattice.points(reduced.box.low, reduced.box.high, numbers)])
+    xu = xu[reduced.admissible(xu) | (np.arange(len(xu)) + first == 0)]
     for start in range(0, len(xu), BATCH):
-        members, floor = _examined(land, xu[start : start + BATCH], context.rng)
+        members, floor = _examined(reduced, xu[start : start + BATCH], context.rng)
         found += members
         least = min(least, floor)
         if context.halted():
             return state
     optima = state.optima
     for member in sorted(found, key=lambda member: member.score)[:1]:
-        optima = optima.add(land, member, True)
+        optima = optima.add(reduced, member, True)
     tried = first + numbers.size
     floor = least if tried == points else -np.inf
     coverage = state.coverage._replace(
@@ -37,19 +39,19 @@ def every_point(land: Landscape, state: State, context: Context, found: list[Mem
 
 
 def every_piece(
-    land: Landscape, follower: Exact, state: State, context: Context, found: list[Member]
+    reduced: ReducedProblem, follower: Exact, state: State, context: Context, found: list[Member]
 ) -> State:
     best, scale, optima = context.best.value, follower.system.leader_scales[0], state.optima
-    margin = land.margin(best if np.isfinite(best) else 0) / scale / 10
-    z, floor, visited = branching.best_piece(follower.pieces, best / scale, margin, land.whole)
+    margin = reduced.margin(best if np.isfinite(best) else 0) / scale / 10
+    z, floor, visited = branching.best_piece(follower.pieces, best / scale, margin, reduced.whole)
     if z is not None:
         answer = follower.answer_at(z)
-        xu = np.where(land.whole, np.round(answer.xu) + 0.0, answer.xu)
+        xu = np.where(reduced.whole, np.round(answer.xu) + 0.0, answer.xu)
         answer, _ = follower.certified(answer._replace(xu=xu), context.rng)
-        found.append(land.member(answer, vouched=True))
-        optima, best = optima.add(land, found[0], True), min(best, found[0].value)
+        found.append(reduced.member(answer, vouched=True))
+        optima, best = optima.add(reduced, found[0], True), min(best, found[0].value)
     # Without any feasible point, the search goes on to find what stands in the way.
-    met = bool(np.isfinite(best) and best - floor * scale <= land.margin(best))
+    met = bool(np.isfinite(best) and best - floor * scale <= reduced.margin(best))
     coverage = state.coverage._replace(
         branched=True, visited=visited, complete=met, floor=floor * scale
     )
@@ -57,16 +59,16 @@ def every_piece(
 
 
 def _examined(
-    land: Landscape, xu: np.ndarray, rng: np.random.Generator
+    reduced: ReducedProblem, xu: np.ndarray, rng: np.random.Generator
 ) -> tuple[list[Member], float]:
     """The members at these points, and a bound on F there. One that rests on an answer without a
     proof is no bound: the true answer might suit the leader better."""
-    follower, oracle = land.follower, land.oracle
+    follower, oracle = reduced.follower, reduced.oracle
     if not follower.proves:
-        return land.solve(xu, None, rng), -np.inf
-    given = [m.answer for m in land.solve(xu, None, rng)] if land.exact else [None] * len(xu)
+        return reduced.solve(xu, None, rng), -np.inf
+    given = [m.answer for m in reduced.solve(xu, None, rng)] if reduced.exact else [None] * len(xu)
     examined = [follower.examine(x, answer, rng) for x, answer in zip(xu, given, strict=True)]
-    members = land.members(stack([answer for answer, _ in examined]))
+    members = reduced.members(stack([answer for answer, _ in examined]))
     proved = all(
         found.is_proof
         and found.settles_ties

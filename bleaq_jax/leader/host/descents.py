@@ -9,7 +9,7 @@ import numpy as np
 from bleaq_jax.follower.host import walk
 from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import Answer, row
-from bleaq_jax.leader.host.landscape import Landscape, Member
+from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import lattice, rescaling
 from bleaq_jax.numerics.host.simplex import Outcome
@@ -36,12 +36,14 @@ class Context(NamedTuple):
 
 
 # From an `xu`, a member that is near it, and the entries to leave alone.
-Descent = Callable[[Landscape, Context, np.ndarray, Member | None, Any], Member]
+Descent = Callable[[ReducedProblem, Context, np.ndarray, Member | None, Any], Member]
 
 
-def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = False) -> Member:
+def on_pieces(
+    reduced: ReducedProblem, context: Context, xu: Any, near: Any, frozen: Any = False
+) -> Member:
     """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces elsewhere."""
-    follower: Any = land.exact
+    follower: Any = reduced.exact
     pieces, system = follower.pieces, follower.system
     answer = row(follower.any_answer(xu[None], near and near.answer), 0)
     if answer.outcome == Outcome.INFEASIBLE:
@@ -54,14 +56,15 @@ def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any
                 )
             answer = row(follower.any_answer((z * system.units)[None, system.layout.x], answer), 0)
     if answer.outcome != Outcome.OPTIMAL:
-        return land.member(follower.least_infeasible(answer))
+        return reduced.member(follower.least_infeasible(answer))
 
     curved = not follower.convex.matrices.simplex
-    if curved and not (pieces.quadratic or land.margins.size or np.all(frozen)):
+    if curved and not (pieces.quadratic or reduced.margins.size or np.all(frozen)):
         answer, ended = _quasi_newton(follower, answer, frozen, context)
-        member, best = land.member(answer), context.best.value
+        member, best = reduced.member(answer), context.best.value
         hopeless = (
-            system.layout.size > CHEAP_WALK and member.value > best + PROMISING * land.margin(best)
+            system.layout.size > CHEAP_WALK
+            and member.value > best + PROMISING * reduced.margin(best)
         )
         if ended or hopeless or context.halted():
             return member
@@ -73,48 +76,52 @@ def on_pieces(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any
         pieces, z, frozen, walk.Known(routes, context.usual / system.leader_scales[0])
     )
     if walked.route and walked.route[-1] in routes:
-        member = land.blank()._replace(
+        member = reduced.blank()._replace(
             value=routes[walked.route[-1]][1], violation=routes[walked.route[-1]][0]
         )
     else:
-        member = land.member(
+        member = reduced.member(
             follower.answer_at(walked.z), vouched=walked.outcome != Outcome.INFEASIBLE
         )
         if member.value < context.best.value:  # a mistake of the follower would breed
             answer, _ = follower.certified(member.answer, context.rng)
-            member = member if answer is member.answer else land.member(answer)
+            member = member if answer is member.answer else reduced.member(answer)
         if walked.outcome == Outcome.UNBOUNDED:
             member = member._replace(violation=0.0, value=-np.inf)
     routes.update(dict.fromkeys(walked.route, member.score))
     return member
 
 
-def across_flats(land: Landscape, context: Context, xu: Any, near: Any, _: Any = False) -> Member:
+def across_flats(
+    reduced: ReducedProblem, context: Context, xu: Any, near: Any, _: Any = False
+) -> Member:
     """With prices, F is level over wide pieces, and a descent that starts there stays there. So go
     on in a random direction, from piece to piece, until one leads somewhere."""
-    follower: Any = land.exact
-    member, system = on_pieces(land, context, xu, near), follower.system
-    direction = context.rng.normal(size=xu.size) * (land.box.width > 0)
+    follower: Any = reduced.exact
+    member, system = on_pieces(reduced, context, xu, near), follower.system
+    direction = context.rng.normal(size=xu.size) * (reduced.box.width > 0)
     latest, units = member, system.units[system.layout.x]
     for _ in range(FLATS):
-        if not stayed(land, xu, latest) or land.beats(latest, member) or context.halted():
+        if not stayed(reduced, xu, latest) or reduced.beats(latest, member) or context.halted():
             break
         z = walk.far_side(follower.pieces, latest.answer.z, direction)
         if z is None:
             break
         beyond = (z[: xu.size] + STEP_OVER * direction) * units
-        before, xu = xu, np.clip(beyond, land.box.low, land.box.high)
+        before, xu = xu, np.clip(beyond, reduced.box.low, reduced.box.high)
         if np.allclose(before, xu, rtol=0, atol=STEP_OVER * units / 10):
             break
-        latest = on_pieces(land, context, xu, latest)
-    return latest if land.beats(latest, member) else member
+        latest = on_pieces(reduced, context, xu, latest)
+    return latest if reduced.beats(latest, member) else member
 
 
-def stayed(land: Landscape, xu: np.ndarray, member: Member) -> bool:
+def stayed(reduced: ReducedProblem, xu: np.ndarray, member: Member) -> bool:
     """Whether a descent from `xu` found no way down. One that joined another's route has no `z`."""
     if not np.isfinite(member.value) or member.answer.outcome != Outcome.OPTIMAL:
         return False
-    return bool(np.abs(land.encode(member.answer.xu) - land.encode(xu)).max() < tolerances.ACTIVE)
+    return bool(
+        np.abs(reduced.encode(member.answer.xu) - reduced.encode(xu)).max() < tolerances.ACTIVE
+    )
 
 
 def _quasi_newton(
@@ -160,36 +167,38 @@ def _quasi_newton(
 def over_whole_numbers(inner: Descent | None) -> Descent:
     """Move to the first better neighbour until there is none. `inner` does the other variables."""
 
-    def descend(land: Landscape, context: Context, xu: Any, near: Any, _: Any = False) -> Member:
-        whole, rng = land.whole, context.rng
+    def descend(
+        reduced: ReducedProblem, context: Context, xu: Any, near: Any, _: Any = False
+    ) -> Member:
+        whole, rng = reduced.whole, context.rng
 
         def settled(xu: np.ndarray, near: Member | None) -> Member:
             if inner is None:
-                return land.solve(xu[None], near, rng)[0]
-            return inner(land, context, xu, near, whole)
+                return reduced.solve(xu[None], near, rng)[0]
+            return inner(reduced, context, xu, near, whole)
 
-        if land.exact and rng.uniform() < 0.5:  # start where the relaxation leads
-            relaxed = on_pieces(land, context._replace(routes={}), xu, near)
-            xu = _rounded(land, relaxed) if relaxed.violation == 0 else xu
+        if reduced.exact and rng.uniform() < 0.5:  # start where the relaxation leads
+            relaxed = on_pieces(reduced, context._replace(routes={}), xu, near)
+            xu = _rounded(reduced, relaxed) if relaxed.violation == 0 else xu
         member, seen = settled(xu, near), {xu.tobytes()}
         while member.value > -np.inf and not context.halted():
             moves = lattice.neighbours(
-                member.answer.xu[whole], land.box.low[whole], land.box.high[whole], rng
+                member.answer.xu[whole], reduced.box.low[whole], reduced.box.high[whole], rng
             )
             around = np.tile(member.answer.xu, (len(moves), 1))
             around[:, whole] = moves
-            if land.exact and member.violation == 0:
-                around = np.vstack([_rounded(land, member), around])
+            if reduced.exact and member.violation == 0:
+                around = np.vstack([_rounded(reduced, member), around])
             around = around[[x.tobytes() not in seen for x in around]]
-            around = around[land.admissible(around) | (member.violation > 0)]
+            around = around[reduced.admissible(around) | (member.violation > 0)]
             better = None
             for first in range(0, len(around), NEIGHBOURS):
                 seen.update(x.tobytes() for x in around[first : first + NEIGHBOURS])
                 best = min(
-                    land.solve(around[first : first + NEIGHBOURS], member, rng),
+                    reduced.solve(around[first : first + NEIGHBOURS], member, rng),
                     key=lambda m: m.score,
                 )
-                if land.beats(best, member) or context.halted():
+                if reduced.beats(best, member) or context.halted():
                     better = min(best, member, key=lambda m: m.score)
                     break
             if better is None:
@@ -204,11 +213,11 @@ def over_whole_numbers(inner: Descent | None) -> Descent:
     return descend
 
 
-def _rounded(land: Landscape, member: Member) -> np.ndarray:
+def _rounded(reduced: ReducedProblem, member: Member) -> np.ndarray:
     """The best whole point of the member's piece if that is known, or else the nearest one."""
-    follower: Any = land.exact
+    follower: Any = reduced.exact
     xu, system = member.answer.xu, follower.system
     if follower.pieces.by_simplex:
-        z = walk.best_whole(follower.pieces, member.answer.z, np.flatnonzero(land.whole))
+        z = walk.best_whole(follower.pieces, member.answer.z, np.flatnonzero(reduced.whole))
         xu = xu if z is None else (z * system.units)[system.layout.x]
-    return np.where(land.whole, np.round(xu) + 0.0, xu)
+    return np.where(reduced.whole, np.round(xu) + 0.0, xu)

@@ -13,8 +13,8 @@ from bleaq_jax.leader import stopping
 from bleaq_jax.leader.books import Knowledge, Limits
 from bleaq_jax.leader.host import closing, generation
 from bleaq_jax.leader.host.descents import Context
-from bleaq_jax.leader.host.landscape import NO_ANSWER, Landscape, Member
 from bleaq_jax.leader.host.optima import Coverage, Record
+from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem
 from bleaq_jax.leader.host.state import MEMBERS, Books, State
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.host.simplex import Outcome
@@ -31,19 +31,21 @@ class Hosted:
         self, oracle: Oracle, population: int | None, halted: Callable[[], Any], trusting: bool
     ) -> None:
         self.oracle, self.halted = oracle, halted
-        self.land = Landscape(oracle, follower_for(oracle, halted, trusting))
-        self.plan = generation.plan_for(self.land, population)
-        self.certified = self.land.exact is not None and self.land.exact.examiner is None
+        self.reduced = ReducedProblem(oracle, follower_for(oracle, halted, trusting))
+        self.plan = generation.plan_for(self.reduced, population)
+        self.certified = self.reduced.exact is not None and self.reduced.exact.examiner is None
         _ = oracle.scales  # what every run pays, before any begins
-        self.land.follower.forget()
-        self.opening = oracle.tally.counts.copy()
+        self.reduced.follower.forget()
+        self.opening = oracle.counter.counts.copy()
 
     def init(self, words: np.ndarray, x0: Any, limits: Limits) -> State:
-        land, rows = self.land, (limits.history, 2)
-        blank, outline = land.blank(), self.oracle.model.lower.formula.outline
+        reduced, rows = self.reduced, (limits.history, 2)
+        blank, outline = reduced.blank(), self.oracle.model.lower.formula.outline
         running = np.array(int(Status.RUNNING))
         books = np.full(rows, np.nan), np.zeros(rows, np.int64)
-        guesses = np.zeros((0, outline.n)) if x0 is None else land.decode(land.encode(x0[None]))
+        guesses = (
+            np.zeros((0, outline.n)) if x0 is None else reduced.decode(reduced.encode(x0[None]))
+        )
         pairs = blank.answer.xu, blank.answer.xl, blank.answer.multipliers, blank.upper
         return State(
             run=Books(words, limits, self.opening, 0, 0, *books, running, running, False),
@@ -72,21 +74,21 @@ class Hosted:
 
     def step(self, state: State) -> State:
         """One generation, or the close of the run."""
-        run, tally = state.run, self.oracle.tally
+        run, counter = state.run, self.oracle.counter
         if run.generation >= run.limits.generations and not state.finished:
             run = _cut(run, Status.BUDGET_SPENT)
         state = state._replace(run=run._replace(rounds=run.rounds + 1))
         rng = np.random.default_rng([*run.words.tolist(), int(run.rounds)])
-        tally.counts, tally.limit = run.counts.copy(), int(run.limits.evaluations)
-        tally.work = float(state.work)
-        self.land.follower.forget()
+        counter.counts, counter.limit = run.counts.copy(), int(run.limits.evaluations)
+        counter.work = float(state.work)
+        self.reduced.follower.forget()
         with np.errstate(all="ignore"):
             closes = state.finished or run.cut != Status.RUNNING
             state = self._close(state, rng) if closes else self._search(state, rng)
         return state._replace(run=self._recorded(state))
 
     def result(self, state: State) -> Result:
-        return closing.report(self.land, state)
+        return closing.report(self.reduced, state)
 
     def knowledge(self, state: State) -> Knowledge:
         members = [m for m in (state.elite, *state.population) if not np.isnan(m.upper[0])] or [
@@ -104,20 +106,20 @@ class Hosted:
         run = run._replace(history=history, spending=spending, counts=run.counts + known.counts)
         run = run._replace(rounds=known.generations, generation=known.generations)
         return state._replace(
-            run=run, guesses=np.clip(known.xu, self.land.box.low, self.land.box.high)
+            run=run, guesses=np.clip(known.xu, self.reduced.box.low, self.reduced.box.high)
         )
 
     def _search(self, state: State, rng: np.random.Generator) -> State:
-        land, context, before = self.land, self._context(state, rng), state
+        reduced, context, before = self.reduced, self._context(state, rng), state
         found: list[Member] = []
         state = self._generation(state, context, found)
         solved = [m for m in found if not np.isnan(m.upper).all() or m.violation > 0]
         seen = state.seen | np.isin(list(Outcome), [member.answer.outcome for member in solved])
         state, work = (
             self._with_elite(state._replace(seen=seen), solved, rng),
-            self.oracle.tally.work,
+            self.oracle.counter.work,
         )
-        gained_at = work if land.beats(state.elite, before.elite) else state.gained_at
+        gained_at = work if reduced.beats(state.elite, before.elite) else state.gained_at
         state = state._replace(work=work, gained_at=gained_at)
         rule = stopping.is_covered if self.plan.enumerated else stopping.has_seen_enough
         enough = rule(state.progress) and state.run.cut == Status.RUNNING
@@ -142,14 +144,14 @@ class Hosted:
 
     def _generation(self, state: State, context: Context, found: list[Member]) -> State:
         """One, within the budget that the check leaves."""
-        tally, limit = self.oracle.tally, self.oracle.tally.limit
-        tally.limit -= 4 * self.oracle.layout.size + 8 if self.certified else RESERVE * limit
+        counter, limit = self.oracle.counter, self.oracle.counter.limit
+        counter.limit -= 4 * self.oracle.layout.size + 8 if self.certified else RESERVE * limit
         try:
-            state = generation.generation(self.land, self.plan, state, context, found)
+            state = generation.generation(self.reduced, self.plan, state, context, found)
             cut = self.halted()
         except OutOfEvaluations:
             cut = Status.BUDGET_SPENT
-        tally.limit = limit
+        counter.limit = limit
         run = state.run._replace(generation=state.run.generation + 1)
         return state._replace(run=_cut(run, cut) if cut else run)
 
@@ -160,8 +162,8 @@ class Hosted:
                 if not member.score < state.elite.score and not np.isnan(state.elite.upper[0]):
                     break
                 if self.certified and np.isfinite(member.value):
-                    state, kept = closing.checked(self.land, state, member, rng)
-                    if state.champion is not kept or self.land.beats(member, kept):
+                    state, kept = closing.checked(self.reduced, state, member, rng)
+                    if state.champion is not kept or self.reduced.beats(member, kept):
                         state = self._forgotten(state)
                         continue
                     member = kept
@@ -196,10 +198,10 @@ class Hosted:
             if status == Status.RUNNING:
                 return state
             if rules.has_converged(status) and self.certified:
-                inside = closing.off_the_edge(self.land, state, rng)
+                inside = closing.off_the_edge(self.reduced, state, rng)
                 state = state if inside is state else self._with_answer(inside)
             if rules.has_converged(status):
-                state = closing.with_psi(self.land, state, rng)
+                state = closing.with_psi(self.reduced, state, rng)
         except OutOfEvaluations:
             pass
         return state._replace(run=state.run._replace(status=np.array(int(status)), done=True))
@@ -209,12 +211,12 @@ class Hosted:
         elite, refuted = state.elite, False
         own = "solver" in self.oracle.model.features
         if np.isfinite(elite.value) and state.champion.score > elite.score:
-            after, kept = closing.checked(self.land, state, elite, rng)
+            after, kept = closing.checked(self.reduced, state, elite, rng)
             refuted, state = after.setbacks > state.setbacks, after
-            state = state._replace(champion=self.land.blank()) if refuted and own else state
+            state = state._replace(champion=self.reduced.blank()) if refuted and own else state
             state = self._with_answer(state._replace(elite=elite if own else kept))
         elif own and elite.violation >= NO_ANSWER and not np.isnan(elite.upper).all():
-            rival, _ = self.land.follower.examine(elite.answer.xu, elite.answer, rng)
+            rival, _ = self.reduced.follower.examine(elite.answer.xu, elite.answer, rng)
             refuted = rival.outcome == Outcome.OPTIMAL
         if refuted and own:
             return state, Status.SOLVER_BEATEN
@@ -232,11 +234,11 @@ class Hosted:
         batch = answers(
             self.oracle, xu, xl, np.zeros(len(xu)), multipliers=multipliers, worst=upper
         )
-        rated = zip(*self.land.rate(batch), strict=True) if len(xu) else ()
+        rated = zip(*self.reduced.rate(batch), strict=True) if len(xu) else ()
         return [Member(row(batch, i), *rest) for i, rest in enumerate(rated)]
 
     def _recorded(self, state: State) -> Books:
-        run, counts = state.run, self.oracle.tally.counts.copy()
+        run, counts = state.run, self.oracle.counter.counts.copy()
         history, spending = run.history.copy(), run.spending.copy()
         last = int(np.clip(run.generation - 1, 0, len(history) - 1))
         history[last], spending[last] = (state.elite.upper[0], state.lower[0]), counts[:2]

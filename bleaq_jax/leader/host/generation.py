@@ -17,9 +17,9 @@ from bleaq_jax.leader.host.descents import (
     over_whole_numbers,
     stayed,
 )
-from bleaq_jax.leader.host.landscape import Landscape, Member
 from bleaq_jax.leader.host.modelling import on_psi
 from bleaq_jax.leader.host.optima import Next
+from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.leader.host.state import MEMBERS, State
 from bleaq_jax.numerics import adaptation
 from bleaq_jax.numerics.host import lattice
@@ -44,8 +44,8 @@ class Plan(NamedTuple):
     patience: int  # a restart that breeds ends after this many descents without a gain
 
 
-def plan_for(land: Landscape, population: int | None) -> Plan:
-    whole, box, exact = land.whole, land.box, land.exact
+def plan_for(reduced: ReducedProblem, population: int | None) -> Plan:
+    whole, box, exact = reduced.whole, reduced.box, reduced.exact
     continuous = int(np.sum(~whole & (box.width > 0)))
     descend: Any = on_pieces if exact else on_psi
     if whole.any():
@@ -53,70 +53,76 @@ def plan_for(land: Landscape, population: int | None) -> Plan:
     elif exact and exact.pieces.polyhedral:
         descend = across_flats
     enumerated = not continuous and lattice.count(box.low, box.high) <= ENUMERATED
-    # Pieces make a landscape whose optima have no trend to learn.
+    # The optima of a piecewise problem have no trend to learn.
     shaped = not whole.any() and (
         not exact or (exact.convex.shares_work and not exact.pieces.quadratic)
     )
     cloud = population or adaptation.usual_count(whole.size) * (1 if not exact else 8)
-    starts = max(population or 0, optima.STARTS // (3 if land.follower.dear else 1))
+    starts = max(population or 0, optima.STARTS // (3 if reduced.follower.expensive else 1))
     bounded = exact is not None and branching.is_small(exact.pieces)
     patience = 16 + 2 * whole.size
-    scans = not whole.any() and 0 < continuous <= SCANNED and bool(exact or not land.follower.dear)
+    scans = (
+        not whole.any()
+        and 0 < continuous <= SCANNED
+        and bool(exact or not reduced.follower.expensive)
+    )
     return Plan(descend, starts, enumerated, cloud * shaped, bounded, scans, patience)
 
 
 def generation(
-    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+    reduced: ReducedProblem, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """`found` collects each member as it comes, in case the evaluations run out."""
     if plan.enumerated:
-        return covering.every_point(land, state, context, found)
-    if land.exact and plan.bounded and state.coverage.starts and not state.coverage.branched:
-        return covering.every_piece(land, land.exact, state, context, found)
+        return covering.every_point(reduced, state, context, found)
+    if reduced.exact and plan.bounded and state.coverage.starts and not state.coverage.branched:
+        return covering.every_piece(reduced, reduced.exact, state, context, found)
     if not state.restarts.number:
-        return _start(land, plan, state, context, found)
-    return (_adapt if plan.cloud else _breed)(land, plan, state, context, found)
+        return _start(reduced, plan, state, context, found)
+    return (_adapt if plan.cloud else _breed)(reduced, plan, state, context, found)
 
 
 def _descend(
-    land: Landscape, plan: Plan, context: Context, starts: Any, found: list[Member]
+    reduced: ReducedProblem, plan: Plan, context: Context, starts: Any, found: list[Member]
 ) -> None:
-    work = land.oracle.tally.work
+    work = reduced.oracle.counter.work
     for xu, near in starts:
         best = min([context.best, *found], key=lambda member: member.score)
-        found.append(plan.descend(land, context._replace(best=best), xu, near, False))
-        long = land.oracle.tally.work > work + stopping.AMPLE / 4  # it may have seen enough by now
+        found.append(plan.descend(reduced, context._replace(best=best), xu, near, False))
+        long = (
+            reduced.oracle.counter.work > work + stopping.LONG_SEARCH / 4
+        )  # it may have seen enough by now
         if context.halted() or long or found[-1].value == -np.inf:
             return
 
 
 def _start(
-    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+    reduced: ReducedProblem, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """Independent descents, which are all that a leader with few optima needs."""
     coverage, record, begun = state.coverage, state.optima, list[np.ndarray]()
     count = max(DESCENTS, plan.starts // 3) * (coverage.starts > 0 or not plan.bounded)
-    known = np.vstack([state.guesses, variation.landmarks(land)[: 3 * (not coverage.starts)]])
+    known = np.vstack([state.guesses, variation.landmarks(reduced)[: 3 * (not coverage.starts)]])
     if plan.scans and count and not (coverage.scanned or coverage.visited):
-        known = np.vstack([known, variation.scanned(land, context, count // 2)])
+        known = np.vstack([known, variation.scanned(reduced, context, count // 2)])
         coverage = coverage._replace(scanned=True)
 
     def starts() -> Iterator[tuple[np.ndarray, None]]:
-        fresh = variation.starts(land, max(count - len(known), 0), context.rng)
+        fresh = variation.starts(reduced, max(count - len(known), 0), context.rng)
         for xu in itertools.chain(known, fresh):
             begun.append(xu)
             yield xu, None
 
-    _descend(land, plan, context, starts(), found)
+    _descend(reduced, plan, context, starts(), found)
     # A descent that never moved is no witness to an optimum, unless nothing is left to look at.
-    blind = not (coverage.visited or coverage.scanned or land.whole.any())
-    idle = [blind and stayed(land, xu, member) for xu, member in zip(begun, found, strict=True)]
+    blind = not (coverage.visited or coverage.scanned or reduced.whole.any())
+    idle = [blind and stayed(reduced, xu, member) for xu, member in zip(begun, found, strict=True)]
     for member, still in zip(found, idle, strict=True):
-        record = record.add(land, member, not still)
+        record = record.add(reduced, member, not still)
     coverage = coverage._replace(
         starts=coverage.starts + len(found), idle=coverage.idle + sum(idle)
     )
-    hurried = land.oracle.tally.work > stopping.AMPLE / 4
+    hurried = reduced.oracle.counter.work > stopping.LONG_SEARCH / 4
     due = optima.after_starts(record, coverage, plan.starts, hurried)
     due = Next.NOTHING if coverage.visited and record.values.size else due
 
@@ -124,98 +130,106 @@ def _start(
     if due == Next.RESTARTS:  # the first goes on from these
         credit = min(record.best_hits // optima.USUAL, stopping.CONFIRMATIONS - 1)
         state = state._replace(restarts=stopping.Restarts(1, credit), previous=best)
-    if due == Next.NOTHING and not land.exact and _stopped_short(land, best, context.rng):
-        found.append(_polished(land, context, best))
+    if due == Next.NOTHING and not reduced.exact and _stopped_short(reduced, best, context.rng):
+        found.append(_polished(reduced, context, best))
     return state._replace(
         guesses=known[:0],
-        population=_survivors(land, state.population, found),
+        population=_survivors(reduced, state.population, found),
         optima=record,
         coverage=coverage._replace(agreed=due == Next.NOTHING),
     )
 
 
 def _breed(
-    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+    reduced: ReducedProblem, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """A restart's population consists of optima, and each child descends to one."""
     rng = context.rng
     parents = [member for member in state.population if np.isfinite(member.violation)]
     if parents:
-        starts: Any = (variation.child(land, parents, rng) for _ in range(DESCENTS))
+        starts: Any = (variation.child(reduced, parents, rng) for _ in range(DESCENTS))
     else:
-        starts = ((xu, None) for xu in variation.starts(land, DESCENTS, rng))
-    _descend(land, plan, context, starts, found)
-    population, record = _survivors(land, state.population, found), state.optima
+        starts = ((xu, None) for xu in variation.starts(reduced, DESCENTS, rng))
+    _descend(reduced, plan, context, starts, found)
+    population, record = _survivors(reduced, state.population, found), state.optima
     for member in found:
-        record = record.add(land, member, False)
-    stale = 0 if land.beats(population[0], state.population[0]) else state.stale + len(found)
+        record = record.add(reduced, member, False)
+    stale = 0 if reduced.beats(population[0], state.population[0]) else state.stale + len(found)
     state = state._replace(population=population, optima=record, stale=stale)
     if stale < plan.patience:
         return state
     best = population[0]
-    if not land.exact and best.violation == 0 and (~land.whole & (land.box.width > 0)).any():
-        found.append(_polished(land, context, best))
+    if (
+        not reduced.exact
+        and best.violation == 0
+        and (~reduced.whole & (reduced.box.width > 0)).any()
+    ):
+        found.append(_polished(reduced, context, best))
         best = min(best, found[-1], key=lambda member: member.score)
-    return _restarted(land, state, best, False)
+    return _restarted(reduced, state, best, False)
 
 
-def _stopped_short(land: Landscape, member: Member, rng: np.random.Generator) -> bool:
+def _stopped_short(reduced: ReducedProblem, member: Member, rng: np.random.Generator) -> bool:
     """Whether a tiny step along some axis still gains."""
-    axes = np.diag(PROBE * land.box.width * ~land.whole)
+    axes = np.diag(PROBE * reduced.box.width * ~reduced.whole)
     axes = axes[axes.any(axis=1)]
     if member.violation > 0 or not len(axes):
         return False
-    xu = np.clip(member.answer.xu + np.vstack([axes, -axes]), land.box.low, land.box.high)
-    return any(land.beats(other, member) for other in land.solve(xu, member, rng))
+    xu = np.clip(member.answer.xu + np.vstack([axes, -axes]), reduced.box.low, reduced.box.high)
+    return any(reduced.beats(other, member) for other in reduced.solve(xu, member, rng))
 
 
-def _polished(land: Landscape, context: Context, member: Member) -> Member:
+def _polished(reduced: ReducedProblem, context: Context, member: Member) -> Member:
     """A descent on Ψ stops short at a jump, and an evolution does not."""
-    count = adaptation.usual_count(land.whole.size)
-    return land.solve(variation.adapted(land, context, count, member)[None], member, context.rng)[0]
+    count = adaptation.usual_count(reduced.whole.size)
+    return reduced.solve(
+        variation.adapted(reduced, context, count, member)[None], member, context.rng
+    )[0]
 
 
 def _adapt(
-    land: Landscape, plan: Plan, state: State, context: Context, found: list[Member]
+    reduced: ReducedProblem, plan: Plan, state: State, context: Context, found: list[Member]
 ) -> State:
     """A restart is one whole evolution, twice as wide as the last (Auger and Hansen, 2005)."""
     doublings = int(state.restarts.number) - 1
     count = min(
-        plan.cloud * 2 ** (doublings if land.exact else doublings // 2),
+        plan.cloud * 2 ** (doublings if reduced.exact else doublings // 2),
         max(plan.cloud, LARGEST_CLOUD),
     )
-    xu = variation.adapted(land, context, count)
-    _descend(land, plan, context._replace(optima=[]), [(xu, None)], found)
-    return _restarted(land, state, found[0], land.exact is not None)
+    xu = variation.adapted(reduced, context, count)
+    _descend(reduced, plan, context._replace(optima=[]), [(xu, None)], found)
+    return _restarted(reduced, state, found[0], reduced.exact is not None)
 
 
-def _restarted(land: Landscape, state: State, best: Member, by_place: bool) -> State:
+def _restarted(reduced: ReducedProblem, state: State, best: Member, by_place: bool) -> State:
     """Book the end of a restart. A lattice of optima has many of one value, so `by_place` asks
     for the same `xu` too."""
-    elite, same = state.elite, not land.beats(state.elite, best)
-    if by_place and not land.beats(best, elite):
-        apart = land.encode(best.answer.xu) - land.encode(elite.answer.xu)
+    elite, same = state.elite, not reduced.beats(state.elite, best)
+    if by_place and not reduced.beats(best, elite):
+        apart = reduced.encode(best.answer.xu) - reduced.encode(elite.answer.xu)
         same &= np.abs(apart).max() < SAME_PLACE
     leader = min(elite, best, key=lambda member: member.score)
     count = stopping.after_restart(
-        state.restarts, np.bool_(land.beats(leader, state.previous)), same
+        state.restarts, np.bool_(reduced.beats(leader, state.previous)), same
     )
     return state._replace(
-        population=(land.blank(),) * MEMBERS,
+        population=(reduced.blank(),) * MEMBERS,
         previous=min(state.previous, leader, key=lambda member: member.score),
-        optima=state.optima.add(land, best, True),
+        optima=state.optima.add(reduced, best, True),
         restarts=count._replace(number=count.number + 1),
         stale=0,
     )
 
 
 def _survivors(
-    land: Landscape, population: tuple[Member, ...], found: list[Member]
+    reduced: ReducedProblem, population: tuple[Member, ...], found: list[Member]
 ) -> tuple[Member, ...]:
     """The best distinct optima. On equal terms a newcomer wins, so plateaus are explored."""
     kept = list(population)
     for member in found:
         if np.isfinite(member.violation) and not np.isnan(member.upper[0]):
-            others = [old for old in kept if land.beats(old, member) or land.beats(member, old)]
+            others = [
+                old for old in kept if reduced.beats(old, member) or reduced.beats(member, old)
+            ]
             kept = sorted([member, *others], key=lambda member: member.score)
-    return (*kept, *[land.blank()] * MEMBERS)[:MEMBERS]
+    return (*kept, *[reduced.blank()] * MEMBERS)[:MEMBERS]

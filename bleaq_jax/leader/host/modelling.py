@@ -10,7 +10,7 @@ import numpy as np
 from bleaq_jax.follower.host.interface import answers, leader_values
 from bleaq_jax.judge.host.verdict import excess_of
 from bleaq_jax.leader.host.descents import Context
-from bleaq_jax.leader.host.landscape import NO_ANSWER, Landscape, Member
+from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem
 from bleaq_jax.numerics import psi, tolerances
 
 FIRST_RADIUS, LEAST_RADIUS = 0.25, 1e-10  # of the box
@@ -19,19 +19,21 @@ SAME_BASIN = 0.02  # of the box
 DIFFERENCE = 1e-6  # of the box, for the model's slopes
 
 
-def on_psi(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = False) -> Member:
-    moving = (land.box.width > 0) & ~np.asarray(frozen)
+def on_psi(
+    reduced: ReducedProblem, context: Context, xu: Any, near: Any, frozen: Any = False
+) -> Member:
+    moving = (reduced.box.width > 0) & ~np.asarray(frozen)
 
     def solved(xu: np.ndarray, near: Member | None) -> Member:
-        context.archive.append(land.solve(xu[None], near, context.rng)[0])
+        context.archive.append(reduced.solve(xu[None], near, context.rng)[0])
         return context.archive[-1]
 
     member, radius, n = solved(xu, near), FIRST_RADIUS, int(moving.sum())
     for _ in range(100 * (n + 1) if n and member.violation < NO_ANSWER else 0):
-        centre = land.encode(member.answer.xu)
+        centre = reduced.encode(member.answer.xu)
         for other in context.optima:
             if (
-                np.abs(land.encode(other.answer.xu) - centre).max() < SAME_BASIN
+                np.abs(reduced.encode(other.answer.xu) - centre).max() < SAME_BASIN
                 and other.score <= member.score
             ):
                 return other
@@ -42,20 +44,22 @@ def on_psi(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = 
             for m in context.archive
             if m.violation < NO_ANSWER and (m.answer.xu == xu)[~moving].all()
         ]
-        offsets = (land.encode(np.array([m.answer.xu for m in known])) - centre)[:, moving]
+        offsets = (reduced.encode(np.array([m.answer.xu for m in known])) - centre)[:, moving]
         nearest = np.argsort(np.abs(offsets).max(axis=1), kind="stable")[
             : psi.coefficient_count("quadratic", n)
         ]
-        low = np.maximum(land.box.floor - centre, -radius)[moving]
-        high = np.minimum(land.box.ceiling - centre, radius)[moving]
+        low = np.maximum(reduced.box.floor - centre, -radius)[moving]
+        high = np.minimum(reduced.box.ceiling - centre, radius)[moving]
         step, promised = np.zeros(n), 0.0
         if len(known) > n:
             sample = [known[i] for i in nearest]
-            step, promised = _best_step(land, member, sample, offsets[nearest], moving, low, high)
+            step, promised = _best_step(
+                reduced, member, sample, offsets[nearest], moving, low, high
+            )
         if promised > tolerances.GAIN * 1e2:
-            trial = solved(_moved(land, member, moving, step), member)
+            trial = solved(_moved(reduced, member, moving, step), member)
             gained = (
-                _merit(land, member.upper) - _merit(land, trial.upper)
+                _merit(reduced, member.upper) - _merit(reduced, trial.upper)
                 if trial.violation < NO_ANSWER
                 else -1
             )
@@ -68,7 +72,7 @@ def on_psi(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = 
         if unseen is not None:
             steps = np.clip(np.outer([radius, -radius], unseen), low, high)
             trial = solved(
-                _moved(land, member, moving, steps[np.argmax(np.abs(steps @ unseen))]), member
+                _moved(reduced, member, moving, steps[np.argmax(np.abs(steps @ unseen))]), member
             )
             member = min(member, trial, key=lambda m: m.score)
             radius /= 2 if trial.violation >= NO_ANSWER else 1
@@ -84,21 +88,23 @@ def on_psi(land: Landscape, context: Context, xu: Any, near: Any, frozen: Any = 
     return member
 
 
-def _moved(land: Landscape, member: Member, moving: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _moved(
+    reduced: ReducedProblem, member: Member, moving: np.ndarray, step: np.ndarray
+) -> np.ndarray:
     """`step` may be a batch."""
     xu = np.tile(member.answer.xu, (*step.shape[:-1], 1))
-    xu[..., moving] += step * land.box.width[moving]
-    return np.clip(xu, land.box.low, land.box.high)
+    xu[..., moving] += step * reduced.box.width[moving]
+    return np.clip(xu, reduced.box.low, reduced.box.high)
 
 
-def _merit(land: Landscape, upper: np.ndarray) -> float:
-    scaled = upper / land.oracle.scales[0]
-    excess = excess_of(land.oracle, 0, scaled).sum()
+def _merit(reduced: ReducedProblem, upper: np.ndarray) -> float:
+    scaled = upper / reduced.oracle.scales[0]
+    excess = excess_of(reduced.oracle, 0, scaled).sum()
     return scaled[0] + 1e3 * max(excess - 1e-11, 0)
 
 
 def _best_step(
-    land: Landscape,
+    reduced: ReducedProblem,
     centre: Member,
     sample: list[Member],
     offsets: Any,
@@ -109,7 +115,7 @@ def _best_step(
     """The model's minimum, and the gain in merit that it promises."""
     from scipy.optimize import Bounds, minimize
 
-    oracle, model, n = land.oracle, land.oracle.model, low.size
+    oracle, model, n = reduced.oracle, reduced.oracle.model, low.size
     # A pessimist's rows belong to no single answer, so they are fitted themselves.
     direct, m = model.traits.pessimistic, model.lower.formula.outline.m
 
@@ -128,7 +134,7 @@ def _best_step(
             if not direct:
                 xl, xu = (
                     np.clip(rows[:, :m], *model.lower.bounds),
-                    _moved(land, centre, moving, steps),
+                    _moved(reduced, centre, moving, steps),
                 )
                 rows = leader_values(oracle, answers(oracle, xu, xl, 0, multipliers=rows[:, m:]))
             rows = rows / oracle.scales[0]
@@ -159,7 +165,9 @@ def _best_step(
         options=options,
         **rows_of(0, scale),
     )
-    promised = _merit(land, centre.upper) - _merit(land, linearised(found.x)[0] * oracle.scales[0])
+    promised = _merit(reduced, centre.upper) - _merit(
+        reduced, linearised(found.x)[0] * oracle.scales[0]
+    )
     return size * found.x, promised if np.isfinite(promised) else 0.0
 
 

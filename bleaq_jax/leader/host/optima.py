@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bleaq_jax.leader.host.landscape import Landscape, Member
+from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 
-STARTS = 24  # independent descents that may end a search; a third of that if solves are dear
+STARTS = 24  # independent descents that may end a search; a third of that if solves are expensive
 MOST_STARTS = 2  # times as many, after which restarts take over
 CROWDED = 1 / 3  # the share of optima met only once at which they take over at once
 USUAL = 3  # descents that have ended at one value, after which others need not look beyond it
@@ -20,10 +20,10 @@ class Record(NamedTuple):
     values: np.ndarray
     hits: np.ndarray
 
-    def add(self, land: Landscape, member: Member, independent: bool) -> "Record":
+    def add(self, reduced: ReducedProblem, member: Member, independent: bool) -> "Record":
         if not np.isfinite(member.value):
             return self
-        same = np.flatnonzero(np.abs(self.values - member.value) <= land.margin(member.value))
+        same = np.flatnonzero(np.abs(self.values - member.value) <= reduced.margin(member.value))
         if not same.size:
             return Record(
                 np.append(self.values, member.value), np.append(self.hits, int(independent))

@@ -6,8 +6,8 @@ import numpy as np
 
 from bleaq_jax.leader import stopping
 from bleaq_jax.leader.books import Limits
-from bleaq_jax.leader.host.landscape import Member
 from bleaq_jax.leader.host.optima import Coverage, Record
+from bleaq_jax.leader.host.reduced import Member
 from bleaq_jax.numerics.psi import Fit
 
 MEMBERS = 8  # of a restart's population, best first; blank where there are fewer

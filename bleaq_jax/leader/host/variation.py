@@ -8,38 +8,40 @@ import numpy as np
 from bleaq_jax.follower.host import walk
 from bleaq_jax.follower.host.interface import Answer, row
 from bleaq_jax.leader.host.descents import Context
-from bleaq_jax.leader.host.landscape import Landscape, Member
+from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.leader.starts import leaning
 from bleaq_jax.numerics import adaptation
 
 OPEN_DECADES = 2.0  # where a bound is infinite, starts also lie this far nearer and further out
 LEAPS = 0.5  # the share of children that come from a relaxation, where there is one
 LEAPS_FROM = 5  # variables; with fewer, walks are short and leaps would only narrow the starts
-GRID = (64, 11, 5), (17, 7, 4)  # points on each axis for 1 to 3 variables; if solves are dear
+GRID = (64, 11, 5), (17, 7, 4)  # points on each axis for 1 to 3 variables; if solves are expensive
 FINE, ROUGH = 1e-9, 2e-3  # of the box: a cloud's last size, without and with an exact descent
 
 
-def landmarks(land: Landscape) -> np.ndarray:
+def landmarks(reduced: ReducedProblem) -> np.ndarray:
     """The middle, "nothing at all" and "as much as possible", which random points all miss."""
-    return land.decode(np.outer([0.5, 0, 1], np.ones(land.whole.size)))
+    return reduced.decode(np.outer([0.5, 0, 1], np.ones(reduced.whole.size)))
 
 
-def scanned(land: Landscape, context: Context, most: int) -> np.ndarray:
+def scanned(reduced: ReducedProblem, context: Context, most: int) -> np.ndarray:
     """The best local minima of a grid with its faces, one for each value. A grid sees the narrow
     basin beside a wide one that takes in every descent."""
-    moving, rng = land.box.width > 0, context.rng
-    count = GRID[land.follower.dear][int(moving.sum()) - 1]
+    moving, rng = reduced.box.width > 0, context.rng
+    count = GRID[reduced.follower.expensive][int(moving.sum()) - 1]
     shifts = rng.uniform(-0.5, 0.5, moving.sum())[:, None] * (np.arange(count) % (count - 1) > 0)
     axes = (np.arange(count) + shifts) / (count - 1)
     unit = np.zeros((count ** len(axes), moving.size))
     unit[:, moving] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(len(unit), -1)
-    xu, scores = land.decode(unit), np.full((2, len(unit)), np.inf)
+    xu, scores = reduced.decode(unit), np.full((2, len(unit)), np.inf)
     for first in range(0, len(xu), count):
         some = xu[first : first + count]
         batch = (
-            land.exact.any_answer(some) if land.exact else land.follower.respond(some, None, rng)
+            reduced.exact.any_answer(some)
+            if reduced.exact
+            else reduced.follower.respond(some, None, rng)
         )
-        scores[:, first : first + count] = land.rate(batch)[1:]
+        scores[:, first : first + count] = reduced.rate(batch)[1:]
         if context.halted():
             break
     ranks = np.unique(scores.T, axis=0, return_inverse=True)[1].reshape([count] * len(axes))
@@ -48,9 +50,9 @@ def scanned(land: Landscape, context: Context, most: int) -> np.ndarray:
     return xu[lowest[np.unique(ranks.flat[lowest], return_index=True)[1][:most]]]
 
 
-def random_points(land: Landscape, count: int, rng: np.random.Generator) -> np.ndarray:
-    box, odd = land.box, (np.arange(count) % 2 > 0)[:, None]
-    xu = land.decode(leaning(rng.uniform(size=(count, land.whole.size))))
+def random_points(reduced: ReducedProblem, count: int, rng: np.random.Generator) -> np.ndarray:
+    box, odd = reduced.box, (np.arange(count) % 2 > 0)[:, None]
+    xu = reduced.decode(leaning(rng.uniform(size=(count, reduced.whole.size))))
     closed = np.isfinite(box.floor), np.isfinite(box.ceiling)
     anchor = np.select(closed, [box.origin, box.origin + box.width], 0)
     stretch = 10 ** rng.uniform(-OPEN_DECADES, OPEN_DECADES, xu.shape)
@@ -58,57 +60,61 @@ def random_points(land: Landscape, count: int, rng: np.random.Generator) -> np.n
     return np.where(np.isinf(box.ceiling - box.floor) & odd, stretched, xu)
 
 
-def starts(land: Landscape, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+def starts(reduced: ReducedProblem, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Independent ones. A leap from a random point saves most of a long walk, and lands better."""
-    for xu in random_points(land, count, rng):
-        if can_leap(land) and xu.size >= LEAPS_FROM and rng.uniform() < 1 - LEAPS / 2:
-            answer = row(land.exact.any_answer(xu[None]), 0)  # type: ignore[union-attr]
-            xu = _leap(land, answer, rng)
+    for xu in random_points(reduced, count, rng):
+        if can_leap(reduced) and xu.size >= LEAPS_FROM and rng.uniform() < 1 - LEAPS / 2:
+            answer = row(reduced.exact.any_answer(xu[None]), 0)  # type: ignore[union-attr]
+            xu = _leap(reduced, answer, rng)
         yield xu
 
 
-def can_leap(land: Landscape) -> bool:
-    return land.exact is not None and land.exact.pieces.by_simplex
+def can_leap(reduced: ReducedProblem) -> bool:
+    return reduced.exact is not None and reduced.exact.pieces.by_simplex
 
 
-def _leap(land: Landscape, answer: Answer, rng: np.random.Generator) -> np.ndarray:
-    follower: Any = land.exact
+def _leap(reduced: ReducedProblem, answer: Answer, rng: np.random.Generator) -> np.ndarray:
+    follower: Any = reduced.exact
     system, z = follower.system, walk.leap(follower.pieces, answer.z, rng)
-    return answer.xu if z is None else land.decode(land.encode((z * system.units)[system.layout.x]))
+    return (
+        answer.xu
+        if z is None
+        else reduced.decode(reduced.encode((z * system.units)[system.layout.x]))
+    )
 
 
 def child(
-    land: Landscape, population: list[Member], rng: np.random.Generator
+    reduced: ReducedProblem, population: list[Member], rng: np.random.Generator
 ) -> tuple[Any, Member]:
     """An `xu` near a tournament's winner, and that parent. The population is best first."""
     parent, mate = (population[rng.integers(len(population), size=2).min()] for _ in range(2))
-    if parent.violation == 0 and rng.uniform() < LEAPS and can_leap(land):
-        return _leap(land, parent.answer, rng), parent
-    unit, n, kind = land.encode(parent.answer.xu), land.whole.size, rng.integers(3)
+    if parent.violation == 0 and rng.uniform() < LEAPS and can_leap(reduced):
+        return _leap(reduced, parent.answer, rng), parent
+    unit, n, kind = reduced.encode(parent.answer.xu), reduced.whole.size, rng.integers(3)
     if kind == 0 and mate is not parent:  # uniform crossover
-        unit = np.where(rng.uniform(size=n) < 0.5, unit, land.encode(mate.answer.xu))
+        unit = np.where(rng.uniform(size=n) < 0.5, unit, reduced.encode(mate.answer.xu))
     elif kind == 1:  # every variable a little
         unit = unit + 10 ** rng.uniform(-1.5, -0.3) * rng.normal(size=n)
     else:  # a few variables anew
         few = rng.permutation(n)[: int((n + 1) ** rng.uniform(0, 0.8))]
-        unit[few] = land.encode(random_points(land, 2, rng)[1])[few]
-    return land.decode(unit), parent
+        unit[few] = reduced.encode(random_points(reduced, 2, rng)[1])[few]
+    return reduced.decode(unit), parent
 
 
 def adapted(
-    land: Landscape, context: Context, count: int, start: Member | None = None
+    reduced: ReducedProblem, context: Context, count: int, start: Member | None = None
 ) -> np.ndarray:
     """The best `xu` of an evolution with `count` offspring at a time that adapts its variation.
 
     From a `start` it moves only the continuous variables, and begins small.
     """
-    rng, n, box, near = context.rng, land.whole.size, land.box, start and start.answer
-    moving = (box.width > 0) & ~land.whole
-    unit = land.encode(start.answer.xu) if start else rng.uniform(0.1, 0.9, n)
+    rng, n, box, near = context.rng, reduced.whole.size, reduced.box, start and start.answer
+    moving = (box.width > 0) & ~reduced.whole
+    unit = reduced.encode(start.answer.xu) if start else rng.uniform(0.1, 0.9, n)
     cloud = adaptation.Cloud.around(unit[moving], *([0.02] if start else []))
-    best, least, stale = land.decode(unit), (np.inf, np.inf), 0
+    best, least, stale = reduced.decode(unit), (np.inf, np.inf), 0
     while (
-        cloud.size > (ROUGH if land.exact else FINE)
+        cloud.size > (ROUGH if reduced.exact else FINE)
         and stale < 30 + 10 * n
         and not context.halted()
     ):
@@ -116,11 +122,13 @@ def adapted(
         points[:, moving] = adaptation.folded(
             cloud.points(draws), box.floor[moving], box.ceiling[moving]
         )
-        xu = land.decode(points)
+        xu = reduced.decode(points)
         batch = (
-            land.exact.any_answer(xu, near) if land.exact else land.follower.respond(xu, near, rng)
+            reduced.exact.any_answer(xu, near)
+            if reduced.exact
+            else reduced.follower.respond(xu, near, rng)
         )
-        _, violations, values = land.rate(batch)
+        _, violations, values = reduced.rate(batch)
         order = np.lexsort((values, violations))
         score, stale = (violations[order[0]], values[order[0]]), stale + 1
         if score < least:

@@ -158,7 +158,7 @@ def converged(
 ) -> Array:
     """Whether the elite has stopped improving, and refiners have stopped finding new basins.
 
-    `rugged` tells that the follower has several basins, which makes each generation dear;
+    `rugged` tells that the follower has several basins, which makes each generation expensive;
     `agreed` that independent global searches have ended at the elite.
     """
     elite = population.score[0]
@@ -193,8 +193,8 @@ def _patience(task: Task, basins: Basins, collapsed: Array) -> Array:
     patience = jnp.where(collapsed, 4, jnp.where(basins.found > 1, min(16 + 4 * n, 50), 12))
     # Gains that trickle in, as along a jump, are far apart: wait longer than they have lasted.
     patience = jnp.maximum(patience, jnp.minimum(3 * (basins.quiet - basins.still), LONGEST_WAIT))
-    # Waiting is for breeding to find something, which is too dear or too unlikely here.
-    futile = task.frugal or n > BREEDING_UP_TO
+    # Waiting is for breeding to find something, which is too expensive or too unlikely here.
+    futile = task.expensive or n > BREEDING_UP_TO
     return jnp.minimum(patience, 6 + 2 * min(n, 7)) if futile else patience
 
 
@@ -208,7 +208,7 @@ def _descents_wanted(task: Task, basins: Basins, elite: Array, rugged: Array) ->
     # Each basin seen, and a lack of any feasible one, is a reason to suspect more.
     suspected = jnp.where(is_feasible(elite), basins.found, MANY)
     usual = jnp.where(suspected > 1, jnp.minimum(suspected + least, MANY), least)
-    cheap = (small | ~rugged) & (n == 1 and not task.frugal)  # in more, restarts do better
+    cheap = (small | ~rugged) & (n == 1 and not task.expensive)  # in more, restarts do better
     # On a follower's kinks refiners end anywhere, so their count says little about the leader.
     riddled = (basins.found > MANY) & ~basins.kinked
     return jnp.where(cheap & riddled, jnp.minimum(2 * basins.found, 3 * MANY), usual)

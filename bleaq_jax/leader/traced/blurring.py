@@ -1,6 +1,6 @@
 """Seeing through the leader's ripples: descents on F(xu, Ψ(xu)), blurred less and less.
 
-In many variables a distribution takes too long to learn the landscape's trend from values, and
+In many variables a distribution takes too long to learn the objective's trend from values, and
 hypergradients at random points around a centre show it at once. The descents ignore the leader's
 constraints, which may cut the feasible set into pieces; the refiners that go on from their ends
 meet them again.

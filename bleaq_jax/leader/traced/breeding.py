@@ -61,15 +61,15 @@ def screen(
 ) -> tuple[Brood, Array, Meter]:
     """Fill `lanes` from the brood, with those that Ψ rates best if it is `trusted`.
 
-    Also returns which of them to solve. Where evaluations are dear, even a rough Ψ is worth
+    Also returns which of them to solve. Where evaluations are expensive, even a rough Ψ is worth
     following, and only the few that it expects among the best members are solved.
     """
-    trusted |= task.frugal
+    trusted |= task.expensive
     values, meter = evaluate(task.upper, brood.xu, brood.predicted, trusted, meter)
     order = jnp.arange(values.shape[0])
     score = jnp.where(trusted, leader_score(task, values, jnp.zeros(order.size)), order)
     chosen = best_first(score, lanes)
-    if not task.frugal:
+    if not task.expensive:
         return take(brood, chosen), jnp.ones(lanes, bool), meter
     promising = (take(score, chosen) < population.score[2]) & (order[:lanes] < lanes // 4)
     return take(brood, chosen), promising, meter

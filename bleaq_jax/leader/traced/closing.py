@@ -119,9 +119,11 @@ def after_validation(parts: Parts, state: State, active: Array) -> State:
     complete = validated % points == 0
     error = jnp.where(state.archive.added > 2, largest(state.psi.error), jnp.inf)
     allowed = max(psi.TEST_ERROR, tolerances.PSI_ERROR())
-    done = complete & ((error <= allowed) | (validated >= (2 if parts.task.frugal else 3) * points))
-    # A plane needs few points. It may be exact, and will do for a frugal run's second region.
-    enough = (error <= allowed / 100) | (parts.task.frugal & (validated > points))
+    done = complete & (
+        (error <= allowed) | (validated >= (2 if parts.task.expensive else 3) * points)
+    )
+    # A plane needs few points. It may be exact, and will do for an expensive task's second region.
+    enough = (error <= allowed / 100) | (parts.task.expensive & (validated > points))
     done |= enough & (state.archive.added > parts.task.upper.dim + 4)
     again = complete & ~done
     return state._replace(

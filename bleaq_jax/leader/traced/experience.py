@@ -52,10 +52,10 @@ def effort_for(
 ) -> Effort:
     """A warm start always; a global search if `thorough`, and more often the more it has paid."""
     lane, passes = jnp.arange(active.size), np.arange(Pass.TILT + 1)[:, None]
-    period = jnp.where(known.ruggedness < 3, 16 >> (2 * known.ruggedness), 1) * (1 + task.frugal)
+    period = jnp.where(known.ruggedness < 3, 16 >> (2 * known.ruggedness), 1) * (1 + task.expensive)
     searched = (known.ruggedness > 0) & (generation % period == 0)
     # Where idle lanes are free, a few lanes are enough to find out what kind of follower this is.
-    scouts = thorough & ((lane < 2) | (not task.lower.frugal) | (known.ruggedness > 0))
+    scouts = thorough & ((lane < 2) | (not task.lower.expensive) | (known.ruggedness > 0))
     always = np.isin(passes, [Pass.WARM, Pass.HOP, Pass.ALTERNATIVE])
     wanted = jnp.select(
         [always, passes == Pass.TILT, np.isin(passes, [Pass.SAMPLE, Pass.ROAM])],
@@ -63,12 +63,12 @@ def effort_for(
         searched | scouts,
     )
     wanted &= useful_passes(task, known.has_alternatives)[:, None] & active
-    bar = jnp.where(thorough | known.ties | (not task.lower.frugal), jnp.inf, bar)
+    bar = jnp.where(thorough | known.ties | (not task.lower.expensive), jnp.inf, bar)
     # An explorer that looks poor may only have inherited the wrong basin.
     exploring = (np.arange(len(Pass)) == Pass.ALTERNATIVE)[:, None] & (4 * lane >= 3 * active.size)
     bar = jnp.where(exploring, jnp.inf, bar)
     careful, yes = known.ruggedness > 0, jnp.ones((), bool)
-    samples = (2 if task.lower.frugal else 16) << jnp.clip(known.ruggedness - 3, 0, 3)
+    samples = (2 if task.lower.expensive else 16) << jnp.clip(known.ruggedness - 3, 0, 3)
     return Effort(wanted, bar, samples, jnp.ones(active.size), lane >= 0, careful, ~yes, yes)
 
 
@@ -83,7 +83,7 @@ def learn(task: Task, known: Experience, response: Response, active: Array) -> E
     sizes = largest(solved.metric.reshape(active.size, -1))
     curvature = solved.metric, ~solved.smooth | ~(sizes < STIFFEST) | (response.violation > 0)
     spare = known.metric, known.cold
-    if task.frugal:  # most lanes idle for long, so they take the curvature of the best one
+    if task.expensive:  # most lanes idle for long, so they take the curvature of the best one
         best = jnp.argmin(jnp.where(active, response.score, jnp.inf))
         spare = choose(active[best], repeat(take(curvature, best), active.size), spare)
     metric, cold = choose(active, curvature, spare)

@@ -55,7 +55,7 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
     """The refiners' trials, then the offspring that Ψ lets through, then random explorers."""
     task, layout, population = parts.task, parts.layout, state.population
     lanes = layout.offspring + (0 if parts.refinement else layout.refiners)
-    bred = lanes if task.frugal or not parts.psi else 2 * lanes
+    bred = lanes if task.expensive or not parts.psi else 2 * lanes
     children = breed(task, population, bred, randomness.fork(stream, "children"))
     explorers = explore(task, population.xu[0], layout.explorers, randomness.fork(stream, "far"))
     everyone = foresee(parts, state, join(children, explorers))
@@ -71,7 +71,7 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
 
     refiners = state.refiners
     # An explorer's main use is to give an idle refiner a start.
-    exploring = jnp.any(~refiners.running) | (not task.frugal)
+    exploring = jnp.any(~refiners.running) | (not task.expensive)
     xu, trying = refinement.trials(task, refiners), refiners.running & ~refiners.waiting
     guess = refiners.pair.xl
     if parts.psi:
@@ -108,7 +108,9 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
     offspring = (lane >= first) & (lane < layout.lanes - layout.explorers)
     solved = offspring & batch.active
     searched = jnp.sum(solved & (response.source > Pass.HOP) & (response.source < Pass.TILT))
-    discarded = jnp.sum(offspring & ~solved) if task.frugal else state.trusted * jnp.sum(offspring)
+    discarded = (
+        jnp.sum(offspring & ~solved) if task.expensive else state.trusted * jnp.sum(offspring)
+    )
     state = state._replace(
         trusted=judge_psi(task, batch.brood, response, solved, state.trusted) & parts.psi,
         settled_by=state.settled_by + jnp.stack([discarded, jnp.sum(solved) - searched, searched]),
@@ -189,10 +191,10 @@ def select(parts: Parts, state: State, newcomers: Pair) -> State:
         return state._replace(population=population)
 
     # The best offspring cluster around the elite, so every other generation is the explorers',
-    # and every one where descents are too dear to spend on the elite's basin.
+    # and every one where descents are too expensive to spend on the elite's basin.
     explorer = jnp.arange(-1, layout.lanes) >= layout.lanes - layout.explorers
     eligible = explorer | (state.phase != Phase.SEARCH)
-    eligible |= (state.run.generation % 2 == 1) & (not task.frugal)
+    eligible |= (state.run.generation % 2 == 1) & (not task.expensive)
     refiners = state.refiners
     candidates = join(take(population, slice(1)), newcomers)
     seeds, seeded = basins.choose_seeds(

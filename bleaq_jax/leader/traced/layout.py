@@ -36,14 +36,14 @@ class Layout(NamedTuple):
 def layout_of(task: Task, model: str, population: int | None) -> Layout:
     n, m = task.upper.dim, task.lower.dim
     lanes = population or check_lanes(task) * (
-        1 if jax.default_backend() == "cpu" or task.frugal else ACCELERATED
+        1 if jax.default_backend() == "cpu" or task.expensive else ACCELERATED
     )
     form = form_for(n) if model == "auto" else model
     needed = coefficient_count(form, n)
-    points = needed + (n + 4 if task.frugal else min(needed, 32))
+    points = needed + (n + 4 if task.expensive else min(needed, 32))
     if model == "auto" and n > LINEAR_UP_TO:
         points = LOW_RANK
-    refiners = min(max(2, lanes // (8 if task.frugal else 4)), MOST_REFINERS)
+    refiners = min(max(2, lanes // (8 if task.expensive else 4)), MOST_REFINERS)
     explicit = model_kind(task.lower) is Dense or not task.lower.exact
     layout = Layout(
         lanes,

@@ -1,6 +1,6 @@
 """The wide search, for a leader whose descents keep ending in different basins.
 
-Each restart adapts a normal distribution to the landscape's large-scale shape. Its offspring are
+Each restart adapts a normal distribution to the objective's large-scale shape. Its offspring are
 ranked on F(xu, Ψ(xu)), so only a few of a thousand need a follower solve. Those improve Ψ and test
 its ranking; where that does not hold, the distribution learns from them alone.
 """

@@ -37,7 +37,7 @@ from bleaq_jax.numerics.traced.ranking import is_feasible
 from bleaq_jax.result import Status
 
 INDIFFERENCE_UP_TO = 32  # variables in all; beyond, a random line is unlikely to meet a useful tie
-FRUGAL_INDIFFERENCE_UP_TO = 4  # beyond, a run that saves evaluations tries only a few lines
+EXPENSIVE_INDIFFERENCE_UP_TO = 4  # beyond, a run that saves evaluations tries only a few lines
 NEVER_FINITE = 20  # generations without a finite value, after which there is none
 RESERVE = 6  # the closing check may cost this many times the first generation
 
@@ -141,8 +141,8 @@ def _propose(parts: Parts, state: State, stream: Array) -> Batch:
         return plain(choose(fresh, xu, population.xu), population.xl)
 
     def indifference() -> Batch:
-        small = task.upper.dim + task.lower.dim <= FRUGAL_INDIFFERENCE_UP_TO
-        wanted = everyone if small or not task.frugal else jnp.arange(lanes) // 2 == 1
+        small = task.upper.dim + task.lower.dim <= EXPENSIVE_INDIFFERENCE_UP_TO
+        wanted = everyone if small or not task.expensive else jnp.arange(lanes) // 2 == 1
         return plain(
             *find_indifference(
                 task, population, state.experience.alternatives, wanted, stream, meter
@@ -352,7 +352,7 @@ def _is_crowded(parts: Parts, state: State) -> Array:
 def _is_due_a_check(parts: Parts, state: State) -> Array:
     """A long search may be breeding a mistake, so its elite is checked when its length doubles."""
     number, meter = state.run.generation + 1, state.run.meter
-    doubled = (number & (number - 1) == 0) & (number >= (64 if parts.task.frugal else 16))
+    doubled = (number & (number - 1) == 0) & (number >= (64 if parts.task.expensive else 16))
     suspect = (number > 16) | (state.experience.ruggedness > 0) & (state.basins.quiet < 4)
     return doubled & suspect & (meter.spent < meter.limit // 2)  # the rest is for the closing check
 

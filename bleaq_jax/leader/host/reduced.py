@@ -27,7 +27,7 @@ class Member(NamedTuple):
         return float(self.violation), float(self.value)
 
 
-class Landscape:
+class ReducedProblem:
     def __init__(self, oracle: Oracle, follower: Follower) -> None:
         self.oracle, self.follower, self.box = oracle, follower, oracle.boxes[0]
         self.exact = follower if isinstance(follower, Exact) else None
