@@ -1,7 +1,7 @@
 """When the leader has seen enough: as soon as one of `RULES` holds.
 
-Both drivers ask after every generation. A rule is a function of `Progress`, written with `&` and
-`|` so that it can be traced. A new fact is filled in by `host/state.py` and by `traced/rounds.py`.
+Both drivers ask after each generation. A rule is a function of `Progress`, written with `&` and
+`|` so that it can be traced. A new fact is filled in by `host/state.py` and `traced/schedule.py`.
 An enumeration is not put to the rules: it ends when every point has been tried.
 """
 

@@ -9,7 +9,7 @@ import numpy as np
 from bleaq_jax.follower.host import walk
 from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import Answer, row
-from bleaq_jax.leader.host.reduced import Member, ReducedProblem
+from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import lattice, rescaling
 from bleaq_jax.numerics.host.simplex import Outcome
@@ -108,7 +108,7 @@ def across_flats(
         if z is None:
             break
         beyond = (z[: xu.size] + STEP_OVER * direction) * units
-        before, xu = xu, np.clip(beyond, reduced.box.low, reduced.box.high)
+        before, xu = xu, reduced.clip(beyond)
         if np.allclose(before, xu, rtol=0, atol=STEP_OVER * units / 10):
             break
         latest = on_pieces(reduced, context, xu, latest)
@@ -199,15 +199,11 @@ def over_whole_numbers(inner: Descent | None) -> Descent:
                     key=lambda m: m.score,
                 )
                 if reduced.beats(best, member) or context.halted():
-                    better = min(best, member, key=lambda m: m.score)
+                    better = best_of(best, member)
                     break
             if better is None:
                 break
-            member = (
-                better
-                if inner is None
-                else min(better, settled(better.answer.xu, better), key=lambda m: m.score)
-            )
+            member = better if inner is None else best_of(better, settled(better.answer.xu, better))
         return member
 
     return descend

@@ -19,7 +19,7 @@ from bleaq_jax.leader.host.descents import (
 )
 from bleaq_jax.leader.host.modelling import on_psi
 from bleaq_jax.leader.host.optima import Next
-from bleaq_jax.leader.host.reduced import Member, ReducedProblem
+from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
 from bleaq_jax.leader.host.state import MEMBERS, State
 from bleaq_jax.numerics import adaptation
 from bleaq_jax.numerics.host import lattice
@@ -87,11 +87,10 @@ def _descend(
 ) -> None:
     work = reduced.oracle.counter.work
     for xu, near in starts:
-        best = min([context.best, *found], key=lambda member: member.score)
+        best = best_of(context.best, *found)
         found.append(plan.descend(reduced, context._replace(best=best), xu, near, False))
-        long = (
-            reduced.oracle.counter.work > work + stopping.LONG_SEARCH / 4
-        )  # it may have seen enough by now
+        # A long generation ends early, since the search may have seen enough by now.
+        long = reduced.oracle.counter.work > work + stopping.LONG_SEARCH / 4
         if context.halted() or long or found[-1].value == -np.inf:
             return
 
@@ -126,7 +125,7 @@ def _start(
     due = optima.after_starts(record, coverage, plan.starts, hurried)
     due = Next.NOTHING if coverage.visited and record.values.size else due
 
-    best = min([state.elite, *found], key=lambda member: member.score)
+    best = best_of(state.elite, *found)
     if due == Next.RESTARTS:  # the first goes on from these
         credit = min(record.best_hits // optima.USUAL, stopping.CONFIRMATIONS - 1)
         state = state._replace(restarts=stopping.Restarts(1, credit), previous=best)
@@ -165,7 +164,7 @@ def _breed(
         and (~reduced.whole & (reduced.box.width > 0)).any()
     ):
         found.append(_polished(reduced, context, best))
-        best = min(best, found[-1], key=lambda member: member.score)
+        best = best_of(best, found[-1])
     return _restarted(reduced, state, best, False)
 
 
@@ -175,7 +174,7 @@ def _stopped_short(reduced: ReducedProblem, member: Member, rng: np.random.Gener
     axes = axes[axes.any(axis=1)]
     if member.violation > 0 or not len(axes):
         return False
-    xu = np.clip(member.answer.xu + np.vstack([axes, -axes]), reduced.box.low, reduced.box.high)
+    xu = reduced.clip(member.answer.xu + np.vstack([axes, -axes]))
     return any(reduced.beats(other, member) for other in reduced.solve(xu, member, rng))
 
 
@@ -208,13 +207,13 @@ def _restarted(reduced: ReducedProblem, state: State, best: Member, by_place: bo
     if by_place and not reduced.beats(best, elite):
         apart = reduced.encode(best.answer.xu) - reduced.encode(elite.answer.xu)
         same &= np.abs(apart).max() < SAME_PLACE
-    leader = min(elite, best, key=lambda member: member.score)
+    leader = best_of(elite, best)
     count = stopping.after_restart(
         state.restarts, np.bool_(reduced.beats(leader, state.previous)), same
     )
     return state._replace(
         population=(reduced.blank(),) * MEMBERS,
-        previous=min(state.previous, leader, key=lambda member: member.score),
+        previous=best_of(state.previous, leader),
         optima=state.optima.add(reduced, best, True),
         restarts=count._replace(number=count.number + 1),
         stale=0,

@@ -10,7 +10,7 @@ import numpy as np
 from bleaq_jax.follower.host.interface import answers, leader_values
 from bleaq_jax.judge.host.verdict import excess_of
 from bleaq_jax.leader.host.descents import Context
-from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem
+from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem, best_of
 from bleaq_jax.numerics import psi, tolerances
 
 FIRST_RADIUS, LEAST_RADIUS = 0.25, 1e-10  # of the box
@@ -63,7 +63,7 @@ def on_psi(
                 if trial.violation < NO_ANSWER
                 else -1
             )
-            member = min(member, trial, key=lambda m: m.score)
+            member = best_of(member, trial)
             if member is trial and gained > promised / 10:
                 radius = max(radius / 4, 2 * np.abs(step).max())
                 continue
@@ -74,7 +74,7 @@ def on_psi(
             trial = solved(
                 _moved(reduced, member, moving, steps[np.argmax(np.abs(steps @ unseen))]), member
             )
-            member = min(member, trial, key=lambda m: m.score)
+            member = best_of(member, trial)
             radius /= 2 if trial.violation >= NO_ANSWER else 1
         elif promised > tolerances.GAIN * 1e2:
             radius = min(radius, np.abs(step).max()) / 2
@@ -94,7 +94,7 @@ def _moved(
     """`step` may be a batch."""
     xu = np.tile(member.answer.xu, (*step.shape[:-1], 1))
     xu[..., moving] += step * reduced.box.width[moving]
-    return np.clip(xu, reduced.box.low, reduced.box.high)
+    return reduced.clip(xu)
 
 
 def _merit(reduced: ReducedProblem, upper: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """The leader's problem with the follower eliminated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,18 +19,24 @@ MARGINS = 1e-11, 1e-9  # of its variation, by which an inequality and an equalit
 class Member(NamedTuple):
     answer: Answer
     upper: np.ndarray  # the leader's rows, in the user's units
-    violation: Any  # scaled; 0 if the pair is feasible
-    value: Any  # F; infinite unless the pair is feasible, or minus that if F has no bound
+    violation: float  # scaled; 0 if the pair is feasible
+    value: float  # F; infinite unless the pair is feasible, or minus that if F has no bound
 
     @property
     def score(self) -> tuple[float, float]:
         return float(self.violation), float(self.value)
 
 
+def best_of(*members: Member) -> Member:
+    """The first of equals."""
+    return min(members, key=lambda member: member.score)
+
+
 class ReducedProblem:
     def __init__(self, oracle: Oracle, follower: Follower) -> None:
         self.oracle, self.follower, self.box = oracle, follower, oracle.boxes[0]
         self.exact = follower if isinstance(follower, Exact) else None
+        self.certified = self.exact is not None and self.exact.examiner is None  # checks are proofs
         self.whole = np.array(oracle.model.traits.integer[0])
         formula = oracle.model.upper.formula
         self.own_rows = degrees_of(formula).powers[1:] == 0  # constraints that ignore the follower
@@ -42,16 +48,23 @@ class ReducedProblem:
         """An allowed `xu` from unit coordinates. Whole numbers get equal shares of the box."""
         box = self.box
         rounded = np.floor(box.origin + (box.width + 1) * unit)
-        return np.clip(
-            np.where(self.whole, rounded, box.origin + box.width * unit), box.low, box.high
-        )
+        return self.clip(np.where(self.whole, rounded, box.origin + box.width * unit))
 
     def encode(self, xu: np.ndarray) -> np.ndarray:
         width = self.box.width + self.whole
         return (xu - self.box.origin + self.whole / 2) / np.where(width > 0, width, 1)
 
+    def clip(self, xu: np.ndarray) -> np.ndarray:
+        return np.clip(xu, self.box.low, self.box.high)
+
     def solve(self, xu: np.ndarray, near: Member | None, rng: np.random.Generator) -> list[Member]:
         return self.members(self.follower.respond(xu, near and near.answer, rng))
+
+    def any_answers(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
+        """The cheapest answers to a batch. They may leave ties unbroken."""
+        if self.exact:
+            return self.exact.any_answer(xu, near)
+        return self.follower.respond(xu, near, rng)
 
     def members(self, batch: Answer) -> list[Member]:
         return [

@@ -1,31 +1,19 @@
 """The state of a run on the host. Its arrays may grow from one generation to the next."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bleaq_jax.leader import stopping
-from bleaq_jax.leader.books import Limits
+from bleaq_jax.leader.host.books import Books
+from bleaq_jax.leader.host.memory import Archive, Routes
 from bleaq_jax.leader.host.optima import Coverage, Record
-from bleaq_jax.leader.host.reduced import Member
-from bleaq_jax.numerics.psi import Fit
+from bleaq_jax.leader.host.reduced import Member, ReducedProblem
+from bleaq_jax.numerics import psi
+from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.result import Check
 
 MEMBERS = 8  # of a restart's population, best first; blank where there are fewer
-
-
-class Books(NamedTuple):
-    """The fields of a compiled `Run` that the host reads, in the user's units."""
-
-    words: np.ndarray
-    limits: Limits
-    counts: np.ndarray
-    rounds: Any
-    generation: Any
-    history: np.ndarray
-    spending: np.ndarray
-    cut: Any
-    status: Any
-    done: Any
 
 
 class State(NamedTuple):
@@ -36,9 +24,9 @@ class State(NamedTuple):
     champion: Member  # the best that a check has upheld
     previous: Member  # the best when the last restart ended
     lower: np.ndarray  # the follower's rows at the pair that a result shows
-    gap: Any
-    check: Any
-    setbacks: Any
+    gap: float  # what the check measured, for the champion if there is one
+    check: Check
+    setbacks: int  # checks that did not confirm their pair
     seen: np.ndarray  # for each `Outcome` of the follower, whether it has occurred
     optima: Record
     coverage: Coverage
@@ -46,11 +34,16 @@ class State(NamedTuple):
     stale: int  # the last restart's descents since it gained
     work: float  # as in `stopping.Progress`
     gained_at: float
-    finished: Any  # the search has seen enough
-    routes: tuple[np.ndarray, np.ndarray]  # names of pieces, and the scores that they lead to
-    archive: tuple[np.ndarray, ...]  # xu, xl, multipliers and the leader's rows of solved pairs
-    psi: Fit
-    radius: Any  # within which `psi` was tested, as a share of the box
+    finished: bool  # the search has seen enough
+    routes: Routes
+    archive: Archive
+    psi: psi.Fit
+    radius: float  # within which `psi` was tested, as a share of the box
+
+    @property
+    def shown(self) -> Member:
+        """The pair that a result would show."""
+        return self.champion if self.champion.violation == 0 else self.elite
 
     @property
     def progress(self) -> stopping.Progress:
@@ -64,3 +57,32 @@ class State(NamedTuple):
             work=self.work,
             gained_at=self.gained_at,
         )
+
+
+def first_state(reduced: ReducedProblem, run: Books, x0: np.ndarray | None) -> State:
+    blank, outline = reduced.blank(), reduced.oracle.model.lower.formula.outline
+    guesses = np.zeros((0, outline.n)) if x0 is None else reduced.decode(reduced.encode(x0[None]))
+    return State(
+        run=run,
+        guesses=guesses[np.isfinite(guesses).all(axis=1)],
+        population=(blank,) * MEMBERS,
+        elite=blank,
+        champion=blank,
+        previous=blank,
+        lower=np.full(outline.rows, np.nan),
+        gap=np.nan,
+        check=Check.NONE,
+        setbacks=0,
+        seen=np.zeros(len(Outcome), bool),
+        optima=Record(np.zeros(0), np.zeros(0, int)),
+        coverage=Coverage(),
+        restarts=stopping.Restarts(),
+        stale=0,
+        work=0.0,
+        gained_at=0.0,
+        finished=False,
+        routes=Routes.of({}),
+        archive=Archive.of([]),
+        psi=psi.blank("linear", np.zeros((1, outline.n)), np.zeros((1, outline.m))),
+        radius=0.0,
+    )

@@ -35,12 +35,7 @@ def scanned(reduced: ReducedProblem, context: Context, most: int) -> np.ndarray:
     unit[:, moving] = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(len(unit), -1)
     xu, scores = reduced.decode(unit), np.full((2, len(unit)), np.inf)
     for first in range(0, len(xu), count):
-        some = xu[first : first + count]
-        batch = (
-            reduced.exact.any_answer(some)
-            if reduced.exact
-            else reduced.follower.respond(some, None, rng)
-        )
+        batch = reduced.any_answers(xu[first : first + count], None, rng)
         scores[:, first : first + count] = reduced.rate(batch)[1:]
         if context.halted():
             break
@@ -123,12 +118,7 @@ def adapted(
             cloud.points(draws), box.floor[moving], box.ceiling[moving]
         )
         xu = reduced.decode(points)
-        batch = (
-            reduced.exact.any_answer(xu, near)
-            if reduced.exact
-            else reduced.follower.respond(xu, near, rng)
-        )
-        _, violations, values = reduced.rate(batch)
+        _, violations, values = reduced.rate(reduced.any_answers(xu, near, rng))
         order = np.lexsort((values, violations))
         score, stale = (violations[order[0]], values[order[0]]), stale + 1
         if score < least:

@@ -64,7 +64,7 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
         brood, active, meter = screen(task, population, brood, lanes, state.trusted, meter)
     brood = join(brood, take(everyone, slice(bred, None)))
     start = jnp.where(state.trusted, brood.predicted, brood.copied)
-    if not parts.refinement:
+    if not state.refiners:
         return Batch(
             brood, start, join(active, jnp.ones(layout.explorers, bool)), meter, unranked(parts)
         )
@@ -86,13 +86,15 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
     )
 
 
-def propose_widely(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
+def propose_widely(
+    parts: Parts, state: State, wide: restarts.Restarts, stream: Array, meter: Meter
+) -> Batch:
     """The few of a restart's offspring that get a follower solve."""
-    task, cloud = parts.task, state.restarts.cloud
+    task, cloud = parts.task, wide.cloud
     centre = folded(cloud.mean, task.upper.box.floor, task.upper.box.ceiling)[None]
     anchor = take(closest(state.archive, state.population, centre), 0)
     xu, xl, predicted, meter = restarts.rank(
-        task, state.restarts, state.psi, anchor, stream, meter, parts.psi
+        task, wide, state.psi, anchor, stream, meter, parts.psi
     )
     chosen = restarts.to_solve(predicted, parts.layout.lanes)
     xu, xl = take((xu, xl), chosen)
@@ -120,7 +122,7 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
     )
     xu, response, active = take((batch.brood.xu, response, batch.active), slice(layout.refiners))
     pairs, none = pairs_of(xu, response), jnp.zeros(layout.refiners, bool)
-    if not parts.refinement:
+    if not state.refiners:
         return state._replace(
             basins=basins.update(task, state.basins, elite, pairs, none, none, none)
         )
@@ -143,19 +145,26 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
     )
 
 
-def descend_blurred(parts: Parts, state: State, batch: Batch, response: Response) -> State:
+def descend_blurred(
+    parts: Parts,
+    state: State,
+    blur: blurring.Blur,
+    refiners: refinement.Refiner,
+    batch: Batch,
+    response: Response,
+) -> State:
     """One step of the blurred descents. After the last, refiners go on from their ends."""
     task, layout, xu = parts.task, parts.layout, batch.brood.xu
     known = state.psi, ~batch.active, state.experience.ties
     reduced, meter = reduce(
         task, layout.explicit, xu, response, *known, batch.active, state.run.meter
     )
-    blur = blurring.step(task, state.blur, reduced.point.jacobian[:, 0])
+    blur = blurring.step(task, blur, reduced.point.jacobian[:, 0])
     run = state.run._replace(meter=meter, generation=state.run.generation + 1)
 
     lane = jnp.arange(layout.refiners)
     seeds = take(pairs_of(xu, response), lane)._replace(xu=blur.centres[lane % blurring.DESCENTS])
-    fresh = jax.vmap(partial(refinement.start, task))(seeds, state.refiners.reduced)
+    fresh = jax.vmap(partial(refinement.start, task))(seeds, refiners.reduced)
     # The search cannot finish before these have ended.
     counted = state.basins._replace(
         descents=0 * blur.left, quiet=0 * blur.left, still=0 * blur.left
@@ -187,7 +196,7 @@ def select(parts: Parts, state: State, newcomers: Pair) -> State:
     )
     # On equal terms a newcomer wins, so that the population drifts over plateaus.
     population = take(pool, 2 * layout.lanes - 1 - best_first(score[::-1], layout.lanes))
-    if not parts.refinement:
+    if not state.refiners:
         return state._replace(population=population)
 
     # The best offspring cluster around the elite, so every other generation is the explorers',

@@ -1,16 +1,19 @@
 """The state of a BLEAQ run, and what the phases of a step hand to each other."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader.traced.archive import Archive
 from bleaq_jax.leader.traced.basins import FEW, Basins
+from bleaq_jax.leader.traced.blurring import Blur
 from bleaq_jax.leader.traced.bookkeeping import Pair, Run
 from bleaq_jax.leader.traced.experience import Experience
 from bleaq_jax.leader.traced.layout import Layout
+from bleaq_jax.leader.traced.refinement import Refiner
+from bleaq_jax.leader.traced.restarts import Restarts
 from bleaq_jax.numerics.psi import Fit
 
 
@@ -50,10 +53,10 @@ class State(NamedTuple):
     archive: Archive
     psi: Fit
     trusted: Array  # Ψ predicted the last offspring well
-    refiners: Any  # a batch of Refiner, or None without refinement
+    refiners: Refiner | None  # a batch, unless refinement is off
     basins: Basins
-    restarts: Any  # a Restarts, or None if the layout has no wide search
-    blur: Any  # a Blur, or None if the leader has no blurred descent
+    restarts: Restarts | None  # if the layout has a wide search
+    blur: Blur | None  # if the leader has blurred descents
     experience: Experience
     interim: Array  # the coming check is not the last: the search goes on after it
     confirmed: Array  # by the rules of the stop, the elite would be a success

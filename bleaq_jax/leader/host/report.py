@@ -1,0 +1,79 @@
+"""The result of a run on the host."""
+
+import numpy as np
+
+from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.judge.claims import claims
+from bleaq_jax.judge.host.verdict import excess_of
+from bleaq_jax.leader.books import broken_of
+from bleaq_jax.leader.host.reduced import ReducedProblem
+from bleaq_jax.leader.host.state import State
+from bleaq_jax.problem import Multipliers
+from bleaq_jax.result import (
+    Check,
+    Derivatives,
+    Evaluations,
+    History,
+    Optima,
+    Psi,
+    Result,
+    Structure,
+)
+
+
+def report(reduced: ReducedProblem, state: State) -> Result:
+    oracle, run, model = reduced.oracle, state.run, reduced.oracle.model
+    member = state.shown
+    verified, success, gain_left = claims(
+        np.bool_(state.champion.violation == 0),
+        np.asarray(run.status),
+        member.value - state.coverage.floor if np.isfinite(member.value) else np.inf,
+        reduced.margin(member.value),
+        0.0 if state.coverage.visited else state.optima.gain_left,
+    )
+    answer, signs = member.answer, [-1.0 if side.maximize else 1.0 for side in model.sides]
+    reach = state.radius * reduced.box.width * ~reduced.whole
+    low, high = reduced.clip(answer.xu - reach), reduced.clip(answer.xu + reach)
+    error = np.max(state.psi.error * oracle.boxes[1].width) if state.radius else np.inf
+    excess = excess_of(oracle, 0, member.upper), excess_of(oracle, 1, state.lower)
+    violation, broken = broken_of(model, *excess)
+
+    rows = int(run.generation)
+    return Result(
+        xu=answer.xu,
+        xl=answer.xl,
+        upper_value=member.upper[0] * signs[0],
+        lower_value=state.lower[0] * signs[1],
+        verified=verified,
+        success=success,
+        status=run.status,
+        follower_gap=state.gap,
+        violation=violation,
+        generations=rows,
+        history=History(*(run.history * signs).T, *run.spending.T),
+        evaluations=Evaluations(*run.counts),
+        derivatives=Derivatives(*(side.formula.outline.differentiable for side in model.sides)),
+        psi=Psi(low, high, error, state.psi, oracle.boxes, answer.xl),
+        structure=int(_structure(reduced, state.check)),
+        check=int(state.check),
+        optima=Optima(
+            state.optima.values.size,
+            max(state.optima.best_hits, int(verified)),  # breeding may have found it alone
+            gain_left,
+        ),
+        multipliers=Multipliers(
+            *np.split(answer.multipliers, [model.lower.formula.outline.inequalities])
+        ),
+        broken=broken,
+    )
+
+
+def _structure(reduced: ReducedProblem, check: Check) -> Structure:
+    """What the tape proves, corrected by what the data have shown."""
+    exact = reduced.exact
+    if check == Check.SEARCH:  # a quadratic may have been indefinite
+        return Structure.GENERAL
+    if exact and exact.system.fixed and exact.convex.matrices.simplex:
+        kinked = exact.system.layout.follower_kinks
+        return Structure.PIECEWISE_LINEAR if kinked else Structure.LINEAR
+    return structure_in(reduced.oracle.model)
