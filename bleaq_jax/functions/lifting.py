@@ -29,11 +29,23 @@ def owners_of(formula: Formula, kinks: tuple[int, ...]) -> np.ndarray:
         own = start + np.arange(math.prod(shape)).reshape(shape)
         if "axes" in step.params:
             spread = np.expand_dims(own, step.params["axes"])
-            owners.append(np.broadcast_to(spread, tape.types[step.inputs[0]].shape).ravel())
+            spread = np.broadcast_to(spread, tape.types[step.inputs[0]].shape)
+            owners += [spread.ravel()] * (1 if _signed_term(tape, kinks, step) is None else 2)
         else:
             owners += [own.ravel()] * 2
         start += own.size
     return np.concatenate(owners)
+
+
+def _signed_term(tape: tapes.Tape, kinks: tuple[int, ...], step: tapes.Step) -> int | None:
+    """The slot that a kink takes with both signs: that of an `abs`, or of a `max` of one that has
+    no slack of its own."""
+    if step.primitive.name != "reduce_max":
+        return step.inputs[0] if step.primitive.name == "abs" else None
+    for number, maker in enumerate(tape.body.steps):
+        if maker.outputs == step.inputs and maker.primitive.name == "abs" and number not in kinks:
+            return maker.inputs[0] if tape.types[maker.inputs[0]].dtype.kind == "f" else None
+    return None
 
 
 def lifted(
@@ -65,7 +77,9 @@ def lifted(
         else:
             value = slacks[start : start + kind.size].reshape(kind.shape).astype(kind.dtype)
         spread = jnp.expand_dims(value, step.params.get("axes", ()))
-        for term in [terms[0], -terms[0]] if name == "abs" else terms:
+        if (signed := _signed_term(tape, kinks, step)) is not None:
+            terms = [slots[signed], -slots[signed]]
+        for term in terms:
             gaps.append(jnp.ravel(spread - term if name.endswith("min") else term - spread))
         slots[step.outputs[0]], start = value, start + kind.size
         used.append(value.ravel())

@@ -1,21 +1,21 @@
 """Which of the user's operations keeps a follower from being solved as an LP or a QP."""
 
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from bleaq_jax.functions.loops import steps_in
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.rules import jaxs_own
 from bleaq_jax.functions.structure import KINKS, SMOOTH, degrees_of, slot_powers
-from bleaq_jax.functions.tapes import CUSTOM_RULES, Body, Step
+from bleaq_jax.functions.tapes import CUSTOM_RULES, Step
 
 # These are obstacles whatever they are taken of, so the search for one ends there.
 FUNCTIONS = SMOOTH - {"div", "integer_pow", "pow"} | {"sort", "stop_gradient"}
 PHRASES = {
     **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), "a comparison of xl"),
-    **dict.fromkeys(("gather", "dynamic_slice"), "an index into xl that depends on xu"),
+    **dict.fromkeys(("gather", "dynamic_slice"), "an index that depends on xl"),
     "div": "a division by xl",
     "pow": "a power that holds xl",
     "convert_element_type": "`astype` of xl",
@@ -33,7 +33,7 @@ def obstacle_in(model: Model) -> str:
 def _no_slopes(formula: Formula, level: str) -> str:
     if formula.outline.differentiable:
         return ""
-    names = {step.primitive.name for step in _all_steps(formula.tape.body)}
+    names = {step.primitive.name for step in steps_in([formula.tape.body])}
     if formula.tape.callbacks:
         return f"a black box at the {level} level"
     if "while" in names:
@@ -55,6 +55,8 @@ def _operation_in(formula: Formula) -> str:
     role = "the objective" if row == 0 else "ineq" if row <= outline.inequalities else "eq"
     step = _culprit(formula, row, {slot for slot, power in powers.items() if power > limits[row]})
     nonlinear = any(powers.get(slot, 0) > 1 for slot in _slots(step.inputs))
+    if step.primitive.name == "abs" and formula.tape.types[step.inputs[0]].dtype.kind == "c":
+        return f"`abs` of a complex term in {role}"
     return f"{_phrase(step, limits[row], nonlinear)} in {role}"
 
 
@@ -75,8 +77,7 @@ def _culprit(formula: Formula, row: int, too_high: set[int]) -> Step:
         step = makers[sources[0]]
     inside = (
         inner
-        for body in step.bodies
-        for inner in _all_steps(body)
+        for inner in steps_in(step.bodies)
         if not inner.bodies
         and too_high.intersection(inner.outputs)
         and (inner.primitive.name in FUNCTIONS or too_high.isdisjoint(_slots(inner.inputs)))
@@ -102,10 +103,3 @@ def _phrase(step: Step, limit: int, nonlinear: bool) -> str:
 
 def _slots(inputs: tuple[Any, ...]) -> list[int]:
     return [slot for slot in inputs if isinstance(slot, int)]
-
-
-def _all_steps(body: Body) -> Iterator[Step]:
-    for step in body.steps:
-        yield step
-        for inner in step.bodies:
-            yield from _all_steps(inner)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 # What these make of numbers that are not negative is not negative.
-KEEP_SIGN = {"add", "mul", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze"}
+KEEP_SIGN = {"add", "mul", "reduce_sum", "reduce_max", "broadcast_in_dim", "reshape", "squeeze"}
 
 
 class Roots:
@@ -16,33 +16,30 @@ class Roots:
     def __init__(self) -> None:
         self.signed: set[int] = set()  # slots that are never negative
         self.radicands: dict[int, int] = {}  # of their roots. Any other root may be meant to be NaN
-        self.undone: set[int] = set()  # roots that were squared
+        self.magnitudes: dict[int, Any] = {}  # what each `abs` was taken of
+
+    def is_signed(self, source: Any) -> bool:
+        return isinstance(source, int) and source in self.signed
 
     def note(self, step: Any) -> None:
         name = step.primitive.name
-        inherits = all(isinstance(i, int) and i in self.signed for i in step.inputs)
-        if name == "sqrt" and inherits:
+        inherits = all(map(self.is_signed, step.inputs))
+        if name == "abs":
+            self.magnitudes[step.outputs[0]] = step.inputs[0]
+            self.signed.update(step.outputs)
+        elif name == "sqrt" and inherits:
             self.radicands[step.outputs[0]] = step.inputs[0]
-        elif (name in KEEP_SIGN and inherits) or _is_square(name, step.inputs, step.params):
+        elif (name in KEEP_SIGN and inherits) or is_square(name, step.inputs, step.params):
             self.signed.update(step.outputs)
 
     def squared(self, name: str, inputs: Sequence[Any], params: Any) -> int | None:
         """The slot that holds this step's result already, if it squares a norm."""
-        if not (_is_square(name, inputs, params) and inputs[0] in self.radicands):
+        if not (is_square(name, inputs, params) and inputs[0] in self.radicands):
             return None
-        self.undone.add(inputs[0])
         return self.radicands[inputs[0]]
 
-    def pruned(self, steps: Sequence[Any], outputs: Sequence[Any]) -> tuple[Any, ...]:
-        """Without the roots that nothing uses any more."""
-        if not self.undone:
-            return tuple(steps)
-        used = [*outputs, *(i for step in steps for i in step.inputs)]
-        idle = self.undone - {i for i in used if isinstance(i, int)}
-        return tuple(step for step in steps if idle.isdisjoint(step.outputs))
 
-
-def _is_square(name: str, inputs: Sequence[Any], params: Any) -> bool:
+def is_square(name: str, inputs: Sequence[Any], params: Any) -> bool:
     if not (inputs and isinstance(inputs[0], int)):
         return False
     if name == "mul":

@@ -2,18 +2,20 @@
 
 Every number in the tape gets a degree: for each power of `xl` from 0 to 3, the degree in `xu` of
 its coefficient. The last power stands for all that is not at most quadratic. The degrees are upper
-bounds that hold for any data. An operation that is not listed here gives `ANY`.
+bounds that hold for any data. An operation that is neither listed nor linear gives `ANY`.
 """
 
 from collections import Counter
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from bleaq_jax.functions.linearity import is_affine
 from bleaq_jax.functions.model import Formula
-from bleaq_jax.functions.tapes import Body, Step
+from bleaq_jax.functions.tapes import Body, Step, record
 
 NONE, ANY = -np.inf, 9.0  # there is no such term; it is no polynomial of a degree that matters
 CONSTANT, LEADER, FOLLOWER = np.array([[0, *[NONE] * 3], [1, *[NONE] * 3], [NONE, 0, NONE, NONE]])
@@ -26,9 +28,9 @@ SMOOTH = {
     *("log", "log1p", "logistic", "pow", "reduce_prod", "rsqrt", "sin", "sinh", "sqrt", "tan"),
     *("tanh", "cholesky", "triangular_solve", "custom_linear_solve", "lu", "custom_jvp_call"),
 }
-# Linear in their inputs of floating type; each output may depend on all of them.
+# These only rearrange their inputs of floating type; each output may depend on all of them.
 MIXTURES = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "pad"}
-MIXTURES |= {"scatter_add", "cumsum", "reduce_window_sum", "tile"}
+MIXTURES |= {"scatter_add", "tile"}
 
 
 class Degrees(NamedTuple):
@@ -129,6 +131,24 @@ def _harmless_kinks(body: Body) -> set[int]:
     return found
 
 
+def _absorbed_kinks(body: Body, harmless: set[int]) -> set[int]:
+    """Each `abs` that only goes into a `max` over an axis, whose slack then serves for both."""
+    inputs = [*body.outputs, *(i for step in body.steps for i in step.inputs)]
+    uses = Counter(i for i in inputs if isinstance(i, int))
+    reduced = [
+        step.inputs[0]
+        for number, step in enumerate(body.steps)
+        if step.primitive.name == "reduce_max" and number not in harmless
+    ]
+    return {
+        number
+        for number, step in enumerate(body.steps)
+        if step.primitive.name == "abs"
+        and uses[step.outputs[0]] == 1
+        and step.outputs[0] in reduced
+    }
+
+
 class _Reader:
     """A degree is an array with a last axis of 4, or None for a constant."""
 
@@ -147,14 +167,15 @@ class _Reader:
             return [known.get(i) if isinstance(i, int) else None for i in inputs]
 
         harmless = _harmless_kinks(body)
+        absorbed = _absorbed_kinks(body, harmless)
         for number, step in enumerate(body.steps):
             given = fetch(step.inputs)
             if all(degree is None for degree in given):
                 continue
             if number in harmless:
                 found = [_opaque(given)]
-            elif top and step.primitive.name in KINKS and self.lifts(given):
-                self.kinks.append(number)
+            elif top and step.primitive.name in KINKS and self.lifts(step, given):
+                self.kinks += [number] * (number not in absorbed)
                 self.gaps, found = _overall([self.gaps, *given]), [FOLLOWER]
             else:
                 found = self.step(step, given)
@@ -162,7 +183,9 @@ class _Reader:
                 known[slot] = np.broadcast_to(degree, (*self.types[slot].shape, 4))
         return fetch(body.outputs)
 
-    def lifts(self, given: list[Any]) -> bool:
+    def lifts(self, step: Step, given: list[Any]) -> bool:
+        if any(self.types[i].dtype.kind == "c" for i in step.inputs if isinstance(i, int)):
+            return False
         overall = _overall(given)
         return self.leader or (overall[1] > NONE and overall[2:].max() == NONE)
 
@@ -173,6 +196,8 @@ class _Reader:
             np.broadcast_to(CONSTANT if degree is None else degree, (*kind.shape, 4))
             for degree, kind in zip(given, kinds, strict=True)
         ]
+        if name == "custom_linear_solve" and (solved := self.solved(step, given)):
+            return solved
         # Indices, predicates and counters that depend on a variable make a function jump.
         choices = [
             d for d, k in zip(given, kinds, strict=True) if not _is_float(k) and d is not None
@@ -181,13 +206,13 @@ class _Reader:
             self.continuous = False
             if name == "select_n" and _overall(choices)[1:].max() == NONE:
                 return [_times(_most(full[1:]), _opaque(choices))]
+            if name in MIXTURES and choices and _overall(choices)[1:].max() == NONE:
+                moved = [d for d, kind in zip(given, kinds, strict=True) if _is_float(kind)]
+                return [_times(_overall(moved), _opaque(choices))]
             return [_opaque(given)]
         if name in SUMS or name == "select_n":
             return [_most(full)]
-        if (
-            name == "convert_element_type"
-            and params["new_dtype"].itemsize >= kinds[0].dtype.itemsize
-        ):
+        if name == "convert_element_type" and _bits(params["new_dtype"]) >= _bits(kinds[0].dtype):
             return full
         if name in MIXTURES:
             return [_overall(full)]
@@ -198,23 +223,43 @@ class _Reader:
         if name == "div" and _overall(full[1:])[1:].max() == NONE:
             return [_times(full[0], _opaque(given[1:]))]
         if name == "dot_general":
-            sizes = [np.prod(self.types[step.outputs[0]].shape), *(f[..., 1].max() for f in full)]
-            self.coupled |= bool(sizes[0] > 1 and max(sizes[1:]) > NONE)
+            self.couples(step, given)
             return [_contracted(full[0], full[1], params["dimension_numbers"])]
         if (power := _power(step)) in (0, 1, 2):
             return [(CONSTANT, full[0], _times(full[0], full[0]))[int(power)]]
         if step.bodies and name != "while":
             return self.nested(step, full, given)
+        if (degree := _multilinear(step, kinds, given)) is not None:
+            self.couples(step, given)
+            return [degree]
         self.kinked |= name in KINKS | {"clamp"} and _overall(given)[1:].max() > NONE
         own_rule = self.custom and name == "custom_jvp_call"
         self.continuous &= not own_rule and name in SMOOTH | KINKS | {"square", "clamp"}
         return [_opaque(given)]
+
+    def couples(self, step: Step, given: list[Any]) -> None:
+        many = any(self.types[slot].size > 1 for slot in step.outputs)
+        self.coupled |= bool(many and _overall(given)[1] > NONE)
+
+    def solved(self, step: Step, given: list[Any]) -> list[Any] | None:
+        """By the solver's own steps, as an iteration that stops early is not linear."""
+        tape, counts = record(step.params["jaxprs"].solve)[0], step.params["const_lengths"]
+        start, reader = counts.matvec + counts.vecmat, _Reader(tape.types, tape.custom, False)
+        found = reader.body(tape.body, given[start : start + counts.solve] + given[sum(counts) :])
+        if _overall(found)[3] > NONE or _overall(given[: sum(counts)])[1:].max() > NONE:
+            return None
+        self.couples(step, given)
+        self.continuous &= reader.continuous
+        self.kinked |= reader.kinked
+        return [_overall([*found, _opaque(given[: sum(counts)])])]
 
     def nested(self, step: Step, full: list[Any], given: list[Any]) -> list[Any]:
         if step.primitive.name == "scan":
             fixed, carried = step.params["num_consts"], step.params["num_carry"]
             rows = [None if d is None else d.max(0, initial=NONE) for d in given[fixed + carried :]]
             carry = given[fixed : fixed + carried]
+            if carried:
+                self.couples(step, given)
             while True:  # degrees only rise, and they are capped
                 found = self.body(step.bodies[0], [*given[:fixed], *carry, *rows])
                 new = [_wider(a, b) for a, b in zip(carry, found[:carried], strict=True)]
@@ -228,12 +273,31 @@ class _Reader:
         ]
 
 
+def _multilinear(step: Step, kinds: list[Any], given: list[Any]) -> np.ndarray | None:
+    """The degree of an operation that is linear in its inputs together, in each, or in those that
+    hold `xl`."""
+    varied = {i: _overall([degree]) for i, degree in enumerate(given) if degree is not None}
+    if is_affine(step, kinds, varied):
+        return _overall(given)
+    if len(varied) > 1 and all(is_affine(step, kinds, [i]) for i in varied):
+        return reduce(_times, varied.values())
+    own = [i for i, degree in varied.items() if degree[1:].max() > NONE]
+    if 0 < len(own) < len(varied) and is_affine(step, kinds, own):
+        rest = [degree for i, degree in varied.items() if i not in own]
+        return _times(_overall([varied[i] for i in own]), _opaque(rest))
+    return None
+
+
+def _bits(dtype: Any) -> int:
+    return jnp.finfo(dtype).bits
+
+
 def _each(found: list[Any], step: Step) -> list[Any]:
     return found * len(step.outputs) if len(found) == 1 else found
 
 
 def _is_float(kind: Any) -> bool:
-    return getattr(kind.dtype, "kind", "") == "f"
+    return getattr(kind.dtype, "kind", "") in ("f", "c")
 
 
 def _power(step: Step) -> Any:

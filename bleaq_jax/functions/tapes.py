@@ -7,18 +7,21 @@ compiled program. No number is part of a program, so none can go stale in one.
 import hashlib
 from collections.abc import Sequence
 from enum import Enum
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from bleaq_jax import internals
-from bleaq_jax.functions.roots import Roots
+from bleaq_jax.functions.cases import Expansion, is_total
+from bleaq_jax.functions.loops import hides_kinks, rounds_of, steps_in
+from bleaq_jax.functions.roots import Roots, is_square
 from bleaq_jax.functions.rules import jaxs_own
+from bleaq_jax.functions.switches import Switches
 
 INLINED = ("jit", "pjit", "closed_call", "core_call")
 CHECKPOINTS = ("checkpoint", "remat", "remat2")
@@ -150,6 +153,8 @@ class _Recorder:
         self.numbers: dict[int, Any] = {}
         self.arrays: dict[int, Any] = {}
         self.roots = Roots()
+        self.switches: list[Switches | None] = []  # for each open body; only the outermost has any
+        self.respelt = False
 
     def slot(self, kind: Any) -> int:
         self.types.append(kind)
@@ -181,9 +186,24 @@ class _Recorder:
     def body(self, jaxpr: Any) -> Body:
         steps: list[Step] = []
         inputs = tuple(self.slot(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars)
+        expansion = Expansion(inputs, self.types, self.constant, self.float)
+        self.switches.append(None if self.switches else Switches(expansion))
         outputs = tuple(map(self.used, self.inline(jaxpr, inputs, steps)))
+        self.switches.pop()
         self.printer.text.append("end")
-        return Body(inputs, self.roots.pruned(steps, outputs), outputs)
+        return Body(inputs, _pruned(steps, outputs) if self.respelt else tuple(steps), outputs)
+
+    def constant(self, slot: int) -> Any:
+        return self.numbers.get(slot, self.arrays.get(slot))
+
+    def instead(self, function: Any, inputs: Sequence[Any], steps: list[Step]) -> list[Any]:
+        """Record a function that gives the same values in a form that can be read."""
+        self.respelt = True
+        kinds = (self.types[i] if isinstance(i, int) else i.aval for i in inputs)
+        shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in kinds]
+        with jax.numpy_rank_promotion("allow"):
+            closed = jax.make_jaxpr(function)(*shapes)
+        return self.inline(closed, inputs, steps)
 
     def inline(self, closed: Any, arguments: Sequence[Any], steps: list[Step]) -> list[Any]:
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
@@ -198,7 +218,7 @@ class _Recorder:
         name, params = equation.primitive.name, equation.params
         if name in INLINED:
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs, steps)
-        if name == "custom_jvp_call" and jaxs_own(params) == "relu":
+        if name == "custom_jvp_call" and jaxs_own(params) in ("relu", "relu6"):
             return self.inline(params["call_jaxpr"], inputs, steps)  # so that its kink shows
         if name == "optimization_barrier":
             return inputs
@@ -206,7 +226,14 @@ class _Recorder:
             kind = equation.outvars[0].aval  # so that 3 is lifted like 3.0
             return [Literal(np.asarray(inputs[0].val, kind.dtype), kind)]
         if (square := self.roots.squared(name, inputs, params)) is not None:
+            self.respelt = True
             return [square]
+        if is_square(name, inputs, params) and inputs[0] in self.roots.magnitudes:
+            return self.instead(_squared, [self.roots.magnitudes[inputs[0]]], steps)
+        if name == "max" and _is_zero(inputs[0]) and self.roots.is_signed(inputs[1]):
+            return inputs[1:]  # as in `norm(x, inf)`, where it would be one more kink
+        if name == "clamp" and equation.outvars[0].aval.dtype == self.float:
+            return self.instead(lambda low, x, high: jnp.clip(x, low, high), inputs, steps)
         inputs = [self.used(v, name == "pow" and i == 1) for i, v in enumerate(inputs)]
         keys = ("branches",) if name == "cond" else BODIES.get(name, ())
         inner = params["branches"] if name == "cond" else [params[key] for key in keys]
@@ -214,10 +241,70 @@ class _Recorder:
         self.printer.operation(name, params)
         bodies = tuple(map(self.body, inner))
         outputs = tuple(self.slot(v.aval) for v in equation.outvars)
-        steps.append(Step(equation.primitive, params, tuple(inputs), outputs, bodies))
+        step = Step(equation.primitive, params, tuple(inputs), outputs, bodies)
+        if bodies and (opened := self.opened(step, inner, steps)) is not None:
+            return opened
+        steps.append(step)
         if all(getattr(v.aval.dtype, "kind", "") == "f" for v in equation.outvars):
-            self.roots.note(steps[-1])
+            self.roots.note(step)
+        if (switches := self.switches[-1]) and (kinked := switches.respelt(step)):
+            return self.instead(*kinked, steps)
         return outputs
+
+    def opened(self, step: Step, jaxprs: Sequence[Any], steps: list[Step]) -> list[Any] | None:
+        """The outputs of a loop or a branch, if it is recorded in a form that can be read."""
+        name, params, inputs = step.primitive.name, step.params, list(step.inputs)
+        if name == "while":
+            if (rounds := rounds_of(step)) is None:
+                return None
+            counted = partial(_counted, jaxprs[1], params["body_nconsts"], rounds)
+            return self.instead(counted, inputs[params["cond_nconsts"] :], steps)
+        if (switches := self.switches[-1]) is None:
+            return None
+        if name == "cond":
+            if not (switches.compares(inputs[0]) and all(map(is_total, steps_in(step.bodies)))):
+                return None
+            cases = zip(*(self.inline(jaxpr, inputs[1:], steps) for jaxpr in jaxprs), strict=True)
+            return [self.instead(lax.select_n, [inputs[0], *case], steps)[0] for case in cases]
+        if not hides_kinks(step, self.types):
+            return None
+        if name != "scan":
+            return self.inline(jaxprs[0], inputs, steps)
+        fixed, carried = params["num_consts"], params["num_carry"]
+        carry, order, rows = inputs[fixed : fixed + carried], -1 if params["reverse"] else 1, []
+        columns = [self.instead(jnp.unstack, [i], steps) for i in inputs[fixed + carried :]]
+        for i in range(params["length"])[::order]:
+            found = self.inline(jaxprs[0], inputs[:fixed] + carry + [c[i] for c in columns], steps)
+            carry = found[:carried]
+            rows.append(found[carried:])
+        stacks = zip(*rows[::order], strict=True)
+        return carry + [self.instead(lambda *row: jnp.stack(row), s, steps)[0] for s in stacks]
+
+
+def _counted(body: Any, fixed: int, rounds: int, *values: Any) -> Any:
+    def once(carry: Any, _: None) -> Any:
+        return jaxpr_as_fun(body)(*values[:fixed], *carry), None
+
+    return lax.scan(once, list(values[fixed:]), length=rounds)[0]
+
+
+def _is_zero(source: Any) -> bool:
+    return isinstance(source, Literal) and not np.shape(source.val) and source.val == 0
+
+
+def _squared(x: Any) -> Any:
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
+def _pruned(steps: Sequence[Step], outputs: Sequence[Any]) -> tuple[Step, ...]:
+    """Without the steps that a respelling has left idle. Any that may have an effect stays."""
+    used, kept = {i for i in outputs if isinstance(i, int)}, []
+    for step in reversed(steps):
+        pure = is_total(step) or step.primitive.name in ("sqrt", "div")
+        if not (pure and used.isdisjoint(step.outputs)):
+            used.update(i for i in step.inputs if isinstance(i, int))
+            kept.append(step)
+    return tuple(reversed(kept))
 
 
 class _Printer:
@@ -261,6 +348,8 @@ class _Printer:
             array = np.asarray(value)
             content = hashlib.sha256(array.tobytes()).hexdigest()
             self.text.append(_name(array.dtype, array.shape) + content)
+        elif isinstance(value, jax.sharding.Mesh | jax.sharding.AbstractMesh):
+            self.text.append(repr(value))  # every inner `jit` has one, and it is callable
         elif callable(value) or " at 0x" in repr(value) or isinstance(value, jax.core.Tracer):
             self.callbacks.append(value)
         else:
