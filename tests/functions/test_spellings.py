@@ -20,6 +20,7 @@ from bleaq_jax.functions.structure import degrees_of
 A = np.array([[3.0, 1, 0], [1, 4, -1], [0, -1, 2]])
 B, SELL = np.array([0.5, -1, 2]), np.array([0.1, 0.2, 0.3])
 X = np.array([0.7, 1.3])
+BCOO, BCSR = sparse.BCOO.fromdense(A), sparse.BCSR.fromdense(A)
 # With entries at each switch below, and on both sides of it.
 POINTS = np.array([[0, 1, -1], [0.5, -0.5, 2.5], [-3, 1.345, 0.7], [0.2, -0.1, 7], [-2, -2, 0]])
 
@@ -46,8 +47,8 @@ def counted(y):
 
 
 LINEAR = {
-    "BCOO": lambda x, y, matrix=sparse.BCOO.fromdense(A): matrix @ y,
-    "BCSR": lambda x, y, matrix=sparse.BCSR.fromdense(A): matrix @ y,
+    "BCOO": lambda x, y: BCOO @ y,
+    "BCSR": lambda x, y: BCSR @ y,
     "convolve": lambda x, y: jnp.convolve(y, B),
     "a kernel from xu": lambda x, y: jnp.convolve(y, jnp.exp(x)),
     "fft": lambda x, y: jnp.fft.irfft(jnp.fft.rfft(y) * (1 + 2j), 3),
