@@ -15,6 +15,12 @@ from bleaq_jax.functions.polynomials import Algebra, Polynomial, constant_of
 
 MOST_TERMS, HIGHEST_POWER = 16, 4  # a larger polynomial becomes an atom
 TRUTH = {"lt": (1, 0, 0), "le": (1, 1, 0), "ge": (0, 1, 1), "gt": (0, 0, 1), "sign": (-1, 0, 1)}
+LOGIC: dict[str, Any] = {  # of zeros and ones, as `vmap` makes of a `cond`
+    "not": lambda a: 1 - a,
+    "eq": lambda a, b: a == b,
+    "clamp": lambda low, a, high: min(max(a, low), high),
+    "convert_element_type": lambda a: a,
+}
 # These are finite wherever their inputs are. A `where` may be there to hide the NaN of any other.
 TOTAL = {
     *("abs", "add", "add_any", "cos", "exp", "logistic", "max", "min", "mul", "neg", "sin", "sub"),
@@ -23,6 +29,7 @@ TOTAL = {
     *("pad", "reshape", "rev", "slice", "split", "squeeze", "stack", "tile", "transpose"),
     *("unstack", "scatter", "scatter-add", "cumsum", "reduce_sum", "reduce_max", "reduce_min"),
     *("dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general", "scan"),
+    *("clamp", "stop_gradient"),
 }
 
 
@@ -120,10 +127,10 @@ class Expansion:
             return forms[0] if trailing or first is not None else None
         if name == "select_n":
             return forms[1 + int(first)] if first in (0, 1) and len(forms) == 3 else None
-        if name == "not" and kind.dtype == bool:
-            return None if first is None else _number(1 - first)
-        if name == "convert_element_type" and self._kind(step.inputs[0]).dtype == bool:
-            return None if first is None else forms[0]
+        numbers = [constant_of(form) for form in forms]
+        if name in LOGIC and all(number in (0, 1) for number in numbers):
+            signed = name == "not" and kind.dtype != bool
+            return None if signed else _number(LOGIC[name](*numbers))
         if kind.dtype != self.float:
             return None
         if name == "convert_element_type":

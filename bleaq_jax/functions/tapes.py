@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from bleaq_jax import internals
 from bleaq_jax.functions.cases import Expansion, is_total
 from bleaq_jax.functions.loops import hides_kinks, rounds_of, steps_in
-from bleaq_jax.functions.roots import Roots, is_square
+from bleaq_jax.functions.roots import Roots
 from bleaq_jax.functions.rules import jaxs_own
 from bleaq_jax.functions.switches import Switches
 
@@ -225,15 +225,13 @@ class _Recorder:
         if name == "convert_element_type" and isinstance(inputs[0], Literal):
             kind = equation.outvars[0].aval  # so that 3 is lifted like 3.0
             return [Literal(np.asarray(inputs[0].val, kind.dtype), kind)]
-        if (square := self.roots.squared(name, inputs, params)) is not None:
-            self.respelt = True
-            return [square]
-        if is_square(name, inputs, params) and inputs[0] in self.roots.magnitudes:
-            return self.instead(_squared, [self.roots.magnitudes[inputs[0]]], steps)
-        if name == "max" and _is_zero(inputs[0]) and self.roots.is_signed(inputs[1]):
-            return inputs[1:]  # as in `norm(x, inf)`, where it would be one more kink
+        if plainer := self.roots.respelt(name, inputs, params):
+            return self.instead(*plainer, steps)
         if name == "clamp" and equation.outvars[0].aval.dtype == self.float:
             return self.instead(lambda low, x, high: jnp.clip(x, low, high), inputs, steps)
+        outermost = self.switches[-1]
+        if outermost and _is_inner_product(equation) and any(map(outermost.compares, inputs)):
+            return self.instead(lambda a, b: jnp.sum(a * b), inputs, steps)  # as `sign(y) @ y`
         inputs = [self.used(v, name == "pow" and i == 1) for i, v in enumerate(inputs)]
         keys = ("branches",) if name == "cond" else BODIES.get(name, ())
         inner = params["branches"] if name == "cond" else [params[key] for key in keys]
@@ -246,7 +244,7 @@ class _Recorder:
             return opened
         steps.append(step)
         if all(getattr(v.aval.dtype, "kind", "") == "f" for v in equation.outvars):
-            self.roots.note(step)
+            self.roots.note(step, _is_inner_product(equation))
         if (switches := self.switches[-1]) and (kinked := switches.respelt(step)):
             return self.instead(*kinked, steps)
         return outputs
@@ -288,12 +286,13 @@ def _counted(body: Any, fixed: int, rounds: int, *values: Any) -> Any:
     return lax.scan(once, list(values[fixed:]), length=rounds)[0]
 
 
-def _is_zero(source: Any) -> bool:
-    return isinstance(source, Literal) and not np.shape(source.val) and source.val == 0
-
-
-def _squared(x: Any) -> Any:
-    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+def _is_inner_product(equation: Any) -> bool:
+    """Of two vectors of floats, in their own precision."""
+    if equation.primitive.name != "dot_general":
+        return False
+    a, b, product = (v.aval for v in (*equation.invars, *equation.outvars))
+    alike = a.dtype == b.dtype == product.dtype and a.dtype.kind == "f"
+    return alike and (a.ndim, b.ndim, product.ndim) == (1, 1, 0)
 
 
 def _pruned(steps: Sequence[Step], outputs: Sequence[Any]) -> tuple[Step, ...]:

@@ -149,7 +149,7 @@ WRAPPERS = {
     "barrier": lambda d: lax.fori_loop(0, 2, lambda _, t: lax.optimization_barrier(t), jnp.cosh(d)),
     "cond": lambda d: lax.cond(d > 0, jnp.cosh, lambda d: 1 + d * d, d),
     "while_loop": lambda d: lax.while_loop(
-        lambda t: t[0] < 2, lambda t: (t[0] + 1, t[1] + d * d), (0, 0.0)
+        lambda t: t[0] < 3, lambda t: (2 * t[0], t[1] + d * d), (1, 0.0)
     )[1],
 }
 

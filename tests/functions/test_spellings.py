@@ -65,6 +65,7 @@ LINEAR = {
 QUADRATIC = {
     "convolved with itself": lambda x, y: jnp.convolve(y, y),
     "a form with an inverse": lambda x, y: y @ jnp.linalg.solve(A, y),
+    "a length squared": lambda x, y: jnp.sqrt(y @ y) ** 2,
     "abs squared": lambda x, y: jnp.abs(y - x[0]) ** 2,
     "a spectrum": lambda x, y: jnp.abs(jnp.fft.fft(y)) ** 2,
 }
@@ -82,8 +83,15 @@ KINKED = {
     "tiers": lambda x, y: jnp.where(y > 1, 3 * y - 2, jnp.where(y > 0, y, 0)),
     "leaky_relu": lambda x, y: jax.nn.leaky_relu(y),
     "cond": lambda x, y: lax.cond(y[0] > 0, lambda: 2 * y[0], lambda: -y[0]),
+    "cond under vmap": lambda x, y: jax.vmap(
+        lambda v: lax.cond(v > 0, jnp.positive, jnp.negative, v)
+    )(y),
+    "signs times values": lambda x, y: jnp.sign(y) @ y,
     "norm": lambda x, y: jnp.linalg.norm(A @ y, np.inf),
     "in a checkpoint": lambda x, y: jax.checkpoint(jnp.abs)(y),
+    "in a loop backwards": lambda x, y: (
+        B**2 * lax.scan(lambda s, v: (s / 2 + v, abs(s)), x[0], y, reverse=True)[1]
+    ),
     "in a loop": lambda x, y: lax.scan(lambda s, v: (s + v, jnp.abs(s + v)), 0.0, y)[1],
 }
 CURVED = {
@@ -94,6 +102,9 @@ CURVED = {
     "expectile": lambda x, y: jnp.where(y > B, 0.9, 0.1) * (y - B) ** 2,
 }
 NEITHER = {
+    "a loop that xl ends": lambda x, y: lax.while_loop(lambda v: v > 1, lambda v: v - 1, y[0]),
+    "a branch that jumps": lambda x, y: lax.cond(y[0] > 0, lambda: y[1], lambda: y[0]),
+    "a stopped gradient": lambda x, y: jnp.where(y > 0, lax.stop_gradient(y), 0),
     "a jump": lambda x, y: jnp.where(y > 0, y + 1e-20, 0),
     "a fixed charge": lambda x, y: jnp.where(y > 0, y + x[0], 0),
     "another threshold": lambda x, y: jnp.where(y > 1, y, -y),
