@@ -28,6 +28,7 @@ SMOOTH = {
     *("log", "log1p", "logistic", "pow", "reduce_prod", "rsqrt", "sin", "sinh", "sqrt", "tan"),
     *("tanh", "cholesky", "triangular_solve", "custom_linear_solve", "lu", "custom_jvp_call"),
 }
+NEVER_LINEAR = (SMOOTH | KINKS) - {"triangular_solve"}  # so JAX need not be asked, which is slow
 # These only rearrange their inputs of floating type; each output may depend on all of them.
 MIXTURES = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "pad"}
 MIXTURES |= {"scatter_add", "tile"}
@@ -229,7 +230,7 @@ class _Reader:
             return [(CONSTANT, full[0], _times(full[0], full[0]))[int(power)]]
         if step.bodies and name != "while":
             return self.nested(step, full, given)
-        if (degree := _multilinear(step, kinds, given)) is not None:
+        if name not in NEVER_LINEAR and (degree := _multilinear(step, kinds, given)) is not None:
             self.couples(step, given)
             return [degree]
         self.kinked |= name in KINKS | {"clamp"} and _overall(given)[1:].max() > NONE

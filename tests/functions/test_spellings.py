@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import bleaq_jax as bq
 from bleaq_jax import Structure
 from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.functions import tapes
 from bleaq_jax.functions.lifting import lifted, owners_of
 from bleaq_jax.functions.obstacles import obstacle_in
 from bleaq_jax.functions.reading import read
@@ -111,6 +112,7 @@ NEITHER = {
     "another entry": lambda x, y: jnp.where(y[0] > 0, y[1], 0),
     "another order": lambda x, y: jnp.where(y > 0, y[::-1], 0),
     "another axis": lambda x, y: jnp.where(y[:, None] > 0, y[None, :], 0),
+    "a mask along another axis": lambda x, y: (y > 0)[:, None] * y[None, :],
     "other data": lambda x, y: jnp.where(y > B, y, SELL),
     "other complex data": lambda x, y: jnp.where((y * 2j).imag > 1, (y * 3j).imag, 1),
     "a hole": lambda x, y: jnp.sign(y) ** 2 * (y + 1),
@@ -169,6 +171,41 @@ def test_what_only_looks_so_stays_general_and_is_named(name):
 def test_a_clip_has_two_kinks(function):
     model = assert_read(function, Structure.PIECEWISE_LINEAR)
     assert len(degrees_of(model.lower.formula).kinks) == 2
+
+
+def random_switch(rng, depth):
+    """From few parts, so that the cases often agree, and often just fail to."""
+    leaves = [lambda x, y: y, lambda x, y: y, lambda x, y: y - 1, lambda x, y: y[::-1]]
+    leaves += [lambda x, y: 0.0, lambda x, y: 0.0, lambda x, y: 1.0, lambda x, y: x[0]]
+    if not depth:
+        return leaves[rng.integers(len(leaves))]
+    a, b, c = (random_switch(rng, rng.integers(depth)) for _ in range(3))
+    compare = (jnp.less, jnp.less_equal, jnp.greater, jnp.greater_equal)[rng.integers(4)]
+    rules = [
+        lambda a, b, c: jnp.where(compare(a, b), a, c),
+        lambda a, b, c: jnp.where(compare(a, b), c * (a - b), 0),
+        lambda a, b, c: jnp.where(compare(a, b), a * a + c, b * a + c),
+        lambda a, b, c: jnp.where(compare(jnp.abs(a), b), a * a, b * c),
+        lambda a, b, c: jnp.where(compare(a, 1), 2 * a - 1, jnp.maximum(a, b)),
+        lambda a, b, c: jnp.sign(a) * b + compare(a, 0) * c,
+        lambda a, b, c: jnp.minimum(a, b) - c,
+    ]
+    rule = rules[rng.integers(len(rules))]
+    return lambda x, y: rule(*(jnp.asarray(part(x, y)) for part in (a, b, c)))
+
+
+def test_no_respelling_changes_a_value():
+    rng, x, respelt = np.random.default_rng(0), jnp.asarray(X), 0
+    for _ in range(60):
+        function = random_switch(rng, 3)
+        closed = jax.make_jaxpr(function)(x, jnp.zeros(POINTS.size))
+        tape, constants = tapes.record(closed)
+        names = {step.primitive.name for step in tape.body.steps}
+        respelt += "select_n" in str(closed) and "select_n" not in names
+        y = jnp.ravel(POINTS)
+        (found,) = tapes.replay(tape.body, tapes.slots_of(tape, constants), [x, y])
+        assert_allclose(found, function(x, y), 1e-12, 1e-12)
+    assert respelt > 5
 
 
 def test_a_matrix_that_depends_on_xu_is_not_taken_as_fixed():
