@@ -39,6 +39,12 @@ class Outline(NamedTuple):
     def rows(self) -> int:
         return 1 + self.inequalities + self.equalities
 
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """By how much the constraints among `values` (..., rows) are broken; infinite if NaN."""
+        split = 1 + self.inequalities
+        parts = np.maximum(values[..., 1:split], 0), np.abs(values[..., split:])
+        return np.where(np.isnan(values[..., 1:]), np.inf, np.concatenate(parts, axis=-1))
+
     def inputs(self, operation: Operation) -> list[int]:
         n, m = self[:2]
         extra = {Operation.CURVATURE: [self.rows], Operation.PRODUCT: [self.rows, n, m]}

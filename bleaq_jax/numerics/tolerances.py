@@ -71,6 +71,7 @@ SEMIDEFINITE = 1e-13  # of the diagonal: less negative curvature is rounding
 EXACT = 1e-12  # the error of a solution on a known active set
 REGULARISATION = 1e-12  # of the diagonal: makes any optimality conditions solvable
 DEFINITE = 1e-11  # of the diagonal: with less curvature, there may be ties
+DEPENDENT = 1e-11  # of a normal's length: with less of its own, it depends on the others
 BALANCED = 1e-11  # of its terms: a smaller slope is their rounding
 ACTIVE = 1e-9  # a limit this near holds. HiGHS takes little less
 SAME_OPTIMUM = 1e-8  # of 1 + |F|: closer ones count as one

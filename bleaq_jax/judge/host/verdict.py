@@ -79,6 +79,4 @@ def allowance(spans: Any, share: Any = SHARE) -> Any:
 
 def excess_of(oracle: Oracle, level: int, values: np.ndarray) -> np.ndarray:
     """By how much a level's constraints are broken; infinite where they are NaN."""
-    split = 1 + oracle.model.sides[level].formula.outline.inequalities
-    parts = np.maximum(values[..., 1:split], 0), np.abs(values[..., split:])
-    return np.where(np.isnan(values[..., 1:]), np.inf, np.concatenate(parts, axis=-1))
+    return oracle.model.sides[level].formula.outline.excess(values)

@@ -14,7 +14,6 @@ from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome
 
 STEPS = 20  # for each limit
-RANK = 1e-11  # of a normal's length, below which it depends on the others
 
 
 def minimise(
@@ -31,9 +30,7 @@ def minimise(
             break
         limit = np.where(sides < 0, low, high)
         free, held = sides[:size] == 0, sides[size:] != 0
-        left, values, right = np.linalg.svd(rows[held][:, free])
-        rank = int(np.sum(values > RANK))
-        inverse, basis = (right[:rank].T / values[:rank]) @ left[:, :rank].T, right[rank:].T
+        inverse, basis = inverse_and_null_space(rows[held][:, free])
         x = np.where(free, x, limit[:size])
         x[free] += inverse @ (limit[size:][held] - rows[held] @ x)
 
@@ -41,7 +38,7 @@ def minimise(
         move = np.zeros(size)
         move[free], longest = _downhill(hessian[free][:, free], gradient[free], terms[free], basis)
         levels, moves = np.append(x, rows @ x), np.append(move, rows @ move)
-        blocks = (sides == 0) & (np.abs(moves) > RANK * np.abs(move).max())
+        blocks = (sides == 0) & (np.abs(moves) > tolerances.DEPENDENT * np.abs(move).max())
         room = np.maximum((np.where(moves > 0, high, low) - levels)[blocks] / moves[blocks], 0)
         if room.min(initial=np.inf) < longest:
             first = np.flatnonzero(blocks)[np.argmin(room)]
@@ -61,6 +58,13 @@ def minimise(
             return Optimum(Outcome.OPTIMAL, x, rates / lengths)
         sides[np.argmax(leaves)] = 0  # the first one, which is Bland's rule against cycling
     return Optimum(Outcome.GAVE_UP)
+
+
+def inverse_and_null_space(normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pseudo-inverse of rows of length about 1, and a basis of the moves that change none."""
+    left, values, right = np.linalg.svd(normals)
+    rank = int(np.sum(values > tolerances.DEPENDENT))
+    return (right[:rank].T / values[:rank]) @ left[:, :rank].T, right[rank:].T
 
 
 def _downhill(hessian: Any, gradient: Any, terms: Any, basis: Any) -> tuple[np.ndarray, float]:

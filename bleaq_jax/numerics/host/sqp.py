@@ -11,11 +11,11 @@ import numpy as np
 
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.active_set import by_daqp
+from bleaq_jax.numerics.host.primal import inverse_and_null_space
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome
 
 STEPS = 60
 PROXIMAL = 1e-4  # the least curvature, for the gradient over the radius; less would cost digits
-RANK = 1e-11  # of the largest singular value, below which a row depends on the others
 CORRECTIONS = 3  # Newton steps back to curved rows, after each step
 
 
@@ -119,18 +119,16 @@ def step(
 
     # The shortest move that meets the equalities, and a basis of those that keep them.
     move = np.where(fixed[:size], below[:size], 0)
-    left, values, right = np.linalg.svd(normals[np.ix_(equal, free)])
-    rank = int(np.sum(values > RANK))
-    inverse = (right[:rank].T / values[:rank]) @ left[:, :rank].T
+    inverse, null_space = inverse_and_null_space(normals[np.ix_(equal, free)])
     move[free] = inverse @ (below[size + equal] - normals[equal] @ move)
-    basis = np.zeros((size, free.size - rank))
-    basis[free] = right[rank:].T
+    basis = np.zeros((size, null_space.shape[1]))
+    basis[free] = null_space
     levels = np.concatenate([move, normals @ move])
     slack = tolerances.ACTIVE
 
     # A row that no move can change is met or not; rounding must not make it a constraint.
     directions = np.vstack([basis, normals @ basis])[limited]
-    movable = np.abs(directions).max(axis=1, initial=0) > 1e2 * RANK
+    movable = np.abs(directions).max(axis=1, initial=0) > 1e2 * tolerances.DEPENDENT
     stuck = np.append(limited[~movable], size + equal)
     if (np.maximum(below - levels, levels - above)[stuck] > slack).any():
         return Optimum(Outcome.GAVE_UP), False, False
