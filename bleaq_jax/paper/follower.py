@@ -8,9 +8,9 @@ from jax import Array, lax
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.judge.traced.verdict import tie_margin
-from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics import tolerances, variation
 from bleaq_jax.numerics.arrays import choose, eps, finite, join, largest, take
-from bleaq_jax.numerics.traced import qp, randomness, variation
+from bleaq_jax.numerics.traced import qp, randomness
 from bleaq_jax.numerics.traced.ranking import best_first, fitness, is_feasible
 from bleaq_jax.paper import quadratic, steady_state
 from bleaq_jax.paper.steady_state import OFFSPRING, SIZE, Luck

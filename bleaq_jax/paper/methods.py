@@ -20,9 +20,9 @@ from bleaq_jax.leader.traced.bookkeeping import (
     start_run,
     with_guess,
 )
-from bleaq_jax.numerics import psi
+from bleaq_jax.numerics import psi, variation
 from bleaq_jax.numerics.arrays import choose, strongly_typed, take
-from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.paper import closing, leader
 from bleaq_jax.paper.state import Member, State
 from bleaq_jax.paper.steady_state import SIZE

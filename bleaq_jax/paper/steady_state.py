@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from bleaq_jax.numerics import variation
 from bleaq_jax.numerics.arrays import take
-from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.numerics.traced.ranking import best_first
 
 SIZE = 50  # N and n
@@ -33,10 +34,10 @@ def draw_luck(stream: Array, generations: int, dim: int) -> Luck:
     entrants, places, weights, crosses, genes = jnp.split(
         draw, [PARENTS, PARENTS + 1, PARENTS + 5, PARENTS + 6], axis=1
     )
-    first = randomness.as_index(places[..., 0], SIZE)
-    second = (first + 1 + randomness.as_index(places[..., 1], SIZE - 1)) % SIZE
+    first = variation.as_index(places[..., 0], SIZE)
+    second = (first + 1 + variation.as_index(places[..., 1], SIZE - 1)) % SIZE
     return Luck(
-        entrants=randomness.as_index(entrants.mT, SIZE),
+        entrants=variation.as_index(entrants.mT, SIZE),
         challenged=jnp.concatenate([first, second], axis=1),
         weights=weights,
         crosses=crosses.mT < CROSSOVER_RATE,

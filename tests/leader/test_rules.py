@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bleaq_jax import Status
-from bleaq_jax.leader import closing, stopping
+from bleaq_jax.leader import breeding, closing, stopping
 from bleaq_jax.leader.closing import Seen
 from bleaq_jax.leader.stopping import FRUITLESS, LONG_SEARCH, Progress, Restarts
 
@@ -68,3 +68,21 @@ def test_a_better_optimum_voids_what_restarts_had_confirmed(run):
 )
 def test_the_status_names_the_first_cause(run, feasible, confirmed, seen, status):
     assert run(closing.ending, False, feasible, confirmed, seen) == status
+
+
+def test_both_drivers_breed_the_same_children_each_near_its_parent():
+    rng, n, count = np.random.default_rng(0), 6, 50 * breeding.CYCLE
+    given = rng.uniform(size=(5, n)), np.arange(5.0), np.arange(count)
+    draw = rng.uniform(size=(breeding.DRAWS + n, count))
+    xu, near = breeding.children(*given, draw, 1e-2)
+    traced = jax.jit(breeding.children)(*given, draw, 1e-2)
+    assert isinstance(xu, np.ndarray)
+    np.testing.assert_allclose(traced[0], xu, atol=1e-12)
+    np.testing.assert_array_equal(traced[1], near)
+
+    # Without mutation, and with crossover weights of zero, a child is a copy of that parent.
+    draw[6:8] = draw[breeding.DRAWS :] = 1
+    xu, near = breeding.children(*given, draw, 1e-2)
+    stays = np.arange(count) % breeding.CYCLE != 5
+    np.testing.assert_array_equal(xu[stays], given[0][near[stays]])
+    assert set(near) == set(range(5))

@@ -7,11 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from bleaq_jax.numerics import psi
+from bleaq_jax.numerics import psi, variation
 from bleaq_jax.numerics.box import box_of
 from bleaq_jax.numerics.host import rescaling, sqp
 from bleaq_jax.numerics.traced import descent as local
-from bleaq_jax.numerics.traced import qp, randomness, ranking, variation
+from bleaq_jax.numerics.traced import qp, randomness, ranking
 from bleaq_jax.numerics.traced.dense import Dense
 from bleaq_jax.numerics.traced.descent_types import Point, Setting
 
@@ -112,7 +112,7 @@ def test_random_numbers_are_uniform_within_and_across_streams():
     table = np.asarray(jax.vmap(lambda stream: randomness.uniform(stream, (400,)))(streams))
     assert 0 < table.min() < table.max() < 1
     assert stats.kstest(table.ravel(), "uniform").pvalue > 1e-3
-    assert stats.kstest(randomness.as_normal(table[::2], table[1::2]).ravel(), "norm").pvalue > 1e-3
+    assert stats.kstest(variation.as_normal(table[::2], table[1::2]).ravel(), "norm").pvalue > 1e-3
     for series in (table.ravel(), table.T.ravel()):  # along a stream, and over neighbouring streams
         cells, _ = np.histogramdd(series[: 3 * 50_000].reshape(-1, 3), 8, [(0, 1)] * 3)
         assert stats.chisquare(cells.ravel()).pvalue > 1e-3

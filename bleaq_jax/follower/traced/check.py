@@ -21,8 +21,9 @@ from bleaq_jax.follower.traced.surrogate import Start
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.judge.traced.verdict import tie_margin, upholds
+from bleaq_jax.numerics import variation
 from bleaq_jax.numerics.arrays import choose, repeat, take
-from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.numerics.traced.ranking import gains, is_feasible
 
 WIDEST = 1e6  # start regions; a wider box stands for none

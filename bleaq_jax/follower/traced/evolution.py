@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player
+from bleaq_jax.numerics import variation
 from bleaq_jax.numerics.arrays import choose, largest, take
-from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.numerics.traced.ranking import fitness, is_feasible
 
 VARIANCE_STOP = 1e-3  # a population this tight sits in one basin
@@ -90,6 +91,6 @@ def evolve(
 
 def _breed(members: Array, scores: Array, draw: Array, choices: Array) -> Array:
     index = take(members, variation.tournament(scores, choices[:2]))
-    first, second = take(members, randomness.as_index(choices[2:4], scores.size))
+    first, second = take(members, variation.as_index(choices[2:4], scores.size))
     children = variation.crossover(index, first, second, choices[4:])
     return children + variation.mutation(draw, max(0.1, 0.5 / members.shape[1]))

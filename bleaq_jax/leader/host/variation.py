@@ -7,15 +7,18 @@ import numpy as np
 
 from bleaq_jax.follower.host import walk
 from bleaq_jax.follower.host.interface import Answer, row
+from bleaq_jax.leader import breeding
 from bleaq_jax.leader.host.descents import Context
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.leader.starts import leaning
 from bleaq_jax.numerics import adaptation
+from bleaq_jax.numerics.variation import tournament
 
 OPEN_DECADES = 2.0  # where a bound is infinite, starts also lie this far nearer and further out
 LEAPS = 0.5  # the share of children that come from a relaxation, where there is one
 LEAPS_FROM = 5  # variables; with fewer, walks are short and leaps would only narrow the starts
 GRID = (64, 11, 5), (17, 7, 4)  # points on each axis for 1 to 3 variables; if solves are expensive
+FINEST_PROBE = 1e-2  # a child descends, so a finer one would only return to its parent
 FINE, ROUGH = 1e-9, 2e-3  # of the box: a cloud's last size, without and with an exact descent
 
 
@@ -80,20 +83,17 @@ def _leap(reduced: ReducedProblem, answer: Answer, rng: np.random.Generator) -> 
 
 def child(
     reduced: ReducedProblem, population: list[Member], rng: np.random.Generator
-) -> tuple[Any, Member]:
-    """An `xu` near a tournament's winner, and that parent. The population is best first."""
-    parent, mate = (population[rng.integers(len(population), size=2).min()] for _ in range(2))
+) -> tuple[np.ndarray, Member]:
+    """An `xu`, and the parent that it is near. The population is best first."""
+    ranks = np.arange(len(population))
+    parent = population[tournament(ranks, rng.uniform(size=2))]
     if parent.violation == 0 and rng.uniform() < LEAPS and can_leap(reduced):
         return _leap(reduced, parent.answer, rng), parent
-    unit, n, kind = reduced.encode(parent.answer.xu), reduced.whole.size, rng.integers(3)
-    if kind == 0 and mate is not parent:  # uniform crossover
-        unit = np.where(rng.uniform(size=n) < 0.5, unit, reduced.encode(mate.answer.xu))
-    elif kind == 1:  # every variable a little
-        unit = unit + 10 ** rng.uniform(-1.5, -0.3) * rng.normal(size=n)
-    else:  # a few variables anew
-        few = rng.permutation(n)[: int((n + 1) ** rng.uniform(0, 0.8))]
-        unit[few] = reduced.encode(random_points(reduced, 2, rng)[1])[few]
-    return reduced.decode(unit), parent
+    members = reduced.encode(np.array([member.answer.xu for member in population]))
+    number = rng.integers(breeding.CYCLE, size=1)
+    draw = rng.uniform(size=(breeding.DRAWS + reduced.whole.size, 1))
+    (unit,), (near,) = breeding.children(members, ranks, number, draw, FINEST_PROBE)
+    return reduced.decode(unit), population[near]
 
 
 def adapted(

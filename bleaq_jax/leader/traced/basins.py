@@ -9,9 +9,8 @@ from bleaq_jax.follower.traced.evolution import NICHE
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader.traced.bookkeeping import Pair
 from bleaq_jax.leader.traced.layout import Layout
-from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics import tolerances, variation
 from bleaq_jax.numerics.arrays import choose, largest, take
-from bleaq_jax.numerics.traced import variation
 from bleaq_jax.numerics.traced.ranking import best_first, gains, is_feasible
 
 REMEMBERED = 16  # basins

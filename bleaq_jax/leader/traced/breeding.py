@@ -8,13 +8,12 @@ from jax import Array
 from bleaq_jax.follower.traced.response import Response, leader_score
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
+from bleaq_jax.leader.breeding import DRAWS, children
 from bleaq_jax.leader.starts import leaning
 from bleaq_jax.leader.traced.bookkeeping import Pair
 from bleaq_jax.numerics.arrays import largest, once, take
-from bleaq_jax.numerics.traced import randomness, variation
+from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.numerics.traced.ranking import best_first
-
-LONGEST_STRIDE = 200.0  # times the distance between two members
 
 
 class Brood(NamedTuple):
@@ -26,29 +25,9 @@ class Brood(NamedTuple):
 
 
 def breed(task: Task, population: Pair, count: int, stream: Array) -> Array:
-    """Children of a population that is sorted best first, in a cycle of four kinds.
-
-    Crossover around the elite, as in the paper; crossover around a tournament winner; the same
-    with polynomial mutation, which hops between basins; and a probe of the elite at a random
-    scale, which finds a way on when the population has collapsed at an edge. Every eighth child
-    instead strides on from a member past the elite, to follow a jump that no gradient sees.
-    """
-    n, kind = task.upper.dim, (jnp.arange(count) % 4)[:, None]
-    draw = randomness.uniform(stream, (11 + n, count))
-    draw = once(draw)
-    parents = take(
-        population.xu, variation.tournament(population.score, draw[:6].reshape(2, 3, -1))
-    )
-    elite, genes = population.xu[0], draw[11:].T
-    index = jnp.where(kind == 0, elite, parents[0])
-    child = variation.crossover(index, parents[1], parents[2], draw[6:10])
-    hop = variation.mutation(genes, min(1, max(0.1, 1.5 / n)))
-    probe = (
-        elite + variation.mutation(genes, min(1, 2 / n)) * 10 * task.material ** draw[10, :, None]
-    )
-    stride = elite + (elite - parents[0]) * LONGEST_STRIDE ** draw[10, :, None] / 2
-    child = jnp.where(kind == 3, probe, child + (kind == 2) * 2 * hop)
-    return task.upper.box.clip(jnp.where((jnp.arange(count) % 8 == 5)[:, None], stride, child))
+    draw = once(randomness.uniform(stream, (DRAWS + task.upper.dim, count)))
+    xu, _ = children(population.xu, population.score, jnp.arange(count), draw, task.material)
+    return task.upper.box.clip(xu)
 
 
 def explore(task: Task, elite: Array, count: int, stream: Array) -> Array:

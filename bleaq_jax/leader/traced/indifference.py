@@ -10,6 +10,7 @@ from jax import Array, lax
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader.traced.bookkeeping import Pair
+from bleaq_jax.numerics import variation
 from bleaq_jax.numerics.arrays import finite, take
 from bleaq_jax.numerics.traced import randomness
 
@@ -27,7 +28,7 @@ def find_indifference(
     lanes, lower = active.size, task.lower
     draw = randomness.uniform(stream, (lanes, 1 + lower.dim))
     mate = take(
-        population, (jnp.arange(lanes) + 1 + randomness.as_index(draw[:, 0], lanes - 1)) % lanes
+        population, (jnp.arange(lanes) + 1 + variation.as_index(draw[:, 0], lanes - 1)) % lanes
     )
     kind = (jnp.arange(lanes) % 4)[:, None]
     other = jnp.where(

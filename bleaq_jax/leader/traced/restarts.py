@@ -16,6 +16,7 @@ from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader import stopping
 from bleaq_jax.leader.traced.bookkeeping import Pair
+from bleaq_jax.numerics import variation
 from bleaq_jax.numerics.adaptation import Cloud, folded, weights_of
 from bleaq_jax.numerics.arrays import choose, finite, largest
 from bleaq_jax.numerics.psi import Fit
@@ -113,4 +114,4 @@ def _count(restarts: Restarts) -> Array:
 
 
 def _draws(restarts: Restarts, stream: Array) -> Array:
-    return randomness.as_normal(*randomness.uniform(stream, (2, MOST, restarts.cloud.mean.size)))
+    return variation.as_normal(*randomness.uniform(stream, (2, MOST, restarts.cloud.mean.size)))

@@ -39,16 +39,6 @@ def uniform(stream: Array, shape: tuple[int, ...]) -> Array:
     return _uniform(stream, math.prod(shape)).reshape(shape)
 
 
-def as_normal(radial: Array, angular: Array) -> Array:
-    """Standard normal numbers from two arrays of uniform ones (Box and Muller)."""
-    return jnp.sqrt(-2 * jnp.log(radial)) * jnp.cos(2 * math.pi * angular)
-
-
-def as_index(draw: Array, size: int | Array) -> Array:
-    """Integers below `size` from uniform numbers."""
-    return jnp.minimum((draw * size).astype(int), size - 1)
-
-
 @jax.jit(static_argnums=1)
 def _uniform(stream: Array, size: int) -> Array:
     bits = _mix(_mix(lax.iota(jnp.uint32, size) * GOLDEN + stream) ^ stream)
