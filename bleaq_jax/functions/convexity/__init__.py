@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from bleaq_jax.functions import tapes
 from bleaq_jax.functions.convexity.blame import culprit
@@ -58,7 +59,9 @@ def convex_at(model: Model, xu: Any) -> Array:
 
 def _unreadable(model: Model) -> str:
     formula = model.lower.formula
-    if not isinstance(formula, Formula) or formula.tape.callbacks:
+    if not isinstance(formula, Formula) or not all(
+        isinstance(c, Mesh) for c in formula.tape.callbacks
+    ):
         return "a black box at the lower level"
     return "whole numbers at the lower level" * any(model.traits.integer[1])
 
@@ -71,10 +74,12 @@ def _read(model: Model, kinks: tuple[int, ...], traces: bool) -> tuple[Term, Any
     numbers, arrays = model.lower.constants
     constants = tapes.Constants(numbers if is_traced(numbers) else np.asarray(numbers), arrays)
     for slot, value in tapes.slots_of(tape, constants).items():
-        reader.slots[slot] = reader.data(value, value)
-    xu, box = (reader.data(*side.bounds) for side in model.sides)
+        reader.slots[slot] = reader.data(value, value, tape.types[slot])
+    ends = [model.upper.bounds, model.lower.bounds, *((p, p) for p in model.params)]
+    kinds = [tape.types[slot] for slot in tape.body.inputs]
+    xu, box, *params = (reader.data(*pair, kind) for pair, kind in zip(ends, kinds, strict=True))
     xl = Term("xl", box.shape, Interval(box.value.lo, box.value.hi + 0.0), ZERO, False, box.doubt)
-    (rows,) = reader.body(tape.body, [xu, xl, *(reader.data(p, p) for p in model.params)])
+    (rows,) = reader.body(tape.body, [xu, xl, *params])
     settle(rows)
     holds = rows.convex & (rows.concave | (np.arange(outline.rows) <= outline.inequalities))
     for gap in reader.gaps:

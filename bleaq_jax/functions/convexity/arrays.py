@@ -1,10 +1,12 @@
 """The rules for operations on whole arrays."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bleaq_jax import internals
@@ -23,11 +25,11 @@ from bleaq_jax.functions.convexity.intervals import (
     xp,
 )
 from bleaq_jax.functions.convexity.quadratics import LARGEST, settle
-from bleaq_jax.functions.convexity.terms import Term, made, mapped, opaque
+from bleaq_jax.functions.convexity.terms import Term, doubted, made, mapped, opaque
+from bleaq_jax.functions.rules import JAX_SOURCE
 from bleaq_jax.functions.tapes import MODES, Step
 
-# JAX can transpose these, but they round, or the user says what their transpose is.
-NOT_LINEAR = ("reduce_precision", "linear_call", "custom_lin", "custom_linear_solve", "while")
+SOLVE = os.path.join(JAX_SOURCE, "_src", "lax", "linalg.py")
 
 
 def rising(name: str, inputs: Sequence[Term], **params: Any) -> Term:
@@ -44,30 +46,22 @@ def dot(u: Term, v: Term, dimensions: Any, shape: tuple[int, ...]) -> Term:
         matrix, term = (u, v) if u.fixed else (v, u)
         term = term if matrix.value.is_point else settle(term)
         function = linear.product_with(matrix.value, dimensions, u.fixed)
-        return scaled_by(mapped("dot_general", [term], function), matrix)
+        return doubted(mapped("dot_general", [term], function), matrix)
     summed = [u.shape[axis] for axis in dimensions[0][0]]
     if math.prod([*shape, *summed]) > LARGEST:
-        return opaque("product", [u, v], shape)
+        return opaque("dot_general", [u, v], shape)
     full, sides, start = (*shape, *summed), [], len(dimensions[1][0])
     for term, own, batch in zip((u, v), *dimensions, strict=True):
         free = [axis for axis in range(len(term.shape)) if axis not in (*own, *batch)]
         order = [*batch, *free, *own]
         axes = [*range(len(batch)), *range(start, start + len(free)), *range(len(shape), len(full))]
         start += len(free)
-        if u is v and sides and not free and dimensions[0][0] == own and dimensions[1][0] == batch:
-            term = sides[0] if term.shape and len(term.shape) == len(full) else term
-        elif order != sorted(order):
+        if order != sorted(order):
             term = rising("transpose", [term], permutation=order)
         if term.shape != full:
             term = rising("broadcast_in_dim", [term], shape=full, broadcast_dimensions=axes)
         sides.append(term)
     return rising("reduce_sum", [elementwise.multiply(*sides)], axes=range(len(shape), len(full)))
-
-
-def scaled_by(term: Term, weight: Term) -> Term:
-    """Weights are no inputs of a linear term, but their doubt passes to it."""
-    term.doubt = xp.maximum(term.doubt, made("", [weight], weight.value).doubt)
-    return term
 
 
 def extreme(name: str, u: Term, axes: Any) -> Term:
@@ -89,7 +83,8 @@ def indexed(name: str, inputs: Sequence[Term], params: Any, shape: tuple[int, ..
         arrays, indices, starts = inputs[::2], inputs[1:2], inputs[1].value
         numbers, mode = tuple(params["dimension_numbers"]), params["mode"]
         mode = MODES.CLIP if mode == MODES.PROMISE_IN_BOUNDS and not writes else mode
-    if not all(term.fixed for term in indices) or not arrays[0].size:
+    applies = name == "scatter" and params["update_jaxpr"] is not None
+    if applies or not all(term.fixed for term in indices) or not arrays[0].size:
         return None
     windows = arrays[1].shape if writes else shape
     flat, inside = linear.places(arrays[0].shape, windows, starts, numbers, mode)
@@ -126,7 +121,22 @@ def sparse_dot(inputs: Sequence[Term], params: Any, shape: tuple[int, ...]) -> T
 
     if not is_traced(rows) and (indices.value.lo < 0).any():
         return None
-    return scaled_by(mapped("dot_general", [u], function), entries)
+    return doubted(mapped("dot_general", [u], function), entries)
+
+
+def solved(inputs: Sequence[Term], params: Any, shape: tuple[int, ...]) -> Term | None:
+    """JAX's own `linalg.solve`, with a matrix that does not depend on `xl`."""
+    origins = [jaxpr.jaxpr.debug_info.func_src_info for jaxpr in params["jaxprs"] if jaxpr]
+    matrix, u = inputs[0], inputs[-1]
+    if not (all(SOLVE in origin for origin in origins) and all(t.fixed for t in inputs[:-1])):
+        return None
+    if len(shape) != 1 or matrix.shape != shape * 2 or not matrix.value.is_point:
+        return opaque("linalg.solve", inputs, shape, ZERO if u.bend is ZERO else UNKNOWN)
+    try:
+        inverse = (jnp if is_traced(matrix.value.lo) else np).linalg.inv(matrix.value.lo)
+    except np.linalg.LinAlgError:
+        return None
+    return dot(made("inverse", [matrix], Interval(inverse)), u, (((1,), (0,)), ((), ())), shape)
 
 
 def is_transposable(step: Step, inputs: Sequence[Term], kinds: Sequence[Any]) -> bool:
@@ -141,15 +151,11 @@ def is_transposable(step: Step, inputs: Sequence[Term], kinds: Sequence[Any]) ->
         own = [values[i] for i in varying]
         return jax.linear_transpose(function, *own)(function(*own))
 
-    name = step.primitive.name
-    if name in NOT_LINEAR or name.startswith("custom") or step.bodies:
+    # JAX transposes rounding as if it were none, and a call by a rule that may be the user's.
+    if step.primitive.name == "reduce_precision" or step.bodies or internals.inner_jaxprs(step):
         return False
     try:
         jax.eval_shape(transposed, *(jax.ShapeDtypeStruct(k.shape, k.dtype) for k in kinds))
     except Exception:  # each rule has its own way to refuse
         return False
     return True
-
-
-def is_float(kind: Any, kinds: str = "f") -> bool:
-    return getattr(kind.dtype, "kind", "?") in kinds

@@ -13,6 +13,7 @@ NOUNS = {
     "square": "a square",
     "power": "a power or a root",
     "pow": "a power that holds xl",
+    "dot_general": "a product of terms that hold xl",
     "loop": "a loop over xl",
     "while": "`while_loop`",
     "custom rule": "a custom derivative rule",

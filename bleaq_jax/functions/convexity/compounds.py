@@ -96,15 +96,12 @@ def _line_times_function(term: Term) -> None:
         pairs = ((p, q) for p in _lines(u) for q in _lines(v) if p[0] is q[0])
         for (t, a, b), (_, c, d) in list(pairs)[:1]:
             skew, size = a * (d + shift) - b * c, v.value + shift
-            if function.name == "reciprocal":  # its second derivative is -2 c skew / v³
-                bend, holds = (
-                    -c.signs() * skew.signs() * size.signs(),
-                    (size.lo >= 0) | (size.hi < 0),
-                )
-            else:  # c (a v + skew) / v²; `xlogy` is also 0 wherever u is, so that must be inside
-                bend = c.signs() * (a.signs() * CONVEX + skew.signs())
-                holds = (size.lo >= 0) | (bend.lo >= 0) | (bend.hi <= 0)
-            term.learn(weight.signs() * bend, holds & t.affine)
+            if function.name == "reciprocal":  # the second derivative is -2 c skew / v³
+                pole = (size.lo < 0) & (size.hi >= 0)
+                bend = where(pole, UNKNOWN, -skew.signs() * size.signs())
+            else:  # it is c (a v + skew) / v²
+                bend = a.signs() + skew.signs()
+            term.learn(weight.signs() * c.signs() * bend, t.affine)
 
 
 def _perspective(term: Term) -> None:
@@ -136,7 +133,7 @@ def _entropy_difference(term: Term) -> None:
 
 
 def _powers(term: Term, least: Interval) -> Interval:
-    """`CONVEX` if it is a sum of `|convex|` to the power `least` or more, `CONCAVE` if minus one."""
+    """`CONVEX` for a sum of powers, from `least` up, of convex magnitudes; or minus that."""
 
     def member(leaf: Term) -> Interval:
         if leaf.fixed:
@@ -166,22 +163,22 @@ def _norm(term: Term) -> None:
 
 
 def _degree(term: Term, depth: int = DEPTH) -> Any:
-    """A `d` for which it is the `d`th power of a concave term that is not negative."""
-    found = xp.where(term.concave & (term.value.lo >= 0), 1.0 - term.fixed, np.inf)
-    if term.fixed or not depth:
+    """A `d` for which its magnitude is the `d`th power of a concave term."""
+    found = xp.where(term.concave & (term.value.lo >= 0), 1.0, np.inf)
+    if not depth:
         return found
-    if term.name == "product":
+    if term.name == "product" or (term.name == "linear" and len(term.inputs) == 1):
         return xp.minimum(found, sum(_degree(source, depth - 1) for source in term.inputs))
-    if term.name == "power" or (term.name == "linear" and len(term.inputs) == 1):
-        p = term.detail if term.name == "power" else term.detail[0]
-        inner = _degree(term.inputs[0], depth - 1) * (p.hi if term.name == "power" else 1)
-        return xp.where(p.lo > 0, xp.minimum(found, inner), found)
+    if term.name == "power":
+        (u,), p = term.inputs, term.detail
+        inner = xp.where((p.lo > 0) & (u.value.lo >= 0), _degree(u, depth - 1) * p.hi, np.inf)
+        return xp.minimum(found, inner)
     return found
 
 
 def _geometric_mean(term: Term) -> None:
     """Such as a Cobb-Douglas utility (3.1.5)."""
-    term.learn(CONCAVE, _degree(term) <= 1)
+    term.learn(-term.value.signs(), _degree(term) <= 1)
 
 
 def _log_of_exponentials(term: Term) -> None:

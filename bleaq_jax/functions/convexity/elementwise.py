@@ -28,7 +28,7 @@ from bleaq_jax.functions.convexity.intervals import (
     xp,
 )
 from bleaq_jax.functions.convexity.quadratics import settle
-from bleaq_jax.functions.convexity.terms import Term, given, made, mapped
+from bleaq_jax.functions.convexity.terms import Term, doubted, given, made, mapped
 
 LOG2 = given(constant(np.log(2)))
 
@@ -49,9 +49,8 @@ def multiply(u: Term, v: Term) -> Term:
         return power(u, TWO)
     if u.fixed or v.fixed:
         weight, term = (u, v) if u.fixed else (v, u)
-        found = weighted([term if weight.value.is_point else settle(term)], [weight.value])
-        found.doubt = xp.maximum(found.doubt, made("", [weight], weight.value).doubt)
-        return found
+        term = term if weight.value.is_point else settle(term)
+        return doubted(weighted([term], [weight.value]), weight)
 
     def smooth(a: Jet, b: Jet) -> Jet:
         curve = a.curve * b.value + TWO * a.slope * b.slope + a.value * b.curve
@@ -92,14 +91,11 @@ def power(u: Term, p: Interval) -> Term:
 
 def _pow(u: Term, v: Term) -> Term:
     if v.fixed:
-        found = power(u, v.value)
-        found.doubt = xp.maximum(found.doubt, v.doubt)
+        return doubted(power(u, v.value), v)
+    found, holds = atom("exp", multiply(v, atom("log", u))), u.value.lo > 0
+    if not maybe(~holds):
         return found
-    found = atom("exp", multiply(v, atom("log", u)))
-    bend = where(u.value.lo > 0, found.bend, UNKNOWN)
-    if maybe(~(u.value.lo > 0)):
-        return made("pow", [u, v], where(u.value.lo > 0, found.value, WHOLE), bend)
-    return found
+    return made("pow", [u, v], where(holds, found.value, WHOLE), where(holds, found.bend, UNKNOWN))
 
 
 def _abs(u: Term) -> Term:
@@ -143,8 +139,6 @@ def _compare(name: str, u: Term, v: Term) -> Term:
         true, false = a.hi < b.lo, a.lo >= b.hi
     else:
         true, false = a.hi <= b.lo, a.lo > b.hi
-    if u.value.is_point and v.value.is_point and a is not WHOLE and not maybe(~(true | false)):
-        return given(Interval(1.0 * true))
     true = true & (xp.maximum(u.doubt, v.doubt) < np.inf)
     return discrete(name, [u, v], Interval(1.0 * true, 1.0 - false))
 
@@ -154,7 +148,7 @@ def discrete(name: str, inputs: Sequence[Term], value: Interval) -> Term:
     found = made(name, inputs, value)
     if not maybe(value.lo != value.hi):
         return given(Interval(found.value.lo))
-    found.doubt = np.float64(0)
+    found.doubt = xp.where(xp.all(magnitude(value).hi < np.inf), 0.0, np.inf)
     return found
 
 
@@ -190,7 +184,8 @@ def _guarded(test: Term, cases: Sequence[Term]) -> Interval:
         return UNKNOWN
     small, large = test.inputs if test.name in ("lt", "le") else test.inputs[::-1]
     found, gap = UNKNOWN, small.bend - large.bend
-    for kept, other, is_convex in ((*cases, gap.hi <= 0), (*cases[::-1], gap.lo >= 0)):
+    flat = small.affine & large.affine  # a test of anything else may be false through NaN
+    for kept, other, is_convex in ((cases[0], cases[1], flat), (cases[1], cases[0], gap.lo >= 0)):
         endless = (other.value.lo == np.inf) | (other.value.hi == -np.inf)
         sound = other.fixed & endless & is_convex
         found = where(sound, kept.bend + other.value.signs(), found)

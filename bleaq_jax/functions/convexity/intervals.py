@@ -8,13 +8,16 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
 
 def is_traced(*values: Any) -> bool:
-    return any(is_traced(*v) if type(v) is list else isinstance(v, jax.core.Tracer) for v in values)
+    for value in values:
+        if is_traced(*value) if type(value) is list else isinstance(value, Tracer):
+            return True
+    return False
 
 
 class _Namespace:
@@ -33,7 +36,7 @@ xp = _Namespace()
 
 def maybe(mask: Any) -> bool:
     """Whether any entry is true, or could be. It only ever spares work."""
-    return is_traced(mask) or bool(np.any(mask))
+    return isinstance(mask, Tracer) or bool(np.count_nonzero(mask))
 
 
 class Interval:

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from bleaq_jax import internals
 from bleaq_jax.functions.convexity import arrays, elementwise, linear
-from bleaq_jax.functions.convexity.arrays import is_float, rising
+from bleaq_jax.functions.convexity.arrays import rising
 from bleaq_jax.functions.convexity.intervals import (
     UNKNOWN,
     WHOLE,
@@ -44,28 +45,24 @@ class Reader:
         self.kinks: Sequence[Step] = ()  # that get variables of their own
         self.gaps: list[Any] = []  # whether the rows that this adds are convex
 
-    def data(self, low: Any, high: Any) -> Term:
+    def data(self, low: Any, high: Any, kind: Any) -> Term:
         """Between two arrays. Unless the reader `traces`, a traced one is unknown."""
-        ends = [self._end(low, -np.inf), self._end(high, np.inf)]
-        if is_traced(ends):
-            return given(Interval(ends[0], None if low is high else ends[1]))
-        if not np.array_equal(*ends, equal_nan=True):
-            found = given(Interval(*np.broadcast_arrays(*ends)))
-            found.doubt = np.inf if low is high else found.doubt  # it might be NaN
-            return found
-        key = ends[0].shape, ends[0].tobytes()
-        return self.known.get(key) or self.known.setdefault(key, given(Interval(ends[0])))
-
-    def _end(self, array: Any, unknown: float) -> Any:
-        if not is_float(array if hasattr(array, "dtype") else np.asarray(array), "fiub"):
-            return np.full(np.shape(array), unknown)
-        if not is_traced(array):
-            return np.asarray(array, float)
-        return (
-            jax.lax.stop_gradient(array).astype(float)
-            if self.traces
-            else np.full(array.shape, unknown)
-        )
+        if not _is(kind, "fiub") or (is_traced(low, high) and not self.traces):
+            return opaque("data", [], kind.shape)
+        if is_traced(low, high):
+            lo, hi = (lax.stop_gradient(jnp.asarray(end, kind.dtype)) for end in (low, high))
+            term = given(Interval(lo.astype(float), None if low is high else hi.astype(float)))
+            term.value = term.value.spread(kind.shape)
+            term.shape, term.detail = kind.shape, lo  # a float may not hold a whole number
+            return term
+        lo, hi = (np.asarray(end, kind.dtype).astype(float) for end in (low, high))
+        if not _is(kind, "f") and maybe(abs(lo) >= 2.0**53):
+            return opaque("data", [], kind.shape)
+        if low is not high and (lo != hi).any():
+            return given(Interval(lo, hi).spread(kind.shape))
+        if (key := (kind.shape, lo.tobytes())) not in self.known:
+            self.known[key] = given(Interval(lo).spread(kind.shape))
+        return self.known[key]
 
     def body(self, body: Body, arguments: Sequence[Term]) -> list[Term]:
         self.slots.update(zip(body.inputs, arguments, strict=True))
@@ -73,7 +70,7 @@ class Reader:
             inputs = self._fetch(step.inputs)
             if any(step is kink for kink in self.kinks):
                 found = [self._lifted(step, inputs)]
-            elif (key := _key(step, inputs)) in self.known:
+            elif (key := _key(step, inputs, self._kinds(step.outputs))) in self.known:
                 found = self.known[key]
             else:
                 found = self.known[key] = self._step(step, inputs)
@@ -81,7 +78,12 @@ class Reader:
         return self._fetch(body.outputs)
 
     def _fetch(self, inputs: Sequence[Any]) -> list[Term]:
-        return [self.slots[i] if isinstance(i, int) else self.data(i.val, i.val) for i in inputs]
+        return [
+            self.slots[i] if isinstance(i, int) else self.data(i.val, i.val, i.aval) for i in inputs
+        ]
+
+    def _kinds(self, slots: Sequence[Any]) -> list[Any]:
+        return [self.tape.types[i] if isinstance(i, int) else i.aval for i in slots]
 
     def _lifted(self, step: Step, inputs: list[Term]) -> Term:
         (true,) = self._step(step, inputs)
@@ -93,8 +95,7 @@ class Reader:
         return true if true.fixed else Term("slack", true.shape, value, ZERO, False, true.doubt)
 
     def _step(self, step: Step, inputs: list[Term]) -> list[Term]:
-        name, results = step.primitive.name, [self.tape.types[i] for i in step.outputs]
-        kinds = [self.tape.types[i] if isinstance(i, int) else i.aval for i in step.inputs]
+        name, kinds, results = step.primitive.name, *map(self._kinds, (step.inputs, step.outputs))
         if name in CHECKPOINTS:
             return self.body(step.bodies[0], inputs)
         if name == "scan":
@@ -105,17 +106,21 @@ class Reader:
         if name in ("split", "unstack"):
             return [rising(name, inputs, **step.params, output=i) for i in range(len(results))]
         varying = [kind for kind, term in zip(kinds, inputs, strict=True) if not term.fixed]
-        digits = [jnp.finfo(k.dtype).bits if is_float(k, "fc") else 0 for k in (*varying, *results)]
-        # To round a variable to fewer digits makes a staircase.
-        keeps_digits = min(digits[len(varying) :], default=0) >= max(digits, default=0)
-        if len(results) == 1 and all(is_float(kind, "fiub") for kind in (*kinds, *results)):
+        bits = [jnp.finfo(k.dtype).bits if _is(k, "fc") else 0 for k in (*varying, *results)]
+        rounds = min(bits[len(varying) :], default=0) < max(bits, default=0)  # makes a staircase
+        if len(results) == 1 and all(_is(kind, "fiub") for kind in (*kinds, *results)):
+            if _counts(step, inputs, [*kinds, *results]):
+                raw = [
+                    t.value.lo if t.detail is None or t.name != "data" else t.detail for t in inputs
+                ]
+                values = [jnp.asarray(v).astype(k.dtype) for v, k in zip(raw, kinds, strict=True)]
+                (value,) = internals.bind(step.primitive, values, step.params)
+                return [self.data(value, value, results[0])]
             found = _rule(name, step.params, inputs, kinds, results[0])
-            if found is not None and (keeps_digits or not is_float(results[0])):
+            if found is not None and not (rounds and _is(results[0], "f")):
                 return [_stored(found, results[0], inputs)]
-        affine = (
-            bool(varying) and keeps_digits and all(digits) and all(t.bend is ZERO for t in inputs)
-        )
-        bend = ZERO if affine and arrays.is_transposable(step, inputs, kinds) else UNKNOWN
+        flat = varying and all(bits) and not rounds and all(t.bend is ZERO for t in inputs)
+        bend = ZERO if flat and arrays.is_transposable(step, inputs, kinds) else UNKNOWN
         if name in CUSTOM_RULES:
             name = (name == "custom_jvp_call" and jaxs_own(step.params)) or "custom rule"
         return [opaque(name, inputs, kind.shape, bend) for kind in results]
@@ -162,8 +167,18 @@ class Reader:
         ]
 
 
-def _key(step: Step, inputs: list[Term]) -> Any:
-    key = step.primitive, *inputs, *step.params.items()
+def _is(kind: Any, kinds: str) -> bool:
+    return getattr(kind.dtype, "kind", "?") in kinds
+
+
+def _counts(step: Step, inputs: list[Term], kinds: list[Any]) -> bool:
+    """Whether it works on traced indices, which stay known if JAX itself computes them."""
+    known = all(term.fixed and term.value.is_point for term in inputs) and not step.bodies
+    return known and is_traced([t.value.lo for t in inputs]) and all(_is(k, "iub") for k in kinds)
+
+
+def _key(step: Step, inputs: list[Term], results: list[Any]) -> Any:
+    key = step.primitive, *inputs, *step.params.items(), *(kind.dtype for kind in results)
     try:
         return object() if step.bodies else (hash(key), key)
     except TypeError:
@@ -207,7 +222,7 @@ def _rule(name: str, params: Any, inputs: list[Term], kinds: list[Any], result: 
     if name == "convert_element_type":
         if result.dtype == bool:
             return elementwise.RULES["ne"](inputs[0], given(ZERO))
-        rounds = is_float(kinds[0]) and not is_float(result)
+        rounds = _is(kinds[0], "f") and not _is(result, "f")
         return elementwise.staircase("astype", inputs[0], xp.trunc) if rounds else inputs[0]
     if name in ("copy", "copy_p") or (name == "stop_gradient" and inputs[0].fixed):
         return inputs[0]
@@ -215,7 +230,7 @@ def _rule(name: str, params: Any, inputs: list[Term], kinds: list[Any], result: 
         return given(Interval(1.0 * np.indices(result.shape)[params["dimension"]]))
     if name == "integer_pow":
         return elementwise.power(inputs[0], constant(params["y"]))
-    if name == "div" and not is_float(result):
+    if name == "div" and not _is(result, "f"):
         return None
     if name in elementwise.RULES:
         return elementwise.RULES[name](*inputs)
@@ -227,30 +242,26 @@ def _rule(name: str, params: Any, inputs: list[Term], kinds: list[Any], result: 
         return arrays.dot(*inputs[:2], params["dimension_numbers"], result.shape)
     if name in ("reduce_max", "reduce_min"):
         return arrays.extreme(name[-3:], inputs[0], params["axes"])
+    if name == "custom_linear_solve":
+        return arrays.solved(inputs, params, result.shape)
     if name == "bcoo_dot_general":
         return arrays.sparse_dot(inputs, params, result.shape)
     return arrays.indexed(name, inputs, params, result.shape) if name in INDEXED else None
 
 
 def _stored(term: Term, kind: Any, inputs: list[Term]) -> Term:
-    """With the range and the digits of its type."""
-    if is_float(kind):
-        if kind.dtype.itemsize == 8 or is_traced(term.value.lo, term.value.hi):
+    """With the digits or the range of its type."""
+    if _is(kind, "f"):
+        if kind.dtype.itemsize == 8:
             return term
-        value = term.value.map(lambda end: np.asarray(end, kind.dtype).astype(float))
-        if term in inputs:
-            same = np.array_equal([value.lo, value.hi], [term.value.lo, term.value.hi])
-            return term if same else made("astype", [term], value, term.bend)
-        term.value = value
+        value = term.value.map(lambda end: xp.asarray(end).astype(kind.dtype).astype(float))
+        if term not in inputs:
+            term.value = value
+        elif term.fixed:
+            return made("astype", [term], value, exact=True)
         return term
-    least, most = (
-        (0, 1) if kind.dtype == bool else (np.iinfo(kind.dtype).min, np.iinfo(kind.dtype).max)
-    )
-    exact = 2.0 ** np.finfo(jnp.result_type(float)).nmant
-    fits = (term.value.lo >= max(least, -exact)) & (term.value.hi <= min(most, exact))
-    if term in inputs or maybe(~fits):  # whole numbers wrap around
-        value = where(fits, term.value, constant(least, most)) if maybe(~fits) else term.value
-        term = elementwise.discrete(term.name, [term], value) if maybe(~fits) else term
-    else:
-        term.doubt = np.float64(0)
-    return term
+    if kind.dtype == bool:
+        return term
+    most = min(np.iinfo(kind.dtype).max, 2.0 ** np.finfo(jnp.result_type(float)).nmant)
+    fits = (term.value.lo >= (-most if _is(kind, "i") else 0)) & (term.value.hi <= most)
+    return elementwise.discrete("astype", [term], where(fits, term.value, WHOLE))  # or it wraps

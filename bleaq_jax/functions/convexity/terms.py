@@ -120,6 +120,12 @@ def mapped(name: str, inputs: Sequence[Term], linear: Map, **more: Any) -> Term:
     return made(name, inputs, _first(value), bend, shape=shape, linear=linear, **more)
 
 
+def doubted(term: Term, weight: Term) -> Term:
+    """Weights and exponents are not among a term's inputs, but their doubt passes to it."""
+    term.doubt = xp.maximum(term.doubt, made("", [weight], weight.value).doubt)
+    return term
+
+
 def ancestry(term: Term, passes: Callable[[Term], Any]) -> list[Term]:
     """In the order of their making: the term, and the inputs of every one that `passes`."""
     found, waiting = {term}, [term]
