@@ -10,7 +10,7 @@ from jax.experimental import sparse
 from jax.scipy import special
 
 import bleaq_jax as bq
-from bleaq_jax.functions.convexity import convex_at, proof_of
+from bleaq_jax.functions.convexity import _read, convex_at, proof_of
 from bleaq_jax.functions.reading import read
 
 RNG = np.random.default_rng(0)
@@ -89,6 +89,10 @@ CONVEX = {
     "convolution": (lambda x, y: jnp.exp(jnp.convolve(y, C) + jnp.fft.fft(y).real[1]), ALL),
     "short loop": (lambda x, y: running(lambda s, v: s + v, y, 5) ** 3, PLUS),
     "long loop": (lambda x, y: running(lambda s, v: 0.9 * s + jnp.exp(v), y, 500) ** 2, ALL),
+    "solve": (lambda x, y: y @ jnp.linalg.solve(COVARIANCE, y), ALL),
+    "inverse": (lambda x, y: y @ jnp.linalg.inv(COVARIANCE) @ y, ALL),
+    "likelihood": (lambda x, y: -jnp.log(jax.nn.sigmoid(y)) - jnp.log(y[0] * y[1] ** 3), PLUS),
+    "Huber by cases": (lambda x, y: jnp.where(abs(y) < 1, y**2 / 2, abs(y) - 0.5), ALL),
     "checkpoint": (lambda x, y: jax.checkpoint(jnp.exp)(y), ALL),
 }
 NOT_CONVEX = {
@@ -168,6 +172,37 @@ def test_rows_and_obstacles(rows, obstacle):
     assert proof_of(model_of(lambda x, y: y**2, (0, 2), **rows)) == (not obstacle, obstacle)
 
 
+ROWS = np.array([[2, 0], [1, 1]])
+LINEAR = {
+    "pad": lambda z: lax.pad(z, z[0, 1], [(1, -1, 1), (-1, 2, 0)]),
+    "moves": lambda z: jnp.tile(jnp.roll(z.T[::-1, 1::2], 1), 2) - jnp.split(z, [1])[0].sum(),
+    "cumsum": lambda z: lax.cumsum(z, 1, reverse=True),
+    "gather": lambda z: z[ROWS, 1:] + z[1, ROWS][..., None] + z.at[9].get(mode="clip")[0],
+    "take_along_axis": lambda z: jnp.take_along_axis(z[1:3], ROWS, 1),
+    "scatter": lambda z: z.at[ROWS, 1:].add(z[0, 1:]).at[:, np.array([2, 0])].set(-z[:, :2]),
+    "segments": lambda z: jax.ops.segment_sum(z, np.array([1, 7, 1, 0]), 3),
+    "batched scatter": lambda z: jax.vmap(lambda row, i: row.at[i].add(row[0]))(z[:2], ROWS),
+    "window": lambda z: lax.dynamic_update_slice(z, lax.dynamic_slice(z, (3, 0), (2, 2)), (0, 1)),
+    "products": lambda z: jnp.einsum("ij,ik->ikj", z, A) + jnp.einsum("ik,ij->ikj", A, z) @ SADDLE,
+    "of two terms": lambda z: jnp.einsum("ij,ik->kj", z, z[::-1]) + jnp.einsum("ij,ij->j", z, z),
+    "sparse": lambda z: (SPARSE @ z.T).T - z @ SPARSE,
+    "solve": lambda z: jnp.linalg.solve(A[:3], z[0]) + jnp.linalg.solve(A[:3], z[1:]),
+    "batched solve": lambda z: jax.vmap(lambda row: jnp.linalg.solve(A[:3], row))(z[1:]),
+    "scan": lambda z: lax.scan(lambda s, row: (2 * s - row, s), z[0], z, reverse=True)[1],
+}
+
+
+@pytest.mark.parametrize("name", LINEAR)
+def test_the_interval_at_a_point_is_the_value(name):
+    def rows(x, y):
+        return LINEAR[name](A * y)
+
+    model = model_of(lambda x, y: y, ineq=rows)
+    value = _read(model.with_bounds((1.0, 1.0), (C, C)), (), traces=False)[0].value
+    expected = jax.jit(rows)(1.0, C).ravel()
+    np.testing.assert_allclose([value.lo[1:], value.hi[1:]], [expected] * 2, atol=1e-12)
+
+
 def test_a_black_box_is_never_proved():
     proof = proof_of(model_of(bq.black_box(lambda x, y: np.sum(y**2))))
     assert proof == (False, "a black box at the lower level")
@@ -218,7 +253,7 @@ def test_traced_rules_prove_the_same(name):
 
 def test_float32():
     with jax.enable_x64(False):
-        for name in ("norms", "form", "huber", "softmax loss", "y log y", "road"):
+        for name in ("norms", "form", "huber", "softmax loss", "y log y", "scatter"):
             assert proof_of(model_of(*CONVEX[name])).convex, name
         assert not proof_of(model_of(*NOT_CONVEX["cube"])).convex
         # In float64, 0.1 is less than the 0.1 that this program compares it with.

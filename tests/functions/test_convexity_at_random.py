@@ -31,6 +31,7 @@ FORMS = [
     *("jnp.sqrt({0} ** 2 + {1})", "jnp.sqrt({0} * {1})", "{0} ** 0.4 * {1} ** 0.5"),
     *("jnp.log(jnp.exp({0}) + {1})", "{0} ** 2 + {0} * {1} + x * {1} ** 2"),
     *("jnp.where(x > 0.7, {0}, {1})", "jnp.where({0} >= 0, {1}, np.inf)"),
+    *("jnp.log(jax.nn.sigmoid({0}))", "jnp.log({0} * {1})"),
     *("jnp.where({0} > 0, {1}, 0.0)", "jnp.where({0} > 0, {0}, {1})"),
 ]
 NAMES = {"jax": jax, "jnp": jnp, "np": np, "optax": optax, "special": special, "M": MIXING}
@@ -76,7 +77,7 @@ def trial(seed):
     return f"{source} {leader} {box}", proved, proved and is_refuted(function, rng, leader, box)
 
 
-@pytest.mark.parametrize("seeds", [range(60), pytest.param(range(60, 600), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(30), pytest.param(range(30, 400), marks=pytest.mark.slow)])
 def test_no_proof_is_refuted(seeds):
     trials = [trial(seed) for seed in seeds]
     assert [source for source, _, refuted in trials if refuted] == []

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from bleaq_jax.functions import tapes
 from bleaq_jax.functions.convexity.blame import culprit
@@ -59,9 +58,7 @@ def convex_at(model: Model, xu: Any) -> Array:
 
 def _unreadable(model: Model) -> str:
     formula = model.lower.formula
-    if not isinstance(formula, Formula) or not all(
-        isinstance(c, Mesh) for c in formula.tape.callbacks
-    ):
+    if not isinstance(formula, Formula) or formula.tape.callbacks:
         return "a black box at the lower level"
     return "whole numbers at the lower level" * any(model.traits.integer[1])
 
@@ -80,8 +77,5 @@ def _read(model: Model, kinks: tuple[int, ...], traces: bool) -> tuple[Term, Any
     xu, box, *params = (reader.data(*pair, kind) for pair, kind in zip(ends, kinds, strict=True))
     xl = Term("xl", box.shape, Interval(box.value.lo, box.value.hi + 0.0), ZERO, False, box.doubt)
     (rows,) = reader.body(tape.body, [xu, xl, *params])
-    settle(rows)
-    holds = rows.convex & (rows.concave | (np.arange(outline.rows) <= outline.inequalities))
-    for gap in reader.gaps:
-        holds = holds & gap
-    return rows, holds
+    is_inequality = np.arange(outline.rows) <= outline.inequalities
+    return rows, settle(rows).convex & (rows.concave | is_inequality)

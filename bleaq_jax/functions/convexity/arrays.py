@@ -130,13 +130,17 @@ def solved(inputs: Sequence[Term], params: Any, shape: tuple[int, ...]) -> Term 
     matrix, u = inputs[0], inputs[-1]
     if not (all(SOLVE in origin for origin in origins) and all(t.fixed for t in inputs[:-1])):
         return None
-    if len(shape) != 1 or matrix.shape != shape * 2 or not matrix.value.is_point:
+    product = params["jaxprs"].matvec.eqns[0]  # it shows which axis of `u` the matrix acts on
+    axes = product.params.get("dimension_numbers")
+    plain = axes in [(((1,), (axis,)), ((), ())) for axis in (0, 1)]
+    if not (plain and len(shape) <= len(matrix.shape) == 2 and matrix.value.is_point):
         return opaque("linalg.solve", inputs, shape, ZERO if u.bend is ZERO else UNKNOWN)
     try:
         inverse = (jnp if is_traced(matrix.value.lo) else np).linalg.inv(matrix.value.lo)
     except np.linalg.LinAlgError:
         return None
-    return dot(made("inverse", [matrix], Interval(inverse)), u, (((1,), (0,)), ((), ())), shape)
+    matrix = made("inverse", [matrix], Interval(inverse))
+    return dot(u, matrix, axes, shape) if axes[0][0] == axes[0][1] else dot(matrix, u, axes, shape)
 
 
 def is_transposable(step: Step, inputs: Sequence[Term], kinds: Sequence[Any]) -> bool:

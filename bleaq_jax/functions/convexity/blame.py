@@ -45,6 +45,8 @@ def culprit(rows: Term, row: int, is_equality: bool) -> str:
     first = next(t for t in ancestry(leaf, lambda t: np.any(t.unknown)) if np.any(t.unknown))
     if first.linear:
         return "a sum of convex and concave terms"
+    if first.name in ("stop_gradient", "is_finite"):  # which the user may never have written
+        return "`softmax`, a weighted `logsumexp` or `stop_gradient`"
     curved = first.name not in ("product", "reciprocal") and any(
         t.bend is not ZERO for t in first.inputs
     )

@@ -195,6 +195,13 @@ def _log_of_exponentials(term: Term) -> None:
     term.learn(CONVEX, combined(term.inputs[0], member).lo >= 0)
 
 
+def _log_concave(term: Term) -> None:
+    """Of a sigmoid, or of a product of concave terms (3.5.1)."""
+    (u,) = term.inputs
+    holds = u.inputs[0].concave if u.name == "logistic" else _degree(u) < np.inf
+    term.learn(CONCAVE, holds & (u.value.lo >= 0))
+
+
 def _moved(term: Term, shape: tuple[int, ...]) -> tuple[Term, Any]:
     """The term that it only repeats or reshapes, and the flat index there of each entry."""
     if term.name in ("broadcast_in_dim", "reshape", "squeeze"):
@@ -213,32 +220,44 @@ def _signed(term: Term) -> list[tuple[Term, float]]:
 
 def _shifted_exponentials(term: Term) -> None:
     """`m + log(sum(exp(z - m)))` and `z - m - log(sum(exp(z - m)))`, in which `m` cancels."""
-    sides = _signed(term)
-    for (other, plus), (logarithm, sign) in (sides, sides[::-1]) if sides else ():
-        logarithm, index = _moved(logarithm, term.shape)
-        if logarithm.name != "log" or plus != 1:
-            continue
-        (total,) = logarithm.inputs
-        total, inner = _moved(total.inputs[0] if total.name == "abs" else total, total.shape)
-        if total.name != "reduce_sum" or total.inputs[0].name != "exp":
-            continue
-        (shifted,), axes = total.inputs[0].inputs, tuple(total.detail["axes"])
-        if [weight for _, weight in _signed(shifted)] != [1, -1] or not shifted.size:
-            continue
-        z, (shift, used) = shifted.inputs[0], _moved(shifted.inputs[1], shifted.shape)
-        if (used.min(axes) != used.max(axes)).any():
-            continue
-        sums = inner.ravel()[index]  # the one that each entry takes
-        bend = hull_along(z.bend.spread(shifted.shape), axes).map(lambda e, i=sums: e.ravel()[i])
-        source, added = _moved(other, term.shape)
-        own = np.expand_dims(np.arange(total.size).reshape(total.shape), axes)
-        if sign == 1 and source is shift and (added == used.min(axes).ravel()[sums]).all():
-            term.learn(bend + CONVEX)
-            top = z.value.spread(shifted.shape).map(lambda e, i=sums, a=axes: e.max(a).ravel()[i])
-            term.value = Interval(top.lo, top.hi + np.log(shifted.size / total.size))
-        elif sign == -1 and other is shifted and term.shape == other.shape and (sums == own).all():
-            term.learn(z.bend - bend + CONCAVE)
-            term.value = meet(term.value, Interval(WHOLE.lo, ZERO.hi))
+    if sides := _signed(term):
+        for (other, plus), (logarithm, sign) in (sides, sides[::-1]):
+            if plus == 1 and (found := _exponentials(logarithm, term.shape)):
+                _cancel_shift(term, other, sign, *found)
+
+
+def _exponentials(term: Term, shape: tuple[int, ...]) -> tuple[Term, Any, Any] | None:
+    """Of `log(sum(exp(a - b)))`: the difference, the axes, and the sum that each entry takes."""
+    logarithm, index = _moved(term, shape)
+    if logarithm.name != "log":
+        return None
+    (total,) = logarithm.inputs
+    total, inner = _moved(total.inputs[0] if total.name == "abs" else total, total.shape)
+    if total.name != "reduce_sum" or total.inputs[0].name != "exp":
+        return None
+    (shifted,) = total.inputs[0].inputs
+    if [weight for _, weight in _signed(shifted)] != [1, -1] or not shifted.size:
+        return None
+    return shifted, tuple(total.detail["axes"]), inner.ravel()[index]
+
+
+def _cancel_shift(
+    term: Term, other: Term, sign: float, shifted: Term, axes: Any, sums: Any
+) -> None:
+    z, (shift, used) = shifted.inputs[0], _moved(shifted.inputs[1], shifted.shape)
+    shifts = used.min(axes, keepdims=True)
+    if (used != shifts).any():
+        return
+    bend = hull_along(z.bend.spread(shifted.shape), axes).map(lambda end: end.ravel()[sums])
+    source, added = _moved(other, term.shape)
+    if sign == 1 and source is shift and (added == shifts.ravel()[sums]).all():
+        term.learn(bend + CONVEX)
+        top = z.value.spread(shifted.shape).map(lambda end: end.max(axes).ravel()[sums])
+        term.value = Interval(top.lo, top.hi + np.log(shifted.size / shifts.size))
+    own = np.arange(shifts.size).reshape(shifts.shape)
+    if sign == -1 and other is shifted and term.shape == other.shape and (sums == own).all():
+        term.learn(z.bend - bend + CONCAVE)
+        term.value = meet(term.value, Interval(WHOLE.lo, ZERO.hi))
 
 
 def _huber(term: Term) -> None:
@@ -260,7 +279,7 @@ def _huber(term: Term) -> None:
 _RULES = {
     "product": (_line_times_function, _perspective, _geometric_mean),
     "power": (_norm, _geometric_mean),
-    "log": (_log_of_exponentials,),
+    "log": (_log_of_exponentials, _log_concave),
     "log1p": (_log_of_exponentials,),
     "linear": (_shifted_exponentials, _huber, _entropy_difference),
 }

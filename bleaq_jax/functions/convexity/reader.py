@@ -30,8 +30,8 @@ from bleaq_jax.functions.rules import jaxs_own
 from bleaq_jax.functions.tapes import CHECKPOINTS, CUSTOM_RULES, Body, Step, Tape
 
 UNROLLED = 300  # steps, over all of a loop's rounds. A longer loop is read by an invariant
-INDEXED = ("gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add")
-INDEXED += ("scatter_add",)
+INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"}
+INDEXED |= {"scatter_add"}
 LOGIC = {"and": "min", "or": "max", "reduce_and": "reduce_min", "reduce_or": "reduce_max"}
 
 
@@ -43,17 +43,16 @@ class Reader:
         self.slots: dict[int, Term] = {}
         self.known: dict[Any, Any] = {}
         self.kinks: Sequence[Step] = ()  # that get variables of their own
-        self.gaps: list[Any] = []  # whether the rows that this adds are convex
 
     def data(self, low: Any, high: Any, kind: Any) -> Term:
         """Between two arrays. Unless the reader `traces`, a traced one is unknown."""
         if not _is(kind, "fiub") or (is_traced(low, high) and not self.traces):
             return opaque("data", [], kind.shape)
         if is_traced(low, high):
-            lo, hi = (lax.stop_gradient(jnp.asarray(end, kind.dtype)) for end in (low, high))
-            term = given(Interval(lo.astype(float), None if low is high else hi.astype(float)))
-            term.value = term.value.spread(kind.shape)
-            term.shape, term.detail = kind.shape, lo  # a float may not hold a whole number
+            raw, top = (lax.stop_gradient(jnp.asarray(end, kind.dtype)) for end in (low, high))
+            value = Interval(raw.astype(float), None if low is high else top.astype(float))
+            term = given(value.spread(kind.shape))
+            term.detail = raw  # a float may not hold a whole number
             return term
         lo, hi = (np.asarray(end, kind.dtype).astype(float) for end in (low, high))
         if not _is(kind, "f") and maybe(abs(lo) >= 2.0**53):
@@ -69,7 +68,7 @@ class Reader:
         for step in body.steps:
             inputs = self._fetch(step.inputs)
             if any(step is kink for kink in self.kinks):
-                found = [self._lifted(step, inputs)]
+                found = [self._slack(step, inputs)]
             elif (key := _key(step, inputs, self._kinds(step.outputs))) in self.known:
                 found = self.known[key]
             else:
@@ -85,14 +84,13 @@ class Reader:
     def _kinds(self, slots: Sequence[Any]) -> list[Any]:
         return [self.tape.types[i] if isinstance(i, int) else i.aval for i in slots]
 
-    def _lifted(self, step: Step, inputs: list[Term]) -> Term:
-        (true,) = self._step(step, inputs)
-        name = step.primitive.name.removeprefix("reduce_")
-        side = {"abs": "affine", "max": "convex", "min": "concave"}.get(name, "affine")
-        self.gaps += [xp.all(getattr(term, side)) for term in inputs]
-        ends = (WHOLE.lo, true.value.hi) if name == "min" else (true.value.lo, WHOLE.hi)
-        value = Interval(*(xp.broadcast_to(end, true.shape) for end in ends))
-        return true if true.fixed else Term("slack", true.shape, value, ZERO, False, true.doubt)
+    def _slack(self, step: Step, inputs: list[Term]) -> Term:
+        """The variable that stands for a kink. `structure` only lifts those of affine terms."""
+        (kink,) = self._step(step, inputs)
+        below = step.primitive.name.endswith("min")
+        value = Interval(WHOLE.lo, kink.value.hi) if below else Interval(kink.value.lo, WHOLE.hi)
+        value = value.map(lambda end: xp.broadcast_to(end, kink.shape))
+        return Term("slack", kink.shape, value, ZERO, False, kink.doubt)
 
     def _step(self, step: Step, inputs: list[Term]) -> list[Term]:
         name, kinds, results = step.primitive.name, *map(self._kinds, (step.inputs, step.outputs))
@@ -229,7 +227,9 @@ def _rule(name: str, params: Any, inputs: list[Term], kinds: list[Any], result: 
     if name == "iota":
         return given(Interval(1.0 * np.indices(result.shape)[params["dimension"]]))
     if name == "integer_pow":
-        return elementwise.power(inputs[0], constant(params["y"]))
+        return (
+            elementwise.power(inputs[0], constant(params["y"])) if params["y"] != 1 else inputs[0]
+        )
     if name == "div" and not _is(result, "f"):
         return None
     if name in elementwise.RULES:
@@ -239,7 +239,7 @@ def _rule(name: str, params: Any, inputs: list[Term], kinds: list[Any], result: 
     if name in linear.RISING:
         return rising(name, inputs, **params)
     if name == "dot_general":
-        return arrays.dot(*inputs[:2], params["dimension_numbers"], result.shape)
+        return arrays.dot(inputs[0], inputs[1], params["dimension_numbers"], result.shape)
     if name in ("reduce_max", "reduce_min"):
         return arrays.extreme(name[-3:], inputs[0], params["axes"])
     if name == "custom_linear_solve":
