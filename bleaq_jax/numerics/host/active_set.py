@@ -86,8 +86,20 @@ def _inverse(system: Any, shift: np.ndarray) -> Callable[[np.ndarray], np.ndarra
             return splu((system + sparse.diags_array(shift)).tocsc(), "MMD_AT_PLUS_A", 1e-3).solve
         except RuntimeError:  # singular after all
             return np.zeros_like
+    if shift.size and shift.min() > 0 and (root := _cholesky(system, shift)) is not None:
+        return lambda side: lapack.dpotrs(root, side, lower=True)[0]
     factor = lapack.dgetrf(system + np.diag(shift))[:2] if shift.size else ()
     return lambda side: lapack.dgetrs(*factor, side)[0]
+
+
+def _cholesky(symmetric: np.ndarray, shift: Any) -> np.ndarray | None:
+    """With a `shift` of the diagonal, if that is definite. Copies would cost as much again."""
+    from scipy.linalg import lapack
+
+    shifted = symmetric.copy()
+    shifted.flat[:: len(shifted) + 1] += shift
+    root, failed = lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)
+    return None if failed else root
 
 
 class Solution(NamedTuple):
@@ -262,16 +274,12 @@ def by_daqp(hessian: Any, cost: Any, matrix: Any, low: Any, high: Any) -> Optimu
 
 
 def least_curvature(hessian: np.ndarray) -> int:
-    """2 if well conditioned, 1 if definite, 0 if semidefinite within rounding, else -1."""
-    from scipy.linalg import lapack
-
+    """2 if small and well conditioned, 1 if definite, 0 if semidefinite to rounding, else -1."""
     diagonal = np.diagonal(hessian)
-    if not lapack.dpotrf(hessian - WELL_CONDITIONED * diagonal.max() * np.eye(diagonal.size))[1]:
+    small = diagonal.size <= DIRECT_UP_TO
+    if small and _cholesky(hessian, -WELL_CONDITIONED * diagonal.max()) is not None:
         return 2
-    if (
-        diagonal.min() > 0
-        and not lapack.dpotrf(hessian - tolerances.DEFINITE * np.diag(diagonal))[1]
-    ):
+    if diagonal.min() > 0 and _cholesky(hessian, -tolerances.DEFINITE * diagonal) is not None:
         return 1
     rounding = tolerances.SEMIDEFINITE * (diagonal + 1e-3 * np.abs(hessian).max())
-    return -1 if hessian.any() and lapack.dpotrf(hessian + np.diag(rounding))[1] else 0
+    return -1 if hessian.any() and _cholesky(hessian, rounding) is None else 0

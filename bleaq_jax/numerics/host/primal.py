@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import null_space
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome
 
 STEPS = 20  # for each limit
@@ -30,7 +31,7 @@ def minimise(
             break
         limit = np.where(sides < 0, low, high)
         free, held = sides[:size] == 0, sides[size:] != 0
-        inverse, basis = inverse_and_null_space(rows[held][:, free])
+        inverse, basis = null_space.split(rows[held][:, free])
         x = np.where(free, x, limit[:size])
         x[free] += inverse @ (limit[size:][held] - rows[held] @ x)
 
@@ -58,13 +59,6 @@ def minimise(
             return Optimum(Outcome.OPTIMAL, x, rates / lengths)
         sides[np.argmax(leaves)] = 0  # the first one, which is Bland's rule against cycling
     return Optimum(Outcome.GAVE_UP)
-
-
-def inverse_and_null_space(normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pseudo-inverse of rows of length about 1, and a basis of the moves that change none."""
-    left, values, right = np.linalg.svd(normals)
-    rank = int(np.sum(values > tolerances.DEPENDENT))
-    return (right[:rank].T / values[:rank]) @ left[:, :rank].T, right[rank:].T
 
 
 def _downhill(hessian: Any, gradient: Any, terms: Any, basis: Any) -> tuple[np.ndarray, float]:

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import null_space
 from bleaq_jax.numerics.host.active_set import by_daqp
-from bleaq_jax.numerics.host.primal import inverse_and_null_space
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome
 
 STEPS = 60
 PROXIMAL = 1e-4  # the least curvature, for the gradient over the radius; less would cost digits
-CORRECTIONS = 3  # Newton steps back to curved rows, after each step
+CORRECTIONS = 3  # the most Newton steps back to curved rows, after each step
 
 
 class Linear(NamedTuple):
@@ -77,10 +77,10 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
         small = np.abs(move / (1 + np.abs(point.z))).max() < tolerances.EXACT
         if not broken and (small or promised <= tolerances.GAIN * (1 + abs(point.value))):
             break
-        trial = _corrected(program, point.z + move, low, high)
         penalty = max(penalty, 2 * np.abs(rates * norms).max(), -2 * promised / (broken or np.inf))
-        gained = point.value - trial.value + penalty * (broken - _broken(trial, low, high, norms))
         expected = promised + penalty * broken
+        trial = _corrected(program, point.z + move, low, high, expected / 4 / (penalty or np.inf))
+        gained = point.value - trial.value + penalty * (broken - _broken(trial, low, high, norms))
         if not gained >= 1e-4 * expected - tolerances.GAIN * (1 + abs(point.value)):
             radius = np.abs(move / (1 + np.abs(point.z)))[program.trusted].max(initial=0) / 4
             if radius < tolerances.EXACT:
@@ -91,6 +91,8 @@ def minimise(program: Program, point: Linear, low: np.ndarray, high: np.ndarray)
             return Reached(Outcome.UNBOUNDED, point, rates)
         if program.quadratic and bound and not edge:
             break
+    if np.isfinite(point.jacobian).all() and _broken(point, low, high, norms_of(point)):
+        point = _corrected(program, point.z, low, high, 0.0)
     met = np.isfinite(point.value) and not _broken(point, low, high, norms_of(point))
     return Reached(Outcome.OPTIMAL if met else Outcome.GAVE_UP, point, rates, convex)
 
@@ -119,10 +121,10 @@ def step(
 
     # The shortest move that meets the equalities, and a basis of those that keep them.
     move = np.where(fixed[:size], below[:size], 0)
-    inverse, null_space = inverse_and_null_space(normals[np.ix_(equal, free)])
+    inverse, kept = null_space.split(normals[equal][:, free])
     move[free] = inverse @ (below[size + equal] - normals[equal] @ move)
-    basis = np.zeros((size, null_space.shape[1]))
-    basis[free] = null_space
+    basis = np.zeros((size, kept.shape[1]))
+    basis[free] = kept
     levels = np.concatenate([move, normals @ move])
     slack = tolerances.ACTIVE
 
@@ -171,13 +173,16 @@ def _broken(point: Linear, low: np.ndarray, high: np.ndarray, norms: np.ndarray)
     return 0.0 if met else float(excess.sum())
 
 
-def _corrected(program: Program, z: np.ndarray, low: np.ndarray, high: np.ndarray) -> Linear:
-    """The point nearest to `z` that meets the rows, which spares steps the Maratos effect."""
+def _corrected(program: Program, z: np.ndarray, low: Any, high: Any, allowed: float) -> Linear:
+    """The point nearest to `z` that misses the rows by no more than is `allowed` in sum, which
+    spares steps the Maratos effect."""
     size = z.size
     point = program.linearise(np.clip(z, low[:size], high[:size]))
     for _ in range(0 if program.quadratic else CORRECTIONS):
         excess = np.maximum(low - point.levels, point.levels - high) / norms_of(point)
-        if not excess.max() > tolerances.SOLVED:
+        # The search takes a tiny excess for none, so no later step would remove it.
+        left_over = excess.max() > 1e2 * tolerances.ACTIVE and excess[excess > 0].sum() < allowed
+        if left_over or not excess.max() > tolerances.SOLVED:
             break
         still = point._replace(gradient=0 * z)
         found, *_ = step(still, np.eye(size), low - point.levels, high - point.levels, 0 * low, 1.0)
