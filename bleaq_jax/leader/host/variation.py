@@ -8,7 +8,7 @@ import numpy as np
 from bleaq_jax.follower.host import walk
 from bleaq_jax.follower.host.interface import Answer, row
 from bleaq_jax.leader import breeding
-from bleaq_jax.leader.host.descents import Context
+from bleaq_jax.leader.host.descents import MANY, Context
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.leader.starts import leaning
 from bleaq_jax.numerics import adaptation
@@ -81,6 +81,14 @@ def _leap(reduced: ReducedProblem, answer: Answer, rng: np.random.Generator) -> 
     )
 
 
+def _drawn_in(reduced: ReducedProblem, xu: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """With many variables moved most of the way to the middle. Some will have run onto a plateau
+    near a bound, where no slope brings them back."""
+    unit = reduced.encode(xu)
+    drawn = 0.5 + rng.uniform(0, 0.4) * (unit - 0.5) + 0.02 * rng.normal(size=xu.size)
+    return reduced.decode(np.where(rng.uniform(size=xu.size) < rng.uniform(0.3, 1.3), drawn, unit))
+
+
 def child(
     reduced: ReducedProblem, population: list[Member], rng: np.random.Generator
 ) -> tuple[np.ndarray, Member]:
@@ -89,6 +97,8 @@ def child(
     parent = population[tournament(ranks, rng.uniform(size=2))]
     if parent.violation == 0 and rng.uniform() < LEAPS and can_leap(reduced):
         return _leap(reduced, parent.answer, rng), parent
+    if reduced.whole.size > MANY and not can_leap(reduced) and rng.uniform() < 0.5:
+        return _drawn_in(reduced, parent.answer.xu, rng), parent
     members = reduced.encode(np.array([member.answer.xu for member in population]))
     number = rng.integers(breeding.CYCLE, size=1)
     draw = rng.uniform(size=(breeding.DRAWS + reduced.whole.size, 1))
