@@ -18,7 +18,8 @@ from bleaq_jax.follower.host.pessimistic import Pessimistic
 from bleaq_jax.follower.host.searched import Searched
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.follower.host.tree import Tree
-from bleaq_jax.functions.conditions import layout_of
+from bleaq_jax.functions.conditions import LARGEST, layout_of
+from bleaq_jax.functions.convexity import proof_of
 from bleaq_jax.functions.derived import with_integers_given
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.obstacles import obstacle_in
@@ -88,7 +89,7 @@ class Where(Enum):
 class Way(NamedTuple):
     """Unless `needs_host`, the bounds may be traced, so only then may `applies` look at them."""
 
-    name: str  # as the result prints it; `{obstacle}` is what kept it from an LP or a QP
+    name: str  # as the result prints it; `{obstacle}` is what kept it from an exact way
     applies: Callable[[Reading], Any]
     where: Where  # the leader's search runs
     build: Callable[[Job], Follower]  # for a leader on the host; the compiled search has its own
@@ -110,18 +111,30 @@ def _suits_newton(read: Reading) -> bool:
     return smooth and read.polyhedral and coupled and m <= NEWTON_UP_TO and read.leader_has_slopes
 
 
+def _is_proved(read: Reading) -> bool:
+    """Convex by the rules, and smooth once its kinks are lifted. For traced data this is a guess at
+    where to run; the host reads the model again when it has the numbers."""
+    lower = read.model.lower.formula
+    if not (read.trusted and read.outline.differentiable and read.leader_has_slopes):
+        return False
+    if read.kinked and not degrees_of(lower).kinks:
+        return False
+    small = read.outline.m <= NEWTON_UP_TO and layout_of(read.model).size <= LARGEST
+    return small and proof_of(read.model.with_guesses(), lifted=True).convex
+
+
 def _may_use_either(read: Reading) -> bool:
-    return not read.needs_host and (_is_exact(read) or _suits_newton(read))
+    return not read.needs_host and (_is_exact(read) or _suits_newton(read) or _is_proved(read))
 
 
 def _is_small_and_jumps(read: Reading) -> bool:
-    if not _may_use_either(read) or read.outline.n + read.outline.m > FEW:
+    if read.outline.n + read.outline.m > FEW or not _may_use_either(read):
         return False
     return not (read.continuous and degrees_of(read.model.upper.formula, True).continuous)
 
 
 def _is_large_and_separable(read: Reading) -> bool:
-    if not _may_use_either(read) or read.outline.m <= SEPARABLE_UP_TO:
+    if read.outline.m <= SEPARABLE_UP_TO or not _may_use_either(read):
         return False
     return not (read.outline.rows > 1 or read.coupled or degrees_of(read.model.lower.formula).kinks)
 
@@ -210,7 +223,9 @@ WAYS = (
         _is_lp, HOST, _exact),
     Way("as a convex QP",
         _is_exact, HOST, _exact),
-    Way("by Newton's method, checked by a search; not an LP or a QP: {obstacle}",
+    Way("by Newton's method, as it is proved convex",
+        _is_proved, HOST, _exact),
+    Way("by Newton's method, checked by a search; not proved convex: {obstacle}",
         _suits_newton, HOST, _newton),
     Way("by a global search; not recognised: {obstacle}",
         lambda read: read.needs_host, HOST, _searched),
@@ -261,10 +276,10 @@ def solves_on_host(model: Model, trusting: bool) -> bool:
 
 
 def responds_on_host(model: Model, local: bool) -> bool:
-    """One answer of an LP or a QP is exact there. From a `local` start, so is any in a
+    """One answer of a convex follower is exact there. From a `local` start, so is any in a
     polyhedron."""
     read = reading_of(model, trusting=model.upper.bounds[0].dtype.itemsize == 8)
-    suits = read.lp_or_qp or (local and read.continuous and read.polyhedral)
+    suits = read.lp_or_qp or (local and read.continuous and read.polyhedral) or _is_proved(read)
     return suits and read.leader_has_slopes and layout_of(model).size <= RESPOND_UP_TO
 
 
@@ -281,12 +296,19 @@ def account_of(model: Model, doubt: str = "") -> str:
         way = way_for(read)
         name = way.name
         if "{obstacle}" in name:
-            name = name.format(obstacle=doubt or obstacle_in(read.model))
+            name = name.format(obstacle=doubt or _obstacle_in(read))
         inner = way.inner(read.model)
         return name if inner is None else f"{name}, each {named(_inner_reading(inner, not doubt))}"
 
     reading = reading_of(model, not doubt)
     return f"{way_for(reading).where.value}, {named(reading)}"
+
+
+def _obstacle_in(read: Reading) -> str:
+    """What kept a follower from being proved convex, or else from being an LP or a QP."""
+    smooth = read.outline.differentiable and not read.whole.any()
+    unproved = proof_of(read.model.with_guesses(), lifted=True).obstacle if smooth else ""
+    return unproved or obstacle_in(read.model)
 
 
 def _inner_reading(model: Model, trusting: bool) -> Reading:

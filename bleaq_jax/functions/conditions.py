@@ -79,8 +79,8 @@ def follower_jacobian(layout: Layout, model: Model, z: Array) -> tuple[Array, Ar
 
 
 def follower_pullback(layout: Layout, model: Model, z: Array, weights: Array) -> Array:
-    """The gradient in `xu` of a weighted sum of those terms."""
-    return jax.grad(lambda z: weights @ terms(layout, model, z))(z)[layout.x]
+    """The gradient of a weighted sum of those terms."""
+    return jax.grad(lambda z: weights @ terms(layout, model, z))(z)
 
 
 def leader_jacobian(layout: Layout, model: Model, z: Array, tighten: Array) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 from bleaq_jax import internals
 from bleaq_jax.functions import tapes
 from bleaq_jax.functions.operations import Outline, Request, perform
+from bleaq_jax.numerics.arrays import is_key
 
 FFI_TARGET = "bleaq_jax_request"
 
@@ -129,6 +130,10 @@ class Model(NamedTuple):
         """With the leader's variables fixed."""
         return self._replace(upper=self.upper._replace(bounds=(xu, xu), region=None))
 
+    def with_guesses(self) -> "Model":
+        """With 1 in place of each traced number, as weights and capacities are positive."""
+        return jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if _is_traced(x) else x, self)
+
     def require_no_hidden_tracers(self) -> None:
         """A custom rule is Python, so what it closes over is not lifted out of the tape."""
         for name, side in zip(("upper", "lower"), self.sides, strict=True):
@@ -159,6 +164,10 @@ class Model(NamedTuple):
             for side in self.sides
         )
         return Model(upper, lower, ())
+
+
+def _is_traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer) and not is_key(x)
 
 
 class _Identity:

@@ -18,9 +18,7 @@ def exactly(follower: Exact, xu: np.ndarray, start: np.ndarray | None) -> tuple[
             start / system.units[system.y], system.low[system.y], system.high[system.y]
         )
         near = row(follower.answers_at(z[None]), 0)
-    answer = row(follower.respond(xu[None], near, rng), 0)
-    if follower.convex.polynomial:
-        answer, _ = follower.certified(answer, rng)
+    answer, _ = follower.certified(row(follower.respond(xu[None], near, rng), 0), rng)
     if answer.outcome == Outcome.GAVE_UP:
         raise NotConvex  # so that the general search takes over
     z, found = answer.z, 1.0 if answer.outcome == Outcome.OPTIMAL else np.nan

@@ -1,4 +1,4 @@
-"""Convex followers with linear constraints: one LP or QP, or Newton's method on a few QPs."""
+"""Followers that are one LP or convex QP."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,16 +7,10 @@ import numpy as np
 
 from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.follower.host.system import System
-from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.host.verdict import excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.active_set import Quadratics, least_curvature
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex
-
-NEWTON_STEPS = 100
-DAMPING = 1e-7  # of the largest curvature or slope
-ARMIJO = 1e-4
-TO_THE_EDGE = 0.999  # of the way to a bound on which f or its slope is not finite
 
 
 class Matrices(NamedTuple):
@@ -32,7 +26,6 @@ class Convex:
 
     def __init__(self, system: System, halted: Callable[[], Any]) -> None:
         self.system, self.halted, layout = system, halted, system.layout
-        self.polynomial = bool(degrees_of(system.oracle.model.lower.formula).powers[0] <= 2)
         self.sides = np.zeros(layout.variables + layout.rows, int)  # of the last solution
         self.matrices: Any = None  # the last ones
         self.current: np.ndarray | None = None  # the `xu` that they belong to
@@ -56,10 +49,6 @@ class Convex:
         system, layout, points = self.system, self.system.layout, points.copy()
         system.oracle.counter.solved(len(points))
         outcomes = np.full(len(points), int(Outcome.OPTIMAL))
-        if not self.polynomial:
-            for i, z in enumerate(points):
-                outcomes[i] = self._newton(z)
-            return points, outcomes
         vectors = self._vectors(system.terms(self._bare(points))) if system.fixed else ()
         left, together = np.arange(len(points)), self.shares_work
         while left.size:
@@ -84,7 +73,7 @@ class Convex:
         """Afresh, and then on from that answer by the primal method."""
         self.forget()
         (z,), (outcome,) = self.solve(z[None])
-        if self.polynomial and outcome in (Outcome.OPTIMAL, Outcome.GAVE_UP):
+        if outcome in (Outcome.OPTIMAL, Outcome.GAVE_UP):
             v, program = self.system.layout.v, self.program(z)
             start = z[v] if outcome == Outcome.OPTIMAL else None
             found = self.matrices.quadratics.carefully(*program, start)
@@ -122,7 +111,7 @@ class Convex:
         solution, regular = face.solve(side[:, None])
         weights = np.zeros(layout.variables + layout.rows)
         weights[np.append(face.free, layout.variables + face.rows)] = solution[:, 0]
-        return wish[layout.x] - self.system.pullback(z, weights), bool(regular[0])
+        return wish[layout.x] - self.system.pullback(z, weights)[layout.x], bool(regular[0])
 
     def may_tie(self, z: np.ndarray, tolerance: float) -> bool:
         """Whether the follower may have other optima than that in `z`."""
@@ -143,6 +132,10 @@ class Convex:
         return not self.matrices.quadratics.is_unique(
             rates, fixed, 1e2 * tolerance * (1 + np.abs(z).max())
         )
+
+    def require_convex(self, z: np.ndarray) -> None:
+        """At its `xu`."""
+        self.program(z)
 
     def require_tight(self, points: np.ndarray) -> None:
         """The relaxation must have the follower's own value, or its kinks are not convex."""
@@ -183,11 +176,14 @@ class Convex:
         if not hessian.any():
             flat = Quadratics(hessian, matrix, False, self.halted)
             return Matrices(flat, flat.simplex, False)
-        curvature = least_curvature(hessian)
-        if curvature < 0:
-            raise NotConvex
+        curvature = self._curvature(hessian)
         curved = Quadratics(np.ascontiguousarray(hessian), matrix, curvature > 1, self.halted)
         return Matrices(curved, None, curvature > 0)
+
+    def _curvature(self, hessian: np.ndarray) -> int:
+        if (curvature := least_curvature(hessian)) < 0:
+            raise NotConvex
+        return curvature
 
     def _bare(self, points: np.ndarray) -> np.ndarray:
         """The points at which a polynomial's coefficients are read."""
@@ -216,63 +212,3 @@ class Convex:
         if found.outcome == Outcome.UNBOUNDED and layout.follower_kinks:
             raise NotConvex  # or only its relaxation is unbounded
         return found.outcome
-
-    def _newton(self, z: np.ndarray) -> Outcome:
-        """Each step solves the QP of the Hessian, so conditioning does not matter."""
-        system, v = self.system, self.system.layout.v
-        z[system.layout.multipliers], inside = 0, False
-        terms, *both = system.matrices(z)
-        if not (np.isfinite(terms).all() and np.isfinite(both[0]).all()):
-            z[v] = system.sample[v]
-            terms, *both = system.matrices(z)
-        for _ in range(NEWTON_STEPS):
-            self.matrices = undamped = self._matrices(*both)
-            steepest = 1 + np.abs(terms[system.gradient]).max()
-            scale = max(np.abs(both[0]).max(), steepest - 1)
-            if not undamped.definite:  # a little curvature keeps a step finite where f is flat
-                self.matrices = self._matrices(
-                    both[0] + DAMPING * scale * np.eye(len(both[0])), both[1]
-                )
-            cost, low, high = (part[0] for part in self._vectors(terms[None], z[v]))
-            if inside:
-                for side in (low, high):
-                    side[: cost.size] = _short_of(side[: cost.size], z[v])
-            found = self.optimum(cost, low, high, z[v])
-            if found.outcome != Outcome.OPTIMAL:
-                if found.outcome == Outcome.INFEASIBLE or self.halted():
-                    return found.outcome
-                raise NotConvex  # the model says nothing here; the general search needs none
-            found = found._replace(x=np.clip(found.x, low[: cost.size], high[: cost.size]))
-            move, rows = found.x - z[v], terms[system.constraints]
-            slope = terms[system.gradient] @ move
-            decrement = move @ both[0] @ move
-            if decrement < tolerances.ACTIVE**2 * steepest and np.abs(move).max() < DAMPING:
-                self.matrices = undamped
-                return self._write(z, found)
-            feasible = (
-                np.where(system.is_equality, np.abs(rows), rows).max(initial=0) < tolerances.ACTIVE
-            )
-            length, trial = 1.0, z.copy()
-            while length > tolerances.EXACT:
-                trial[v] = np.clip(z[v] + length * move, system.low[v], system.high[v])
-                new, *there = system.matrices(trial)
-                defined = np.isfinite(new).all() and np.isfinite(there[0]).all()
-                if not (defined or inside):
-                    break
-                noise = tolerances.SOLVED * (1 + abs(terms[0]))
-                if defined and (
-                    not feasible or new[0] - terms[0] <= ARMIJO * length * slope + noise
-                ):
-                    break
-                length /= 2
-            if defined:
-                z[v], terms, both = trial[v], new, there
-            inside |= not defined
-        raise NotConvex
-
-
-def _short_of(bound: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """Limits for a step that must not touch its bounds. Within rounding of one, it has arrived."""
-    room = bound - at
-    most = np.maximum(np.abs(room) - tolerances.SOLVED, 0)
-    return at + np.clip(TO_THE_EDGE * room, -most, most)

@@ -20,6 +20,7 @@ from bleaq_jax.follower.host.interface import (
     stack,
     upholds,
 )
+from bleaq_jax.follower.host.newton import Newton
 from bleaq_jax.follower.host.pieces import Pieces
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.oracle import Oracle
@@ -30,6 +31,7 @@ from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
 TIE_STARTS = 3, 24  # among the ties, for a leader that may have several optima there; in the check
+CHEAP_UP_TO = 20  # entries of `z`, in which Newton's method is nearly as cheap as one QP
 ROOM = 1e-5  # in scaled constraints: enough for the solvers to tell an inside from an edge
 
 
@@ -45,10 +47,15 @@ class Exact:
     ) -> None:
         self.oracle, self.halted, self.examiner, self.wide = oracle, halted, examiner, wide
         self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
-        self.expensive, self.proves = examiner is not None, examiner is None
         self.system, (low, high) = System(oracle), oracle.model.upper.bounds
+        self.proves, large = examiner is None, oracle.layout.size > CHEAP_UP_TO
+        self.expensive = not self.proves or (large and not self.system.polynomial)
         self.enumerable = bool(np.all(np.array(oracle.model.traits.integer[0]) | (low == high)))
-        self.convex = Convex(self.system, halted)
+        self.convex = (
+            Convex(self.system, halted)
+            if self.system.polynomial
+            else Newton(self.system, halted, self.proves)
+        )
 
     @cached_property
     def pieces(self) -> Pieces:
@@ -153,13 +160,16 @@ class Exact:
 
     def certified(self, answer: Answer, rng: np.random.Generator) -> tuple[Answer, Evidence]:
         """This answer if its certificate holds, or else one that is solved with more care."""
+        if not self.proves:
+            return answer, Evidence(Check.NONE, -np.inf)
         for candidate in self._candidates(answer, rng):
             evidence = self.evidence(candidate)
             if candidate.outcome == Outcome.INFEASIBLE or upholds(self.oracle, candidate, evidence):
                 return candidate, evidence
         if candidate.outcome != Outcome.OPTIMAL:
             return candidate, evidence
-        if self.system.layout.follower_kinks:  # the relaxation is loose
+        # The relaxation is loose, or no one tangent is a bound, as at the tip of a cone.
+        if self.system.layout.follower_kinks or not (self.system.polynomial or self.halted()):
             raise NotConvex
         return candidate._replace(outcome=Outcome.GAVE_UP), evidence
 
@@ -177,7 +187,7 @@ class Exact:
         if answer.outcome != Outcome.OPTIMAL:
             return evidence_of(self.oracle, answer, Check.CERTIFICATE)
         system, layout, z = self.system, self.system.layout, self._point_of(answer)
-        self.convex.program(z)  # raises unless the follower is convex at this xu
+        self.convex.require_convex(z)
         tangent, spans = system.tangent(z, judge.LEAST_SIZE)
         value = (
             system.follower_value(z[None])[0]

@@ -84,7 +84,8 @@ class Pieces:
         bilinear = self.quadratic and structure.powers[0] <= 1 and structure.degrees[0, 0] <= 1
         if self.quadratic and system.oracle.model.traits.multipliers:  # a price times a quantity
             bilinear = not np.diagonal(self.curvature).any()
-        self.flat = not system.first[1][: layout.variables, v].any()  # the follower is an LP
+        # Whether the follower is an LP.
+        self.flat = system.polynomial and not system.first[1][: layout.variables, v].any()
         self.by_simplex = bool(self.linear or (bilinear and self.flat))
         self._simplex: Simplex | None = None
 

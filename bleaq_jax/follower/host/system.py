@@ -38,9 +38,12 @@ class System:
         self.owners = owners_of(model.upper.formula, layout.leader_kinks)
         self.leader_inequalities = model.upper.formula.outline.inequalities
         degrees = degrees_of(model.lower.formula).degrees
+        powers = degrees_of(model.lower.formula).powers
+        self.curved = np.pad(powers[1:] > 1, (0, layout.rows + 1 - powers.size))  # of the rows
+        self.polynomial = bool(powers[0] <= 2 and not self.curved.any())  # an LP or a QP
         # Whether the Hessian and the constraints' matrix are the same for all xu; and whether, what
         # is more, the conditions are affine in z.
-        self.fixed = bool(degrees[0, 2] <= 0 > degrees[0, 3] and (degrees[1:, 1] <= 0).all())
+        self.fixed = bool(self.polynomial and degrees[0, 2] <= 0 and (degrees[1:, 1] <= 0).all())
         self.fixed &= bool(degrees_of(model.lower.formula).gaps[1] <= 0)
         self.affine = self.fixed and degrees[0, 1] <= 1 and (degrees[1:, 0] <= 1).all()
         self.affine &= degrees_of(model.lower.formula).kinks_are_affine
@@ -178,7 +181,11 @@ class System:
         layout = self._without_steady_terms
         self.oracle.counter.charge(1, 1, layout.variables)
         terms, slopes = self.oracle.call(conditions.follower_matrices, layout, z * self.units)
-        return terms / self.scales, slopes * self.units[layout.v, None] / self.scales
+        return terms / self.scales, slopes * self._per_slope
+
+    @cached_property
+    def _per_slope(self) -> np.ndarray:
+        return self.units[self.layout.v, None] / self.scales
 
     @cached_property
     def _without_steady_terms(self) -> Layout:
@@ -217,10 +224,13 @@ class System:
         sizes = np.abs(point) + least * reach
         gradient, levels = slopes - z[layout.multipliers] @ matrix, matrix @ z[v]
         low, high = ((side / units)[self.y] for side in bounds)
+        summands = pulls @ sizes
+        if not self.polynomial:  # its curvature holds only here, and may be huge at an edge
+            hessian, summands = None, np.minimum(summands, 1 + pulls @ np.abs(point))
         tangent = duality.Tangent(
             np.append(z[v], levels),
             gradient,
-            pulls @ sizes + np.abs(gradient),
+            summands + np.abs(gradient),
             hessian,
             matrix,
             magnitudes,
@@ -247,13 +257,13 @@ class System:
         return hessian if hessian.any() else None, matrix, abs(matrix), pulls, given
 
     def pullback(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The gradient in `xu` of a weighted sum of the terms after f."""
+        """The gradient of a weighted sum of the terms after f."""
         if self.affine:
-            return weights @ self.first[1][:, self.layout.x]
+            return weights @ self.matrix
         self.oracle.counter.charge(1, 1, 1)
         arguments = z * self.units, np.append(0, weights) / self.scales
         gradient = self.oracle.call(conditions.follower_pullback, self.layout, *arguments)
-        return gradient * self.units[self.layout.x]
+        return gradient * self.units
 
     def leader(self, z: np.ndarray, tighten: bool = False) -> tuple[np.ndarray, ...]:
         """`z`, the leader's rows with its gaps, and their Jacobian. A `z` without slacks gets the

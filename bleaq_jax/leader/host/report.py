@@ -76,4 +76,5 @@ def _structure(reduced: ReducedProblem, check: Check) -> Structure:
     if exact and exact.system.fixed and exact.convex.matrices.simplex:
         kinked = exact.system.layout.follower_kinks
         return Structure.PIECEWISE_LINEAR if kinked else Structure.LINEAR
-    return structure_in(reduced.oracle.model)
+    found = structure_in(reduced.oracle.model)
+    return Structure.CONVEX if found == Structure.GENERAL and check == Check.CERTIFICATE else found
