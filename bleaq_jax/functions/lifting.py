@@ -85,3 +85,19 @@ def lifted(
         used.append(value.ravel())
     (outputs,) = tapes.fetch(tape.body.outputs, slots)
     return Lifted(jnp.asarray(outputs), jnp.concatenate(gaps), jnp.concatenate(used))
+
+
+def limits_of(gradient: np.ndarray, rows: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
+    """Which of the first `count` rows may be held as equalities, as `abs(y) - 1 <= 0` may.
+
+    Such a row is all that keeps some slack from moving off its kink. Left free, that slack would
+    make ties and pieces that mean nothing. `rows` has the constant slopes of the rows and the gaps
+    in the slacks, and `gradient` says of each slack whether it is in the objective.
+    """
+    gaps, loosening = np.arange(-owners.size, 0), np.zeros(gradient.size)
+    loosening[owners] = -np.sign(rows[gaps, owners])
+    others = rows * loosening
+    others[gaps, owners] = 0
+    private = ~gradient & (np.count_nonzero(others, axis=0) == 1)
+    alone = np.count_nonzero(others[:count], axis=1) == 1
+    return (others[:count, private] > 0).any(axis=1) & alone

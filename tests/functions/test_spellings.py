@@ -232,3 +232,15 @@ def test_a_huber_centre_is_certified():
     result = bq.solve(bq.Problem(bq.Level(lambda x, y: (y[0] - 0.8) ** 2, (0.1, 3)), lower))
     assert (result.success, result.certified) == (True, True)
     assert_allclose([result.xu[0], result.xl[0]], [1.6, 0.8], atol=1e-6)
+
+
+def test_a_limit_on_abs_keeps_its_multipliers():
+    """The limit holds the first variable 1 short of `xu`, and leaves the second alone."""
+    lower = bq.Level(
+        lambda x, y: (y[0] - x[0]) ** 2 + (y[1] + 0.25) ** 2,
+        (np.full(2, -9), 9),
+        lambda x, y: jnp.abs(y) - 1,
+    )
+    result = bq.solve(bq.Problem(bq.Level(lambda x, y: (x[0] - 2) ** 2 - y[0], (-3, 3)), lower))
+    assert (result.success, result.certified) == (True, True)
+    assert_allclose([*result.xl, *result.multipliers.ineq], [1, -0.25, 2, 0], atol=1e-7)

@@ -178,6 +178,9 @@ class Convex:
             return Matrices(flat, flat.simplex, False)
         curvature = self._curvature(hessian)
         curved = Quadratics(np.ascontiguousarray(hessian), matrix, curvature > 1, self.halted)
+        if not curvature and self.system.fixed:  # equalities may leave no flat direction
+            held = matrix[self.system.is_equality]
+            curvature = least_curvature(hessian + held.T @ held)
         return Matrices(curved, None, curvature > 0)
 
     def _curvature(self, hessian: np.ndarray) -> int:

@@ -9,7 +9,8 @@ import numpy as np
 
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.conditions import Layout
-from bleaq_jax.functions.lifting import owners_of
+from bleaq_jax.functions.extent import WIDE
+from bleaq_jax.functions.lifting import limits_of, owners_of
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.host import duality
@@ -60,6 +61,8 @@ class System:
         self.units = np.append(_power_of_two(np.where(whole, 1, units)), np.ones(rest))
         self.scales = np.ones(1 + layout.variables + layout.rows)
         sample = self._measure()
+        if self.affine and layout.follower_kinks:
+            self.is_equality[: outline.inequalities] = self._limits()
         self.low = np.append(low, np.full(rest, -np.inf)) / self.units
         self.high = np.append(high, np.full(rest, np.inf)) / self.units
         self.sample, self.zero = sample / self.units, np.clip(0, self.low, self.high)
@@ -113,6 +116,18 @@ class System:
             self.offset = self.first[0][1:] - self.first[1] @ self.first_at
         return sample
 
+    def _limits(self) -> np.ndarray:
+        """Of affine conditions: the inequalities that are held as equalities."""
+        layout, jacobian, formula = self.layout, self.first[1], self.oracle.model.lower.formula
+        own = slice(layout.m, layout.variables)
+        felt = jacobian[own, : layout.v.stop].any(axis=1) | (self.offset[own] != 0)
+        rows = jacobian[layout.variables :, self.y.stop : layout.v.stop]
+        owners = owners_of(formula, layout.follower_kinks)
+        count = formula.outline.inequalities
+        sizes = np.abs(self.offset) + np.abs(jacobian[:, layout.x]).sum(axis=1)
+        near = sizes[layout.variables :][:count] <= WIDE  # a slack at a distant limit costs digits
+        return limits_of(felt, rows, owners, count) & near
+
     def _waive(self, terms: np.ndarray, jacobian: np.ndarray) -> None:
         """An infinite capacity is no limit, so its row becomes one that always has slack."""
         waived = np.flatnonzero((terms[-self.layout.rows :] == -np.inf)[: self.layout.rows])
@@ -132,7 +147,8 @@ class System:
         loosening[owners] = -np.sign(rows[gaps, slacks.start + owners])
         others = rows[:, slacks] * loosening
         others[gaps, owners] = 0
-        limit = -self.offset[layout.variables :]
+        limit, outline = -self.offset[layout.variables :], self.oracle.model.lower.formula.outline
+        stated = slice(outline.inequalities, outline.rows - 1)  # the user's own equalities
         low, high = duality.implied_bounds(
             rows[gaps],
             np.append(self.low[: layout.v.stop], np.full(gaps.size, -np.inf)),
@@ -141,9 +157,7 @@ class System:
         slopes = jacobian[layout.m : layout.variables, : layout.v.stop] * loosening[:, None]
         least = (slopes * np.where(slopes > 0, low, np.where(slopes < 0, high, 0))).sum(axis=1)
         least += self.offset[layout.m : layout.variables] * loosening
-        return bool(
-            (least >= 0).all() and (others >= 0).all() and not others[self.is_equality].any()
-        )
+        return bool((least >= 0).all() and (others >= 0).all() and not others[stated].any())
 
     @cached_property
     def matrix(self) -> Any:
