@@ -11,9 +11,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bleaq_jax import internals
-from bleaq_jax.follower.choice import responds_on_host
+from bleaq_jax.follower.choice import exact_for, responds_on_host
 from bleaq_jax.follower.host import anchoring
-from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.follower.traced import answering, slopes
 from bleaq_jax.follower.traced.slopes import Anchor
@@ -24,7 +23,6 @@ from bleaq_jax.functions.regions import may_be_too_wide
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.arrays import AnyArray
 from bleaq_jax.numerics.box import flatten, unflatten
-from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.problem import Problem, shaped_like
 from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.engines import hosting
@@ -125,7 +123,7 @@ class _OnHost:
         oracle = Oracle(fixed, programs.Binder(), EvaluationCounter())
         with hosting():
             try:
-                follower = Exact(oracle, never, wide=False)
+                follower = exact_for(oracle, self.local)
                 xl, anchor = anchoring.exactly(follower, xu, start if self.local else None)
             except NotConvex:
                 xl, anchor = oracle.call(self.general, self.kinked, xu, start, words)

@@ -12,7 +12,7 @@ import numpy as np
 from bleaq_jax.follower.host import whole
 from bleaq_jax.follower.host.convex import Convex
 from bleaq_jax.follower.host.exact import Exact
-from bleaq_jax.follower.host.interface import Follower
+from bleaq_jax.follower.host.interface import Follower, NotConvex
 from bleaq_jax.follower.host.own import Own
 from bleaq_jax.follower.host.pessimistic import Pessimistic
 from bleaq_jax.follower.host.searched import Searched
@@ -26,6 +26,7 @@ from bleaq_jax.functions.obstacles import obstacle_in
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.host import lattice
+from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.result import Check, Structure
 
 FEW = 12  # variables in all, up to which the search on the device follows jumps better
@@ -189,11 +190,11 @@ def _local_search(job: Job) -> Follower:
     return whole.Whole(job.oracle, propose, Check.SEARCH, None, job.wide)
 
 
-def _exact(job: Job) -> Follower:
+def _exact(job: Job) -> Exact:
     return Exact(job.oracle, job.halted, job.wide)
 
 
-def _newton(job: Job) -> Follower:
+def _newton(job: Job) -> Exact:
     return Exact(job.oracle, job.halted, job.wide, _searched(job))
 
 
@@ -281,6 +282,16 @@ def responds_on_host(model: Model, local: bool) -> bool:
     read = reading_of(model, trusting=model.upper.bounds[0].dtype.itemsize == 8)
     suits = read.lp_or_qp or (local and read.continuous and read.polyhedral) or _is_proved(read)
     return suits and read.leader_has_slopes and layout_of(model).size <= RESPOND_UP_TO
+
+
+def exact_for(oracle: Oracle, local: bool) -> Exact:
+    """The follower of `responds_on_host`, now that `xu` and the data are known."""
+    read, job = reading_of(oracle.model, True), Job(oracle, never, True)
+    if read.lp_or_qp or _is_proved(read):
+        return _exact(job)
+    if local and read.polyhedral:
+        return _newton(job)
+    raise NotConvex
 
 
 def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> Follower:
