@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import bleaq_jax as bq
+from bleaq_jax.functions.convexity import proof_of
+from bleaq_jax.functions.reading import read
 from bleaq_jax.numerics.host import anderson, null_space
 
 
@@ -110,3 +112,12 @@ def test_the_split_is_that_of_an_svd(rows, columns, rank):
     inverse, basis = null_space.split(matrix)
     assert_allclose(inverse, np.linalg.pinv(matrix, 1e-10), atol=1e-10)
     assert_allclose(basis @ basis.T, np.eye(columns) - inverse @ matrix, atol=1e-10)
+
+
+def test_a_proof_is_not_kept_when_the_data_change_in_place():
+    weights = np.ones(2)
+    lower = bq.Level(lambda x, y: weights @ jnp.cosh(y - x), (np.full(2, -1.0), 2))
+    problem = bq.Problem(bq.Level(lambda x, y: y[0], (0, 1)), lower)
+    assert proof_of(read(problem)).convex
+    weights[1] = -1
+    assert not proof_of(read(problem)).convex

@@ -7,8 +7,12 @@ Start at `terms`. `reader` walks the tape, `elementwise` and `arrays` have the r
 operation, and `compounds` and `quadratics` find what those miss.
 """
 
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +23,7 @@ from bleaq_jax.functions.convexity.intervals import ZERO, Interval, is_traced, x
 from bleaq_jax.functions.convexity.quadratics import settle
 from bleaq_jax.functions.convexity.reader import Reader
 from bleaq_jax.functions.convexity.terms import Term
+from bleaq_jax.functions.identity import digest
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.structure import degrees_of
 
@@ -36,6 +41,27 @@ def proof_of(model: Model, lifted: bool = False) -> Proof:
     """
     if obstacle := _unreadable(model):
         return Proof(False, obstacle)
+    numbers = model.upper.bounds, model.lower.bounds, model.data(1)
+    if any(map(is_traced, jax.tree.leaves(numbers))):
+        return _proof_of(model, lifted)
+    key = model.lower.formula, jnp.result_type(float), digest(numbers)
+    return _remembered(_Question(key, model, lifted))
+
+
+@dataclass(frozen=True)
+class _Question:
+    key: Hashable  # all that the answer depends on
+    model: Model = field(compare=False)
+    lifted: bool
+
+
+@lru_cache(maxsize=8)
+def _remembered(question: _Question) -> Proof:
+    """One solve asks several times, and a proof takes a millisecond for each step of the tape."""
+    return _proof_of(question.model, question.lifted)
+
+
+def _proof_of(model: Model, lifted: bool) -> Proof:
     formula = model.lower.formula
     kinks = degrees_of(formula).kinks if lifted else ()
     with np.errstate(all="ignore"):
