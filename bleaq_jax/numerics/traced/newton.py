@@ -19,14 +19,20 @@ class Solved(NamedTuple):
     solution: Array
     gain: Array  # of the quadratic model
     converged: Array
+    products: Array
 
 
 def conjugate_gradients(
-    product: Callable[[Array], Array], side: Array, tolerance: Any, radius: Any = jnp.inf
+    product: Callable[[Array], Array],
+    side: Array,
+    tolerance: Any,
+    radius: Any = jnp.inf,
+    most: Any = None,
 ) -> Solved:
     """Solve `product(x) = side`. It ends unconverged on the sphere of this `radius` if the solution
     lies beyond, or the curvature is not positive (Steihaug, 1983)."""
-    target = tolerance**2 * (side @ side)
+    target, usual = tolerance**2 * (side @ side), 100 + PRODUCTS * side.size
+    most = usual if most is None else jnp.minimum(most, usual)
 
     def step(carry: tuple) -> tuple:
         x, rest, direction, size, _, number = carry
@@ -39,11 +45,11 @@ def conjugate_gradients(
         return x, rest, rest + rest @ rest / size * direction, rest @ rest, inside, number + 1
 
     def unfinished(carry: tuple) -> Array:
-        return carry[4] & (carry[3] > target) & (carry[5] < 100 + PRODUCTS * side.size)
+        return carry[4] & (carry[3] > target) & (carry[5] < most)
 
     first = jnp.zeros_like(side), side, side, side @ side, jnp.ones((), bool), 0
-    x, rest, _, size, inside, _ = lax.while_loop(unfinished, step, first)
-    return Solved(x, x @ (side + rest) / 2, inside & (size <= target))
+    x, rest, _, size, inside, products = lax.while_loop(unfinished, step, first)
+    return Solved(x, x @ (side + rest) / 2, inside & (size <= target), products)
 
 
 def minimise(
