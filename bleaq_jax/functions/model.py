@@ -94,12 +94,22 @@ class Traits:
         return replace(self, pessimistic=False)
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Convex:
+    """How a compiled search may take a follower for convex."""
+
+    quadratic: bool  # with linear constraints
+    proved: bool  # for every `xu`; else it is a quadratic whose Hessian is tested in each solve
+
+
 class Model(NamedTuple):
     upper: Side
     lower: Side
     params: tuple[Any, ...]  # the leaves of the problem's
     traits: Traits = Traits()
     solver: Side | None = None  # the user's own, for the follower
+    convex: Convex | None = None  # only on its way into a compiled search
 
     @property
     def sides(self) -> tuple[Side, Side]:

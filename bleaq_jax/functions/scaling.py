@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,7 @@ from bleaq_jax.problem import Problem
 UPPER, LOWER = 0, 1
 SPREAD = 3  # grains by which noise can set two values apart
 BLOCK = 4  # steps of an inner loop between two tests, in lockstep
+IN_TURN_ABOVE = 64  # variables of a convex follower; a CPU then gains nothing from a batch
 
 
 class Frame(NamedTuple):
@@ -47,6 +49,7 @@ class Player(NamedTuple):
     eager: bool  # compute every batch, without a test of whether any lane needs it
     fragile: bool  # its slopes may be NaN where its values are not
     blur: Any = None  # the leader's only: what noise at either level can do to its value
+    convex: Any = None  # the follower's only: the model's `Convex`
 
     @property
     def box(self) -> Box:
@@ -166,6 +169,8 @@ def task_of(
     )
     noise = tolerances.NOISE(derivatives and lower.differentiable)
 
+    expensive |= bool(model.convex) and lower.m > IN_TURN_ABOVE and jax.default_backend() == "cpu"
+
     def player(level: int, outline: Outline) -> Player:
         exact = derivatives and outline.differentiable
         one_by_one = (expensive or not exact) and not outline.batched
@@ -175,4 +180,4 @@ def task_of(
         tie, data = tolerances.TIE(exact), model.data(level)
         return Player(level, formula, data, frame, exact, one_by_one, noise, tie, eager, fragile)
 
-    return Task(player(UPPER, upper), player(LOWER, lower))
+    return Task(player(UPPER, upper), player(LOWER, lower)._replace(convex=model.convex))

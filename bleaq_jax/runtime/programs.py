@@ -191,7 +191,7 @@ class Program:
             formulas = [getattr(side.formula, "digest", side.formula) for side in model.parts]
             name = f"{self.function.__module__}.{self.function.__name__}"
             tree = jax.tree.structure(arguments)
-            return f"{name} {self.static!r} {formulas} {model.traits} {tree} {types}"
+            return f"{name} {self.static!r} {formulas} {model.traits} {model.convex} {tree} {types}"
 
         remote = not hasattr(model.upper.formula, "tape")
         return Key(
@@ -287,7 +287,8 @@ def _nested(function: Any) -> Callable[..., Any]:
 
 
 def _can_split(model: Model) -> bool:
-    plain = not any(map(is_key, jax.tree.leaves(model)))
+    # The interior-point method differentiates a convex follower's formula by itself.
+    plain = not (model.convex or any(map(is_key, jax.tree.leaves(model))))
     on_cpu = environment.default_device().platform == "cpu"
     return plain and on_cpu and internals.side_device() is not None and bridge.is_open()
 

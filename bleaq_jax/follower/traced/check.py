@@ -1,6 +1,6 @@
 """The check behind `verified`: every lane searches the follower's problem at the same `xu`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,7 +20,7 @@ from bleaq_jax.follower.traced.response import (
 from bleaq_jax.follower.traced.surrogate import Start
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Task
-from bleaq_jax.judge.traced.verdict import tie_margin, upholds
+from bleaq_jax.judge.traced.verdict import certifies, tie_margin, upholds
 from bleaq_jax.numerics import variation
 from bleaq_jax.numerics.arrays import choose, repeat, take
 from bleaq_jax.numerics.traced import randomness
@@ -34,6 +34,9 @@ class Verdict(NamedTuple):
     gap: Array  # what the follower gains by leaving the answer that was checked
     upheld: Array  # that gain is within tolerance
     feasible: Array  # `best` meets the constraints of both levels
+    certified: Any = (
+        None  # of a convex follower: `best` meets a bound, from which `gap` is measured
+    )
 
 
 def check_lanes(task: Task) -> int:
@@ -126,4 +129,12 @@ def conclude(task: Task, cost: Array, responses: Response, ties: Array | bool = 
     best = take(responses._replace(score=scores), lane)
     gap = jnp.where(is_feasible(cost), jnp.maximum(cost - least, 0), jnp.inf)
     upheld = upholds(task, cost, least, jnp.any(responses.solved.unbounded))
-    return Verdict(best, gap, upheld, is_feasible(best.score))
+    verdict = Verdict(best, gap, upheld, is_feasible(best.score))
+    if not task.lower.convex:
+        return verdict
+    floor = jnp.max(responses.findings.floor)
+    certified = certifies(task, best.cost, floor)
+    gap = jnp.where(certified & upheld, jnp.maximum(best.cost - floor, 0), gap)
+    # Where a bound has settled the lanes, no search stands behind an answer that misses it.
+    upheld &= certified | ~certifies(task, least, floor)
+    return verdict._replace(gap=gap, upheld=upheld, certified=certified)

@@ -1,18 +1,23 @@
-"""The follower's response in each lane: a sequence of passes, each ending in a local solve."""
+"""The follower's response in each lane: a sequence of passes, each ending in a local solve.
+
+A convex follower's first pass is the interior-point method. Where that settles a lane, only the
+passes that break ties may follow.
+"""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bleaq_jax.follower.traced.convex import nothing_found, solve_convex
 from bleaq_jax.follower.traced.evolution import NICHE, Course, evolve
 from bleaq_jax.follower.traced.smoothing import smooth
 from bleaq_jax.follower.traced.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import SPREAD, Task
-from bleaq_jax.judge.traced.verdict import gap_margin, tie_margin
+from bleaq_jax.judge.traced.verdict import certifies, gap_margin, tie_margin
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
 from bleaq_jax.numerics.traced import randomness
@@ -66,6 +71,7 @@ class Response(NamedTuple):
     source: Array  # the Pass that found it
     displaced: Array  # (lanes, m): the first pass's answer
     outdone: Array  # a later pass did better for the follower
+    findings: Any = None  # of a convex follower
 
 
 def alternative_count(task: Task) -> int:
@@ -78,7 +84,13 @@ def useful_passes(task: Task, has_alternatives: Array | bool) -> Array:
     passes = np.arange(Pass.TILT + 1)
     blind = (passes >= Pass.EVOLVE) & (passes <= Pass.ROAM) & (task.lower.dim > 32)
     idle = np.isin(passes, [Pass.RELAX, Pass.RETURN]) & (task.lower.constraints == 0)
+    if _is_proved(task):  # it has one basin
+        return jnp.isin(passes, np.array([Pass.WARM, Pass.HOP, Pass.ROAM, Pass.TILT]))
     return jnp.where(passes == Pass.ALTERNATIVE, has_alternatives, ~blind & ~idle)
+
+
+def _is_proved(task: Task) -> bool:
+    return bool(task.lower.convex and task.lower.convex.proved)
 
 
 def distinct(task: Task, xl: Array, other: Array) -> Array:
@@ -127,7 +139,8 @@ def unsolved(task: Task, xl: Array) -> Response:
         no,
         no,
     )
-    return Response(solved, worst, worst, leader, worst, jnp.zeros(lanes, int), xl, no)
+    findings = lower.convex and nothing_found(lanes)
+    return Response(solved, worst, worst, leader, worst, jnp.zeros(lanes, int), xl, no, findings)
 
 
 def solve_followers(
@@ -154,13 +167,25 @@ def solve_followers(
         onward = number > Pass.TILT
         relaxed = jnp.clip(last.xl, *task.lower.box.region(origin))  # it may have run away
         origin = jnp.where(number == Pass.RETURN, relaxed, origin)
+        if task.lower.convex:  # its solver ends in the middle of a tie, where F may be stationary
+            origin = jnp.where(number == Pass.TILT, start.xl, origin)
         begin = Start(
             jnp.where(onward, last.xl, origin),
             jnp.where(number == Pass.WARM, start.metric, last.metric),
             jnp.where(number == Pass.WARM, start.cold, ~onward | (number > Pass.TRIM)),
         )
         aim = _aim(task, effort, number, active & _is_at_a_tip(best))
-        last, meter = descend(task, xu, begin, aim, active, meter)
+        if task.lower.convex:
+            last, findings, meter = lax.cond(
+                number == Pass.WARM,
+                lambda: solve_convex(
+                    task, xu, start, active, effort.careful, wanted[Pass.TILT], meter
+                ),
+                lambda: _descend_further(task, xu, begin, aim, active, best.findings, meter),
+            )
+            best = best._replace(findings=findings)
+        else:
+            last, meter = descend(task, xu, begin, aim, active, meter)
         final = active & (number != Pass.RELAX) & ((number < Pass.TILT) | (number == Pass.POLISH))
         final &= last.converged | effort.awaited
         best, meter = _keep_better(task, xu, best, last, number, final, meter)
@@ -169,7 +194,10 @@ def solve_followers(
         failed &= effort.awaited
         due = (wanted & (best.score <= effort.bar)) | ((passes == Pass.EVOLVE)[:, None] & failed)
         stuck = ~best.solved.smooth & ((best.violation == 0) | ~start.cold) & effort.surrogates
+        stuck = True if task.lower.convex else stuck
         due = jnp.where((passes == Pass.HOP)[:, None], wanted & stuck, due)
+        if task.lower.convex:
+            due &= _is_open(task, best, effort.careful)
         due &= (passes > number)[:, None] & ((passes < Pass.TILT)[:, None] | (best.violation == 0))
         following = jnp.argmax(jnp.any(due, axis=1))
         return best, last, following, take(due, following), meter
@@ -181,6 +209,20 @@ def solve_followers(
     first = (empty, empty.solved, jnp.zeros((), int), effort.wanted[Pass.WARM], meter)
     best, *_, meter = lax.while_loop(unfinished, run, first)
     return best, meter
+
+
+def _descend_further(
+    task: Task, xu: Array, start: Start, aim: Aim, active: Array, findings: Any, meter: Meter
+) -> tuple[Solved, Any, Meter]:
+    solved, meter = descend(task, xu, start, aim, active, meter)
+    return solved, findings, meter
+
+
+def _is_open(task: Task, best: Response, judged: Array) -> Array:
+    """Which passes (Pass, lanes) could still change a convex follower's answer."""
+    settled, unique, floor = best.findings
+    settled = jnp.where(judged, certifies(task, best.cost, floor), settled)
+    return jnp.where((np.arange(len(Pass)) < Pass.TILT)[:, None], ~settled, ~unique)
 
 
 def _origin(
@@ -199,6 +241,9 @@ def _origin(
     draw = randomness.uniform(stream, xl.shape)
     beside = lower.box.clip(xl + (number == Pass.HOP) * HOP * (2 * draw - 1))
 
+    def nearby() -> tuple[Array, Meter]:
+        return jnp.where(number == Pass.ROAM, lower.box.scatter(draw, xl), beside), meter
+
     def evolved() -> tuple[Array, Meter]:
         generations = jnp.where(effort.surrogates, min(4 + 2 * lower.dim, 16), 40 * lower.dim)
         tunnels = is_feasible(best.cost) & (jnp.arange(active.size) % 4 != 2)
@@ -211,11 +256,9 @@ def _origin(
         founders = jnp.where(number == Pass.ALTERNATIVE, alternatives, jnp.nan)
         return evolve(lower, xu, founders, xl, course, active, stream, meter)
 
-    branches = (
-        lambda: (jnp.where(number == Pass.ROAM, lower.box.scatter(draw, xl), beside), meter),
-        lambda: smooth(lower, xu, xl, active, stream, meter),
-        evolved,
-    )
+    if _is_proved(task):
+        return nearby()
+    branches = nearby, lambda: smooth(lower, xu, xl, active, stream, meter), evolved
     branch = (number == Pass.SMOOTH) + 2 * ((number >= Pass.ALTERNATIVE) & (number <= Pass.SAMPLE))
     return lax.switch(branch, branches)
 
@@ -266,11 +309,13 @@ def _keep_better(
     violation = jnp.where(solved.unbounded, 1e6, violation)
     score = leader_score(task, upper, violation)
     first = number == Pass.WARM
+    if task.lower.convex:  # only a descent ends at the least violation, which guides the leader
+        first |= (number == Pass.HOP) & (best.violation > 0)
     displaced = jnp.where(number <= Pass.HOP, solved.xl, best.displaced)
     outdone = best.outdone | gains(cost, best.cost, gap_margin(task, best.cost))
     outdone &= number > Pass.HOP
     source = jnp.full_like(best.source, number)
-    new = Response(solved, cost, violation, upper, score, source, displaced, outdone)
+    new = Response(solved, cost, violation, upper, score, source, displaced, outdone, best.findings)
 
     margin = tie_margin(task, best.cost)
     tied = is_feasible(cost) & (cost <= best.cost + margin) & solved.converged

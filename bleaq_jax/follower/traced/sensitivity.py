@@ -104,7 +104,9 @@ def sensitivity(
     size = jnp.max(jnp.abs(hessian[:, n:]))
     hessian += jnp.sqrt(ridge) * jnp.minimum(size + 1e-3, 1) * touched[:, n:].T @ touched
     diagonal = jnp.abs(diagonal_of(hessian[:, n:]))
-    damping = ridge * (diagonal + (1e-3 if lower.exact else 1) * jnp.max(diagonal))
+    # Beside the edge of a logarithm's domain, where a convex follower may end, it has no limit.
+    typical = jnp.minimum(jnp.max(diagonal), 1) if lower.convex else jnp.max(diagonal)
+    damping = ridge * (diagonal + (1e-3 if lower.exact else 1) * typical)
     # Beside a minimum with no curvature the Hessian is tiny, but its ratios still give the slope.
     damping += jnp.where(jnp.max(diagonal) > tolerances.NIL(), 0, tolerances.NO_CURVATURE())
 

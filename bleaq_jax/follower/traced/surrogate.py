@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class Start(NamedTuple):
     xl: Array
     metric: Array  # the inverse Hessian to start with, unless `cold`
     cold: Array
+    multipliers: Any = None  # a guess, for a convex follower
 
 
 class Aim(NamedTuple):
@@ -125,7 +126,7 @@ def descend(
         wanted = running & (aim.awaited | (iteration < 2 * typical + 10))
         return jnp.any(wanted) & (iteration < limit) & ~meter.refused
 
-    descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start)
+    descents = jax.vmap(partial(local.begin, kind, rows=is_equality.size))(*start[:3])
     first = descents, active, meter, 0, jnp.zeros((), int), jnp.ones_like(descents.point.values)
     descents, running, meter, *_, zoom = in_blocks(unfinished, iterate, first, task.block)
     values, jacobian, zoom = (part[:, : 1 + count] for part in (*descents.point[1:], zoom))

@@ -19,6 +19,12 @@ def upholds(
     return stands & ~unbounded & ~_is_blind(task, cost)
 
 
+def certifies(task: Task, cost: Array, floor: Array) -> Array:
+    """Whether an answer of this fitness meets a bound, in the user's units as well as scaled."""
+    visible = max(tolerances.NEGLIGIBLE, tolerances.GAP()) * _size(task, cost)
+    return is_feasible(cost) & (cost - floor <= jnp.minimum(gap_margin(task, cost), 5 * visible))
+
+
 def _size(task: Task, cost: Array) -> Array:
     """The user's 1 + |f|, scaled."""
     return 1 / task.lower.scale[0] + jnp.where(is_feasible(cost), jnp.abs(cost), 0)

@@ -98,6 +98,7 @@ def prepare(parts: Parts, state: State, batch: Batch, stream: Array) -> tuple[St
         awaited=awaited, probes_leaps=state.setbacks > 0, surrogates=jnp.asarray(parts.surrogates)
     )
     start = Start(batch.start, known.metric, known.cold | checking | thorough | indifference)
+    start = start._replace(multipliers=known.multipliers)
     if not parts.warm_starts:
         anywhere = task.lower.box.scatter(randomness.uniform(stream, start.xl.shape), start.xl)
         start = Start(

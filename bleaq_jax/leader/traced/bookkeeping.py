@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.functions.evaluation import Meter, measure, new_meter
+from bleaq_jax.functions.model import Convex
 from bleaq_jax.functions.scaling import Frame, Task
 from bleaq_jax.judge.claims import claims
 from bleaq_jax.leader.books import Knowledge, Limits, broken_of
@@ -55,6 +56,7 @@ class Run(NamedTuple):
     champion: Pair  # the best verified pair; its score is infinite until there is one
     gap: Array  # what the check measured, for the champion if there is one
     multipliers: Array  # the champion's
+    certified: Any = None  # of a convex follower: the champion's check was a bound
 
 
 class Method(Protocol):
@@ -94,6 +96,7 @@ def start_run(task: Task, key: Array, limits: Limits) -> Run:
         champion=blank_pair(task, jnp.zeros(task.upper.dim), jnp.zeros(task.lower.dim)),
         gap=jnp.full((), jnp.nan, float),
         multipliers=jnp.full(task.lower.constraints, jnp.nan, float),
+        certified=task.lower.convex and jnp.zeros((), bool),
     )
 
 
@@ -142,6 +145,15 @@ def reopened(run: Run, members: Pair, known: Knowledge) -> tuple[Run, Pair]:
     return run, members._replace(xu=places[0], xl=places[1])  # type: ignore[arg-type]
 
 
+def _known_of(convex: Convex | None, run: Run) -> tuple[Any, Any]:
+    """The follower's `Structure`, and the kind of `Check` that it got."""
+    if not convex:
+        return Structure.GENERAL.value, Check.SEARCH.value
+    kind = Structure.QUADRATIC if convex.quadratic else Structure.CONVEX
+    structure = jnp.where(convex.proved | run.certified, kind.value, Structure.GENERAL.value)
+    return structure, jnp.where(run.certified, Check.CERTIFICATE.value, Check.SEARCH.value)
+
+
 def report(
     problem: Problem,
     task: Task,
@@ -168,6 +180,7 @@ def report(
     violation, broken = broken_of(task, *excess)
     multipliers = run.multipliers * lower.scale[0] / lower.scale[1:]
     verified, success, gain_left = claims(jnp.isfinite(run.champion.score), run.status)
+    structure, check = _known_of(lower.convex, run)
     return Result(
         xu=leader(answer.xu),
         xl=xl,
@@ -185,8 +198,8 @@ def report(
         psi=Psi(
             leader(answer.xu - radius), leader(answer.xu + radius), error, fit, run.frame.boxes, xl
         ),
-        structure=0 * run.status + Structure.GENERAL.value,
-        check=jnp.where(jnp.isnan(run.gap), 0 * run.status, Check.SEARCH.value),
+        structure=0 * run.status + structure,
+        check=jnp.where(jnp.isnan(run.gap), 0 * run.status, check),
         optima=Optima._make([*(0 * run.status + k for k in optima), gain_left.astype(float)]),
         multipliers=Multipliers(*jnp.split(multipliers, [lower.outline.inequalities])),
         broken=broken,

@@ -1,6 +1,6 @@
 """What the run has learnt about the follower, and the effort that each solve therefore gets."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,7 @@ class Experience(NamedTuple):
     metric: Array  # each lane's last inverse Hessian
     cold: Array  # (lanes,): where that is not worth reusing
     seen: Array  # (3,): finite values, a feasible follower, an unbounded follower
+    multipliers: Any  # of a convex follower: each lane's last
 
     @property
     def has_alternatives(self) -> Array:
@@ -41,9 +42,10 @@ class Experience(NamedTuple):
 def inexperience(task: Task, lanes: int) -> Experience:
     alternatives = jnp.full((alternative_count(task), task.lower.dim), jnp.nan, float)
     metric = unsolved(task, jnp.zeros((lanes, task.lower.dim))).solved.metric
-    no = jnp.zeros((), bool)
+    no, cold = jnp.zeros((), bool), jnp.ones(lanes, bool)
+    multipliers = task.lower.convex and jnp.zeros((lanes, task.lower.constraints))
     return Experience(
-        alternatives, jnp.zeros((), int), no, metric, jnp.ones(lanes, bool), jnp.zeros(3, bool)
+        alternatives, jnp.zeros((), int), no, metric, cold, jnp.zeros(3, bool), multipliers
     )
 
 
@@ -96,6 +98,8 @@ def learn(task: Task, known: Experience, response: Response, active: Array) -> E
         metric=metric,
         cold=cold,
         seen=known.seen | jnp.any(seen, axis=1),
+        multipliers=task.lower.convex
+        and choose(active, ~curvature[1][:, None] * solved.multipliers, known.multipliers),
     )
 
 

@@ -10,6 +10,7 @@ from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader.traced import restarts
 from bleaq_jax.numerics.psi import LINEAR_UP_TO, LOW_RANK, coefficient_count, form_for
 from bleaq_jax.numerics.traced.dense import Dense
+from bleaq_jax.numerics.traced.interior import MATRIX_UP_TO
 
 MOST_REFINERS = 64  # each is compared with every other
 NEIGHBOURS = 32  # the best members, with which a newcomer is compared
@@ -45,6 +46,7 @@ def layout_of(task: Task, model: str, population: int | None) -> Layout:
         points = LOW_RANK
     refiners = min(max(2, lanes // (8 if task.expensive else 4)), MOST_REFINERS)
     explicit = model_kind(task.lower) is Dense or not task.lower.exact
+    explicit |= bool(task.lower.convex) and m <= MATRIX_UP_TO
     layout = Layout(
         lanes,
         refiners,

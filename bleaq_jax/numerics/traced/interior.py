@@ -58,7 +58,7 @@ class Solution(NamedTuple):
     x: Array
     multipliers: Array  # (constraints,), exactly 0 where one does not hold
     error: Array  # in the optimality conditions, as a share of their terms
-    curvature: Array  # the Lagrangian's Hessian; without a matrix, the sizes of its rows
+    curvature: Any  # the Lagrangian's Hessian; without a matrix, the sizes of its rows
     steps: Array
     products: Array  # with the Hessian, in conjugate gradients
 

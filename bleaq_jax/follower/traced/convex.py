@@ -1,0 +1,151 @@
+"""A convex follower, solved once in each lane by the interior-point method."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bleaq_jax.follower.traced.surrogate import Solved, Start, model_kind
+from bleaq_jax.functions.evaluation import Meter, evaluate
+from bleaq_jax.functions.scaling import Player, Task
+from bleaq_jax.judge.traced import bound
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.arrays import largest, repeat, take
+from bleaq_jax.numerics.traced import interior, interior_system, randomness
+
+TIE_PRODUCTS = 200  # in which conjugate gradients must show that no direction is flat
+
+
+class Findings(NamedTuple):
+    """What is known of each lane's problem, beyond its answer."""
+
+    settled: Array  # it is convex and solved, so no search can do better
+    unique: Array  # and it has no ties
+    floor: Array  # a checked bound on f, where one was asked for; else minus infinity
+
+
+def nothing_found(lanes: int) -> Findings:
+    no = jnp.zeros(lanes, bool)
+    return Findings(no, no, jnp.full(lanes, -jnp.inf, float))
+
+
+def program_of(player: Player, xu: Array) -> interior.Program:
+    """The follower's problem in one lane, in unit coordinates and scaled."""
+    box, decision = player.box, player.frame.boxes[0].decode(xu)
+
+    def rows(unit: Array) -> Array:
+        # The value of `decode`, but with a slope on the bounds too.
+        still = lax.stop_gradient(unit)
+        xl = box.decode(still) + box.width * (unit - still)
+        return player.formula.outputs(decision, xl, player.data) / player.scale
+
+    return interior.Program(rows, player.is_equality, box.floor, box.ceiling)
+
+
+def solve_convex(
+    task: Task, xu: Array, start: Start, active: Array, judged: Array, tilted: Array, meter: Meter
+) -> tuple[Solved, Findings, Meter]:
+    """In the `active` lanes. They get a bound if `judged`; ties matter where they are `tilted`."""
+    lower, lanes = task.lower, active.size
+    multipliers = start.multipliers
+    multipliers = jnp.zeros((lanes, lower.constraints)) if multipliers is None else multipliers
+    given = xu, start.xl, multipliers, active, tilted & active
+
+    def in_turn(meter: Meter, lane: tuple) -> tuple[Meter, Any]:
+        found, counts, short = _lane(task, judged, _left(meter), None, *lane)
+        return _charged(meter, counts, short), found
+
+    if lower.expensive:
+        meter, (solution, findings) = lax.scan(in_turn, meter, given)
+    else:
+        solve = partial(_lane, task, judged, _left(meter) // lanes, "lanes")
+        (solution, findings), counts, short = jax.vmap(solve, axis_name="lanes")(*given)
+        meter = _charged(meter, lanes * jnp.max(counts, axis=0), jnp.any(short))
+    values, meter = evaluate(lower, xu, solution.x, active, meter)
+    solved = Solved(
+        xl=solution.x,
+        values=values,
+        multipliers=solution.multipliers,
+        metric=repeat(model_kind(lower).identity(lower.dim), lanes),
+        slope=jnp.zeros(lanes),
+        distance=jnp.zeros(lanes),
+        converged=solution.steps < interior.STEPS,
+        smooth=solution.error <= tolerances.HOLDING(),
+        unbounded=(largest(solution.x) > interior.RUNAWAY) & (lower.violation(values) == 0),
+    )
+    settled = findings.settled & (lower.violation(values) == 0)
+    return solved, findings._replace(settled=settled, unique=findings.unique & settled), meter
+
+
+def _left(meter: Meter) -> Array:
+    return jnp.where(meter.refused, 0, meter.limit - meter.spent)
+
+
+def _charged(meter: Meter, counts: Array, short: Array) -> Meter:
+    """`counts` are of points and of derivatives."""
+    return meter._replace(counts=meter.counts.at[1:4:2].add(counts), refused=meter.refused | short)
+
+
+def _lane(
+    task: Task,
+    judged: Array,
+    left: Array,
+    lanes: str | None,
+    xu: Array,
+    xl: Array,
+    multipliers: Array,
+    active: Array,
+    tilted: Array,
+) -> tuple[tuple[interior.Solution, Findings], Array, Array]:
+    """Also returns what it cost, and whether the evaluations that were `left` fell short."""
+    lower, program = task.lower, program_of(task.lower, xu)
+    rows, matrix = 1 + lower.constraints, program.has_matrix
+    columns = lower.dim if matrix else interior_system.PROBES
+    each = np.array([1 + interior.LENGTHS.size, rows + columns], np.int32)
+    judging, beginning = np.array([[1, rows + bound.PROBES], [1, 1]], np.int32)
+    left -= beginning.sum() + judging.sum() + (not matrix) * (TIE_PRODUCTS + 1)
+    share = left if matrix else left // 8  # the rest is for products
+    steps = jnp.minimum(share // (each.sum() * task.block) * task.block, interior.STEPS)
+    most, wanted = (steps, left - steps * each.sum()), active & (steps > 0)
+    # Under `vmap` only a test that all lanes share saves any work.
+    busy = lax.psum(wanted, lanes) > 0 if lanes else wanted
+
+    def solve() -> tuple[interior.Solution, Findings, Array]:
+        found = interior.minimise(program, xl, multipliers, wanted, most, task.block, lanes)
+        convex = lower.convex.proved or bound.is_semidefinite(found.curvature)
+        floor = lax.cond(
+            judged,
+            lambda: jnp.where(convex, bound.floor_of(program, *found[:2]), -jnp.inf),
+            lambda: jnp.full((), -jnp.inf, float),
+        )
+        unique, products = _is_unique(program, found, tilted)
+        counts = beginning + judged * judging + -(-found.steps // task.block) * task.block * each
+        findings = Findings(convex & (found.error <= tolerances.HOLDING()), unique, floor)
+        return found._replace(curvature=None), findings, counts.at[1].add(found.products + products)
+
+    def idle() -> tuple[interior.Solution, Findings, Array]:
+        zero, none = jnp.zeros((), int), take(nothing_found(1), 0)
+        found = interior.Solution(xl, multipliers, -none.floor, None, zero, zero)
+        return found, none, jnp.zeros(2, int)
+
+    found, findings, counts = lax.cond(busy, solve, idle)
+    cut = ((found.steps >= steps) & (steps < interior.STEPS)) | (found.products >= most[1])
+    return (found, findings), counts, active & (~wanted | cut & ~findings.settled)
+
+
+def _is_unique(program: interior.Program, found: interior.Solution, wanted: Array) -> Any:
+    """Whether the Lagrangian curves in every direction, and the products that it took to tell."""
+    fixed = 1.0 * (program.low == program.high)
+    if program.has_matrix:
+        least = fixed - tolerances.RIDGE()
+        return interior_system.is_definite(found.curvature, least, -tolerances.RIDGE()), 0
+    bend = jax.linearize(jax.grad(lambda x: program.rows(x)[0]), found.x)[1]
+    # A random side has a share of about one over the root of the size in a flat direction.
+    probe, tolerance = randomness.uniform(jnp.uint32(0), fixed.shape) - 0.5, 1e-2 / fixed.size**0.5
+    move, solved, products = interior_system.iterate(
+        bend, found.curvature, fixed, probe, tolerance, wanted * TIE_PRODUCTS
+    )
+    return solved & (largest(move) * tolerances.RIDGE() < 1), products
