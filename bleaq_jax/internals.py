@@ -1,13 +1,13 @@
 """JAX's private and experimental interfaces, each with what happens when it is missing."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 
 
 def is_tracing() -> bool:
@@ -100,6 +100,49 @@ def _lower_foreign_call(context: Any, *operands: Any, target: str, code: int, **
 
 
 mlir.register_lowering(foreign_call, _lower_foreign_call)
+
+
+def by_platform(on_cpu: Any, elsewhere: Any, types: list[Any], operands: list[Any]) -> list[Any]:
+    """One of two functions, by where the program is to run. Each returns arrays of these `types`.
+
+    `lax.platform_dependent` would trace both. This traces neither until the program is lowered, and
+    then only the one that is needed. It has no derivative.
+    """
+    x64 = jax.config.jax_enable_x64
+
+    def held(function: Any) -> Any:
+        def call(*operands: Any) -> list[Any]:
+            with jax.enable_x64(x64):  # lowering may come later
+                return list(function(*operands))
+
+        return call
+
+    avals = tuple(jax.core.ShapedArray(t.shape, t.dtype) for t in types)
+    return _by_platform.bind(*operands, ways=(held(on_cpu), held(elsewhere)), avals=avals)
+
+
+def is_cpu(platforms: Any) -> bool:
+    return set(platforms) == {"cpu"}
+
+
+def _lower_by_platform(context: Any, *operands: Any, ways: Any, **_: Any) -> Any:
+    way = ways[not is_cpu(context.platforms or context.module_context.platforms)]
+    return mlir.lower_fun(way, multiple_results=True)(context, *operands)
+
+
+def _batch_by_platform(operands: Any, axes: Any, *, ways: Any, avals: Any) -> Any:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    ways = tuple(map(partial(jax.vmap, in_axes=tuple(axes)), ways))
+    avals = tuple(aval.update(shape=(size, *aval.shape)) for aval in avals)
+    return _by_platform.bind(*operands, ways=ways, avals=avals), [0] * len(avals)
+
+
+_by_platform = Primitive("bleaq_jax_by_platform")
+_by_platform.multiple_results = True
+_by_platform.def_impl(lambda *x, ways, **_: ways[not is_cpu([jax.default_backend()])](*x))
+_by_platform.def_abstract_eval(lambda *_, avals, **__: avals)
+mlir.register_lowering(_by_platform, _lower_by_platform)
+batching.primitive_batchers[_by_platform] = _batch_by_platform
 
 
 @cache

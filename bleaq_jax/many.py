@@ -35,7 +35,7 @@ from bleaq_jax.runtime.devices import (
 from bleaq_jax.runtime.engines import state_types
 from bleaq_jax.runtime.programs import Clock, Program, on_host
 from bleaq_jax.runtime.progress import progress_bar
-from bleaq_jax.runtime.running import device_account, run, runs_on_host
+from bleaq_jax.runtime.running import device_account, for_device, run, runs_on_host
 from bleaq_jax.runtime.seeds import many_words
 from bleaq_jax.runtime.transformed import with_points
 from bleaq_jax.solve import model_for
@@ -64,8 +64,9 @@ def solve_many(
     devices: Sequence[Any] | None = None,
     chunk: int | None = None,
 ) -> Result:
-    """Solve a problem many times, on every device. Each run agrees with the same `solve` alone.
+    """Solve a problem many times, on every device.
 
+    Each run is that of the same `solve` alone, except that a convex follower stays on the devices.
     Under `jax.distributed`, every process makes the same call and gets the whole result.
 
     Args:
@@ -77,7 +78,8 @@ def solve_many(
         x0: A guess at `xu`, for every run.
         budget: Of each run, in generations or evaluations.
         progress: Show a bar.
-        devices: Those to use; by default `jax.devices()`.
+        devices: Those to use; by default `jax.devices()`. Naming them keeps a convex follower
+            on them, where on a CPU `solve` would take it to the host.
         chunk: The most runs that a device holds at once. By default it follows from their size.
 
     Returns:
@@ -89,7 +91,8 @@ def solve_many(
         raise ValueError("solve_many cannot be used under jit or vmap; use solve there")
     if chunk is not None:
         require_number("chunk", chunk)
-    devices = _checked_devices(jax.devices() if devices is None else devices)
+    named = devices is not None
+    devices = _checked_devices(devices if named else jax.devices())
     words, limits = many_words(seeds), repeatable_limits(budget)
     x0 = None if x0 is None else flatten(shaped_like(problem.upper, x0, "x0"))
     shape: tuple[int, ...] = (len(words),)
@@ -102,7 +105,10 @@ def solve_many(
     runs = _Runs(on_host(model), words, params, x0, limits, math.prod(shape))
 
     alone = chunk is None and jax.process_count() == 1 and devices == jax.devices()[:1]
-    alone = (alone and jax.default_backend() == "cpu") or runs_on_host(method, model)
+    alone &= jax.default_backend() == "cpu"
+    if named or not alone:
+        runs = _with_convexity(method, runs, named or devices[0].platform != "cpu")
+    alone = (alone and not runs.model.convex) or runs_on_host(method, runs.model)
     source = (
         _one_by_one(problem, method, runs) if alone else _in_chunks(method, runs, devices, chunk)
     )
@@ -141,6 +147,7 @@ def timed_runs(
                 yield Timed(seed, tidy(result), seconds)
         return
 
+    model = for_device(method, model)
     plan = plan_for(method, model, devices)._replace(together=False)
     list(_wave(plan, model, [], limits))  # compiles, and runs nothing
     waves = [seeds[i : i + len(devices)] for i in range(0, len(seeds), len(devices))]
@@ -177,6 +184,17 @@ class _Runs(NamedTuple):
     def slots(self, numbers: Any) -> Slots:
         batch, seed = np.divmod(np.minimum(numbers, self.total - 1), len(self.words))
         return Slots(self.words[seed], _take(self.params, batch), numbers < self.total)
+
+
+def _with_convexity(method: Method, runs: _Runs, with_qps: bool) -> _Runs:
+    """If it holds for all `params`, the follower is solved on the devices."""
+    convex = for_device(method, runs.model).convex
+    if convex and convex.quadratic and not with_qps:  # the host is faster than a few CPU devices
+        return runs
+    for batch in range(1, runs.total // len(runs.words)):
+        if convex and convex.proved:
+            convex = for_device(method, with_params(runs.model, _take(runs.params, batch))).convex
+    return runs._replace(model=runs.model._replace(convex=convex))
 
 
 def _one_by_one(problem: Problem, method: Method, runs: _Runs) -> Iterator[Result]:

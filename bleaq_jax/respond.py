@@ -11,12 +11,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from bleaq_jax import internals
-from bleaq_jax.follower.choice import exact_for, responds_on_host
+from bleaq_jax.follower.choice import convexity_in, exact_for, responds_on_host
 from bleaq_jax.follower.host import anchoring
 from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.follower.traced import answering, slopes
 from bleaq_jax.follower.traced.slopes import Anchor
-from bleaq_jax.functions.model import Model, Traits
+from bleaq_jax.functions.model import Convexity, Model, Traits
 from bleaq_jax.functions.oracle import EvaluationCounter, Oracle
 from bleaq_jax.functions.reading import read
 from bleaq_jax.functions.regions import may_be_too_wide
@@ -77,7 +77,9 @@ def _answer(
     ):
         return programs.run(answering.by_newton, False, model, xu, start, words, whole=True)
     general = answering.by_descent if local else answering.by_search
+    convex = convexity_in(model.at(xu))  # which may lie outside the leader's bounds
     if not responds_on_host(model, local):
+        model = model._replace(convex=convex if convex and convex.proved else None)
         if not internals.is_tracing() and may_be_too_wide(model.lower.bounds):
             model, _ = with_regions(programs.on_host(model.at(xu)))
         return programs.run(general, kinked, model, xu, start, words)
@@ -85,7 +87,7 @@ def _answer(
     call = _OnHost(structure, general, local, kinked)
     if internals.is_tracing():
         shape = jax.ShapeDtypeStruct((3 * outline.m + outline.rows + 1,), xu.dtype)
-        packed: AnyArray = internals.call_python(call, shape, leaves, "sequential")
+        packed: AnyArray = call.staged(convex, shape, leaves)
     else:
         packed = call(*leaves)
     xl, scaling, side, weights, smooth = (
@@ -128,6 +130,21 @@ class _OnHost:
             except NotConvex:
                 xl, anchor = oracle.call(self.general, self.kinked, xu, start, words)
         return np.hstack([xl, *anchor])
+
+    def staged(self, convex: Convexity | None, shape: Any, leaves: list[Any]) -> Array:
+        """As a callback, unless the follower is convex and the program is for an accelerator."""
+
+        def on_cpu(*leaves: Any) -> list[Array]:
+            return [internals.call_python(self, shape, list(leaves), "sequential")]
+
+        def elsewhere(*leaves: Any) -> list[Array]:
+            model, *given = jax.tree.unflatten(self.structure, leaves)
+            xl, anchor = self.general(self.kinked, model._replace(convex=convex), *given)
+            return [jnp.hstack([xl, *anchor])]
+
+        if convex is None:
+            return on_cpu(*leaves)[0]
+        return internals.by_platform(on_cpu, elsewhere, [shape], leaves)[0]
 
 
 def _spans(*sizes: int) -> Any:

@@ -21,7 +21,7 @@ from bleaq_jax.follower.host.tree import Tree
 from bleaq_jax.functions.conditions import LARGEST, layout_of
 from bleaq_jax.functions.convexity import proof_of
 from bleaq_jax.functions.derived import with_integers_given
-from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.model import Convexity, Model
 from bleaq_jax.functions.obstacles import obstacle_in
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
@@ -37,6 +37,7 @@ RESPOND_UP_TO = 3000  # variables and constraints; beyond, dense algebra is slow
 # The most assignments to try, where branch and bound is the other way; and where nothing is exact.
 TRIED_ALL = {"traced": 2**14, "mixed": 32}
 MUST_TRY_ALL = {"traced": 2**20, "black box": 2**12, "mixed": 2**12}
+UNPROVED = ", and by a global search at any xu where it is not convex"
 
 
 class Reading(NamedTuple):
@@ -140,6 +141,25 @@ def _is_large_and_separable(read: Reading) -> bool:
     return not (read.outline.rows > 1 or read.coupled or degrees_of(read.model.lower.formula).kinks)
 
 
+def _is_for_interior(read: Reading) -> bool:
+    """It has been sent to a device, or is too large for the host and needs no matrix."""
+    large = (
+        read.trusted and not (read.needs_host or read.lp_or_qp) and read.outline.m > NEWTON_UP_TO
+    )
+    return bool(read.model.convex or (large and _convexity_in(read)))
+
+
+def _convexity_in(read: Reading) -> Convexity | None:
+    """For the interior-point method, which is no match for the simplex method on an LP."""
+    large, quadratic = read.outline.m > NEWTON_UP_TO, read.structure == Structure.QUADRATIC
+    smooth = read.outline.differentiable and read.leader_has_slopes
+    suits = quadratic or not read.lp_or_qp
+    if not (smooth and suits) or read.needs_host or (large and read.outline.rows > 1):
+        return None
+    proved = proof_of(read.model).convex
+    return Convexity(quadratic, proved) if proved or (quadratic and not large) else None
+
+
 def _has_few_assignments(read: Reading) -> bool:
     if not read.whole.any():
         return False
@@ -216,6 +236,8 @@ WAYS = (
         lambda read: read.whole.any() and read.lp_or_qp, HOST, _branch_and_bound),
     Way("by a local search over whole numbers; not recognised: {obstacle}",
         lambda read: read.whole.any(), HOST, _local_search),
+    Way("by an interior-point method{unless}",
+        _is_for_interior, DEVICE, _searched),
     Way("by a global search, which suits a small problem whose functions may jump",
         _is_small_and_jumps, DEVICE, _searched),
     Way("by a global search, which suits a large follower without a matrix or constraints",
@@ -276,6 +298,18 @@ def solves_on_host(model: Model, trusting: bool) -> bool:
     return bool(model.features) or way_for(reading_of(model, trusting)).where == HOST
 
 
+def with_convexity(model: Model) -> Model:
+    """The model for a compiled search, which then stands in for a way on the host."""
+    read = reading_of(model, True)
+    way = way_for(read)
+    suits = way.where == HOST or way.applies is _is_for_interior
+    return model._replace(convex=_convexity_in(read)) if suits else model
+
+
+def convexity_in(model: Model) -> Convexity | None:
+    return _convexity_in(reading_of(model, True))
+
+
 def responds_on_host(model: Model, local: bool) -> bool:
     """One answer of a convex follower is exact there. From a `local` start, so is any in a
     polyhedron."""
@@ -305,7 +339,8 @@ def account_of(model: Model, doubt: str = "") -> str:
 
     def named(read: Reading) -> str:
         way = way_for(read)
-        name = way.name
+        unproved = read.model.convex and not read.model.convex.proved
+        name = way.name.replace("{unless}", UNPROVED if unproved else "")
         if "{obstacle}" in name:
             name = name.format(obstacle=doubt or _obstacle_in(read))
         inner = way.inner(read.model)

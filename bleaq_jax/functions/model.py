@@ -96,7 +96,7 @@ class Traits:
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Convex:
+class Convexity:
     """How a compiled search may take a follower for convex."""
 
     quadratic: bool  # with linear constraints
@@ -109,7 +109,7 @@ class Model(NamedTuple):
     params: tuple[Any, ...]  # the leaves of the problem's
     traits: Traits = Traits()
     solver: Side | None = None  # the user's own, for the follower
-    convex: Convex | None = None  # only on its way into a compiled search
+    convex: Convexity | None = None  # only on its way into a compiled search
 
     @property
     def sides(self) -> tuple[Side, Side]:

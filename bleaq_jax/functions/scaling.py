@@ -49,7 +49,7 @@ class Player(NamedTuple):
     eager: bool  # compute every batch, without a test of whether any lane needs it
     fragile: bool  # its slopes may be NaN where its values are not
     blur: Any = None  # the leader's only: what noise at either level can do to its value
-    convex: Any = None  # the follower's only: the model's `Convex`
+    convex: Any = None  # the follower's only: the model's `Convexity`
 
     @property
     def box(self) -> Box:
@@ -79,6 +79,11 @@ class Player(NamedTuple):
     @property
     def is_equality(self) -> np.ndarray:
         return np.repeat([False, True], [self.outline.inequalities, self.outline.equalities])
+
+    @property
+    def is_proved(self) -> bool:
+        """To be convex, for every `xu`."""
+        return bool(self.convex and self.convex.proved)
 
     @property
     def constraints(self) -> int:

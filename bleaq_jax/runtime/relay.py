@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bleaq_jax import internals
@@ -19,7 +20,12 @@ from bleaq_jax.runtime import environment
 
 
 def relay(
-    function: Callable[..., Any], blank: Any, wide: Model, model: Model, *arguments: Any
+    function: Callable[..., Any],
+    blank: Any,
+    wide: Model,
+    model: Model,
+    *arguments: Any,
+    elsewhere: Callable[..., Any] | None = None,
 ) -> Any:
     """`function(wide, model, *arguments)` on the host, once for each lane of a `vmap`.
 
@@ -27,6 +33,7 @@ def relay(
         function: Gets no traced value. What it returns has no derivative.
         blank: NumPy arrays of the shapes and types to return, and the answer to invalid bounds.
         wide: The model as `running.host_model` gives it.
+        elsewhere: Traced in its place, without `wide`, in a program that is not for a CPU.
     """
     model.require_no_hidden_tracers()
     leaves, structure = jax.tree.flatten((None if wide is model else wide, model, arguments))
@@ -46,14 +53,23 @@ def relay(
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(blank), strict=True)
         return [np.asarray(leaf, like.dtype).reshape(like.shape) for leaf, like in pairs]
 
+    def on_device(traced: Callable[..., Any], *operands: Any) -> list[Any]:
+        given = iter(operands)
+        arrays = [next(given) if leaf is None else leaf for leaf in known]
+        _, model, arguments = jax.tree.unflatten(structure, map(_keyed, arrays, generators))
+        pairs = zip(*map(jax.tree.leaves, (traced(model, *arguments), blank)), strict=True)
+        return [jnp.asarray(leaf, like.dtype).reshape(like.shape) for leaf, like in pairs]
+
+    ways = on_host, elsewhere and partial(on_device, elsewhere)
     types = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(blank)]
     operands = [jax.lax.stop_gradient(leaf) for leaf in leaves if _is_traced(leaf)]
-    return jax.tree.unflatten(jax.tree.structure(blank), _call(on_host, types, *operands))
+    return jax.tree.unflatten(jax.tree.structure(blank), _call(ways, types, *operands))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _call(function: Callable[..., Any], types: Any, *operands: Any) -> Any:
+def _call(ways: Any, types: Any, *operands: Any) -> Any:
     """Under `grad` alone this is an ordinary call, as a custom rule sees plain values."""
+    function, elsewhere = ways
     if not internals.is_tracing():
         return jax.device_put(function(*operands))
 
@@ -62,15 +78,20 @@ def _call(function: Callable[..., Any], types: Any, *operands: Any) -> Any:
         with jax.default_device(internals.side_device("callbacks")):
             return function(*operands)
 
-    return internals.call_python(called_back, types, list(operands), "sequential")
+    def on_cpu(*operands: Any) -> Any:
+        return internals.call_python(called_back, types, list(operands), "sequential")
+
+    if elsewhere is None:
+        return on_cpu(*operands)
+    return internals.by_platform(on_cpu, elsewhere, types, list(operands))
 
 
 @_call.defjvp
-def _no_slopes(function: Any, types: Any, primals: tuple, _: tuple) -> tuple[Any, Any]:
+def _no_slopes(ways: Any, types: Any, primals: tuple, _: tuple) -> tuple[Any, Any]:
     zeros = [
         np.zeros(t.shape, t.dtype if t.dtype.kind == "f" else jax.dtypes.float0) for t in types
     ]
-    return _call(function, types, *primals), zeros
+    return _call(ways, types, *primals), zeros
 
 
 def _with_flat_bounds(wide: Model) -> Model:

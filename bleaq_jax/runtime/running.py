@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from bleaq_jax.follower.choice import account_of, follower_for, solves_on_host
+from bleaq_jax.follower.choice import account_of, follower_for, solves_on_host, with_convexity
 from bleaq_jax.follower.host.interface import Follower, NotConvex
 from bleaq_jax.functions import regions
 from bleaq_jax.functions.black_boxes import original_exceptions
@@ -33,6 +33,12 @@ ONLY_FLOAT32 = "the functions work only in float32"
 
 def runs_on_host(method: Any, model: Model) -> bool:
     return type(method) is BLEAQ and solves_on_host(model, not _doubt_of(method, model))
+
+
+def for_device(method: Any, model: Model) -> Model:
+    """The model as a compiled search takes it: with its follower's convexity, if that is of use."""
+    reads = type(method) is BLEAQ and not _doubt_of(method, model)
+    return with_convexity(model) if reads else model
 
 
 def device_account(method: Any, model: Model, doubt: str = "") -> str:
@@ -85,6 +91,7 @@ def engine_for(
         except _OnlyFloat32:
             doubt = ONLY_FLOAT32
     model.require_plain()
+    model = model if doubt else for_device(method, model)
     narrowed, spent = with_regions(model)
     account = device_account(method, model, doubt)
     return Compiled(method, narrowed, *start, spent=spent, account=account)

@@ -1,4 +1,7 @@
-"""One run under `jit`, `vmap` or `grad`, by the search that it would get outside them."""
+"""One run under `jit`, `vmap` or `grad`, by the search that it would get outside them.
+
+The exception is a convex follower in a program for an accelerator, which never leaves the device.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -10,7 +13,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from bleaq_jax.fitted import Psi
-from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.model import Convexity, Model
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.leader.books import Limits, in_lockstep
 from bleaq_jax.leader.traced import statics
@@ -22,25 +25,29 @@ from bleaq_jax.result import Derivatives, Evaluations, History, Result, Status, 
 from bleaq_jax.runtime.engines import whole_run
 from bleaq_jax.runtime.programs import on_host
 from bleaq_jax.runtime.relay import relay
-from bleaq_jax.runtime.running import device_account, host_model, run
+from bleaq_jax.runtime.running import device_account, for_device, host_model, run, runs_on_host
 
 
 def transformed_run(
     method: Method, problem: Problem, model: Model, words: Any, x0: Any, limits: Limits
 ) -> Result:
     """A result with flat variables, whose slopes come from the optimality conditions."""
+    convex = for_device(method, model).convex
     if (wide := host_model(method, problem, model)) is not None:
         blank = _blank(method, model, limits)
-        search = partial(_padded_run, method, len(blank.psi._fit.inputs))
-        return _with_slopes(model, relay(search, blank, wide, model, words, x0, limits))
+        points = len(blank.psi._fit.inputs)
+        search = partial(_padded_run, method, points)
+        staged = convex and partial(_convex_run, method, points, convex)
+        result = relay(search, blank, wide, model, words, x0, limits, elsewhere=staged)
+        return _with_slopes(model, result)
 
     model.require_no_hidden_tracers()
     fixed = jax.lax.stop_gradient(model)
     x0 = jax.lax.stop_gradient(x0) if isinstance(x0, jax.core.Tracer) else x0
     result = _unless_staged(method, fixed, words, x0, limits)
     if result is None:  # the caller may inspect its loops, lower it for any device, or batch it
-        result = whole_run(method, fixed, words, x0, in_lockstep(limits))
-        result = with_lower_solve(result, device_account(method, model))
+        kept = None if runs_on_host(method, model) else convex  # as outside, if only float32 works
+        result = _staged_run(method, fixed._replace(convex=kept), words, x0, limits)
     return _with_slopes(model, result)
 
 
@@ -48,7 +55,8 @@ def with_points(result: Result, count: int) -> Result:
     """Pad the fit of Ψ, of one run or many. Points with no coefficients change nothing."""
     fit = result.psi._fit
     more = [(0, 0)] * (fit.inputs.ndim - 2) + [(0, count - fit.inputs.shape[-2]), (0, 0)]
-    inputs, coefficients = (np.pad(np.asarray(x), more) for x in (fit.inputs, fit.coefficients))
+    xp = jnp if isinstance(fit.inputs, jax.core.Tracer) else np
+    inputs, coefficients = (xp.pad(xp.asarray(x), more) for x in (fit.inputs, fit.coefficients))
     fit = fit._replace(inputs=inputs, coefficients=coefficients)
     return replace(result, psi=replace(result.psi, _fit=fit))
 
@@ -62,6 +70,17 @@ def _plain_run(method: Method, wide: Model | None, model: Model, *start: Any) ->
 
 def _padded_run(method: Method, points: int, *arguments: Any) -> Result:
     return with_points(_plain_run(method, *arguments), points)
+
+
+def _staged_run(method: Method, model: Model, words: Any, x0: Any, limits: Limits) -> Result:
+    result = whole_run(method, model, words, x0, in_lockstep(limits))
+    return with_lower_solve(result, device_account(method, model))
+
+
+def _convex_run(
+    method: Method, points: int, convex: Convexity, model: Model, *start: Any
+) -> Result:
+    return with_points(_staged_run(method, model._replace(convex=convex), *start), points)
 
 
 def _blank(method: Any, model: Model, limits: Limits) -> Result:

@@ -22,7 +22,13 @@ from bleaq_jax.numerics.traced import newton, randomness
 def by_search(
     kinked: bool, model: Model, xu: Array, _: Array, words: Array
 ) -> tuple[Array, Anchor]:
-    task, responses = search_at(model, xu, None, randomness.stream_of(words))
+    return _searched(kinked, model, xu, None, words)
+
+
+def _searched(
+    kinked: bool, model: Model, xu: Array, start: Array | None, words: Array
+) -> tuple[Array, Anchor]:
+    task, responses = search_at(model, xu, start, randomness.stream_of(words))
     verdict = conclude(task, jnp.min(responses.cost), responses)
     return _anchored(task, verdict.best.solved, verdict.upheld, kinked)
 
@@ -30,6 +36,8 @@ def by_search(
 def by_descent(
     kinked: bool, model: Model, xu: Array, start: Array, words: Array
 ) -> tuple[Array, Anchor]:
+    if model.convex and model.convex.proved:  # it has no other basin to stray into
+        return _searched(kinked, model, xu, start, words)
     with jax.default_matmul_precision("highest"):
         task, meter = task_at(model, xu, randomness.stream_of(words))
         lower, yes, one = task.lower, jnp.ones((), bool), jnp.ones(1, bool)

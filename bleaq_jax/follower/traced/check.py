@@ -27,6 +27,7 @@ from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.numerics.traced.ranking import gains, is_feasible
 
 WIDEST = 1e6  # start regions; a wider box stands for none
+TILTS = 2  # lanes for a follower that is proved convex: a light one and a heavy one break its ties
 
 
 class Verdict(NamedTuple):
@@ -78,6 +79,7 @@ def check_effort(task: Task, lanes: int, has_alternatives: Array | bool) -> Effo
                 lane < 2,  # TILT
             ]
         )
+        wanted &= (lane < TILTS) | (not task.lower.is_proved)
     wanted &= useful_passes(task, has_alternatives)[:, None]
     # A heavy tilt starts the follower where the leader wants it, which finds separate ties.
     tilt = jnp.where(lane % 2, 3e4, 1.0)
@@ -99,7 +101,7 @@ def within(task: Task, effort: Effort, meter: Meter) -> Effort:
 
 def search(task: Task, xu: Array, xl: Array, stream: Array, meter: Meter) -> tuple[Response, Meter]:
     """The check's lanes as a batch of their own, knowing nothing of the follower."""
-    lanes = check_lanes(task)
+    lanes = TILTS if task.lower.is_proved else check_lanes(task)
     starts = check_starts(task, xl, lanes, randomness.fork(stream, "starts"))
     return solve_followers(
         task,

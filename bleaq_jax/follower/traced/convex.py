@@ -13,7 +13,8 @@ from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.judge.traced import bound
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import largest, repeat, take
+from bleaq_jax.numerics.arrays import finite, largest, repeat, take
+from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.traced import interior, interior_system, randomness
 
 TIE_PRODUCTS = 200  # in which conjugate gradients must show that no direction is flat
@@ -34,15 +35,18 @@ def nothing_found(lanes: int) -> Findings:
 
 def program_of(player: Player, xu: Array) -> interior.Program:
     """The follower's problem in one lane, in unit coordinates and scaled."""
-    box, decision = player.box, player.frame.boxes[0].decode(xu)
+    box, decision = player.box, _decoded(player.frame.boxes[0], xu)
 
-    def rows(unit: Array) -> Array:
-        # The value of `decode`, but with a slope on the bounds too.
-        still = lax.stop_gradient(unit)
-        xl = box.decode(still) + box.width * (unit - still)
-        return player.formula.outputs(decision, xl, player.data) / player.scale
+    def rows(xl: Array) -> Array:
+        return player.formula.outputs(decision, _decoded(box, xl), player.data) / player.scale
 
     return interior.Program(rows, player.is_equality, box.floor, box.ceiling)
+
+
+def _decoded(box: Box, unit: Array) -> Array:
+    """As by `decode`, but with a slope on the bounds too."""
+    still = lax.stop_gradient(unit)
+    return box.decode(still) + box.width * (unit - still)
 
 
 def solve_convex(
@@ -78,6 +82,51 @@ def solve_convex(
     )
     settled = findings.settled & (lower.violation(values) == 0)
     return solved, findings._replace(settled=settled, unique=findings.unique & settled), meter
+
+
+def pull_back(
+    lower: Player, xu: Array, solved: Solved, wishes: Array, active: Array, meter: Meter
+) -> tuple[Array, Meter]:
+    """`wishes` (lanes, rows, m) times Ψ's Jacobian, for a follower without a matrix or constraints.
+
+    The formula is linearised once for all the products of a solve.
+    """
+
+    def one(left: Array, xu: Array, xl: Array, wish: Array, wanted: Array) -> tuple[Array, Array]:
+        def gradient(xu: Array, xl: Array) -> Array:
+            return jax.grad(lambda xl: program_of(lower, xu).rows(xl)[0])(xl)
+
+        def solve() -> tuple[Array, Array]:
+            slope, bend = jax.linearize(partial(gradient, xu), xl)
+            free = (xl > lower.box.floor) | (slope < 0)
+            free &= ((xl < lower.box.ceiling) | (slope > 0)) & (lower.box.width > 0)
+
+            def product(move: Array) -> Array:
+                return free * finite(bend(free * move))
+
+            sizes, most = interior_system.row_sizes(product, xl.size), wanted * (left - fixed)
+            stiffness = ~free + tolerances.DAMPING() * jnp.minimum(largest(sizes), 1)
+            move, _, products = interior_system.iterate(
+                product, sizes, stiffness, free * wish, tolerances.ROUGH_SOLVE(), most
+            )
+            return -finite(jax.vjp(lambda xu: gradient(xu, xl), xu)[1](move)[0]), products + fixed
+
+        return lax.cond(wanted & (left > fixed), solve, lambda: (0 * xu, jnp.zeros((), int)))
+
+    lanes, rows, fixed = *wishes.shape[:2], 2 + interior_system.PROBES
+    given = [jnp.repeat(part, rows, axis=0) for part in (xu, solved.xl, active)]
+    given.insert(2, wishes.reshape(lanes * rows, -1))
+
+    def in_turn(meter: Meter, lane: Any) -> tuple[Meter, Array]:
+        row, cost = one(_left(meter), *lane)
+        return _charged(meter, jnp.array([0, cost]), lane[-1] & (_left(meter) <= fixed)), row
+
+    if lower.expensive:
+        meter, found = lax.scan(in_turn, meter, given)
+    else:
+        found, costs = jax.vmap(partial(one, _left(meter) // (lanes * rows)))(*given)
+        meter = _charged(meter, jnp.array([0, lanes * rows * jnp.max(costs)]), meter.refused)
+    return found.reshape(lanes, rows, -1), meter
 
 
 def _left(meter: Meter) -> Array:

@@ -84,13 +84,9 @@ def useful_passes(task: Task, has_alternatives: Array | bool) -> Array:
     passes = np.arange(Pass.TILT + 1)
     blind = (passes >= Pass.EVOLVE) & (passes <= Pass.ROAM) & (task.lower.dim > 32)
     idle = np.isin(passes, [Pass.RELAX, Pass.RETURN]) & (task.lower.constraints == 0)
-    if _is_proved(task):  # it has one basin
+    if task.lower.is_proved:  # it has one basin
         return jnp.isin(passes, np.array([Pass.WARM, Pass.HOP, Pass.ROAM, Pass.TILT]))
     return jnp.where(passes == Pass.ALTERNATIVE, has_alternatives, ~blind & ~idle)
-
-
-def _is_proved(task: Task) -> bool:
-    return bool(task.lower.convex and task.lower.convex.proved)
 
 
 def distinct(task: Task, xl: Array, other: Array) -> Array:
@@ -256,7 +252,7 @@ def _origin(
         founders = jnp.where(number == Pass.ALTERNATIVE, alternatives, jnp.nan)
         return evolve(lower, xu, founders, xl, course, active, stream, meter)
 
-    if _is_proved(task):
+    if lower.is_proved:
         return nearby()
     branches = nearby, lambda: smooth(lower, xu, xl, active, stream, meter), evolved
     branch = (number == Pass.SMOOTH) + 2 * ((number >= Pass.ALTERNATIVE) & (number <= Pass.SAMPLE))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.functions.evaluation import Meter, measure, new_meter
-from bleaq_jax.functions.model import Convex
+from bleaq_jax.functions.model import Convexity
 from bleaq_jax.functions.scaling import Frame, Task
 from bleaq_jax.judge.claims import claims
 from bleaq_jax.leader.books import Knowledge, Limits, broken_of
@@ -145,7 +145,7 @@ def reopened(run: Run, members: Pair, known: Knowledge) -> tuple[Run, Pair]:
     return run, members._replace(xu=places[0], xl=places[1])  # type: ignore[arg-type]
 
 
-def _known_of(convex: Convex | None, run: Run) -> tuple[Any, Any]:
+def _known_of(convex: Convexity | None, run: Run) -> tuple[Any, Any]:
     """The follower's `Structure`, and the kind of `Check` that it got."""
     if not convex:
         return Structure.GENERAL.value, Check.SEARCH.value

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bleaq_jax.follower.traced.convex import pull_back
 from bleaq_jax.follower.traced.implicit import Face, face_of, hessian_product, solve_on_faces
 from bleaq_jax.follower.traced.response import Response
 from bleaq_jax.follower.traced.sensitivity import curvature, sensitivity
@@ -31,7 +32,7 @@ class Reduced(NamedTuple):
     """Lanes along the first axis."""
 
     point: Point  # the rows are F, the follower's violation, and the leader's constraints
-    slope: Any  # Ψ's Jacobian (lanes, m, n), or an Implicit
+    slope: Any  # Ψ's Jacobian (lanes, m, n), an Implicit, or None if it has no use
     fences: Fences
     smooth: Array  # the hypergradient is exact
 
@@ -67,9 +68,13 @@ def reduce(
     else:
         _, jacobian, meter = linearise(task.lower, xu, solved.xl, active, meter, both=True)
         jacobian = finite(jacobian)
-        faces = jax.vmap(partial(face_of, task.lower))(solved, jacobian[..., n:])
-        slope = Implicit(solved, faces, jacobian[:, 1:, :n])
-        through, meter = _adjoint(task, xu, slope, leader[..., n:], psi, active, meter)
+        if task.lower.convex:
+            slope = None
+            through, meter = pull_back(task.lower, xu, solved, leader[..., n:], active, meter)
+        else:
+            faces = jax.vmap(partial(face_of, task.lower))(solved, jacobian[..., n:])
+            slope = Implicit(solved, faces, jacobian[:, 1:, :n])
+            through, meter = _adjoint(task, xu, slope, leader[..., n:], psi, active, meter)
         fences = Fences(jnp.zeros((active.size, 0)), jnp.zeros((active.size, 0, n)))
     gradients = leader[..., :n] + through
     # A constraint that the tie-break already keeps has only noise for a gradient.
@@ -98,6 +103,8 @@ def response_change(
     task: Task, reduced: Reduced, step: Array, active: Array, meter: Meter
 ) -> tuple[Array, Meter]:
     """Ψ's first-order change in each lane, when `xu` moves by `step`."""
+    if reduced.slope is None:  # the follower's first Newton step does as well, at the same cost
+        return jnp.zeros((active.size, task.lower.dim)), meter
     if not isinstance(reduced.slope, Implicit):
         return jnp.sum(reduced.slope * step[:, None], axis=-1), meter
     solved, faces, drift = reduced.slope

@@ -7,7 +7,7 @@ A row's `give` is its slack over its multiplier: 0 where it holds, and huge wher
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def row_sizes(product: Product, dim: int, probes: int = PROBES) -> Array:
 
 
 def iterate(
-    product: Product, sizes: Array, stiffness: Array, pull: Array, tolerance: Array, most: Array
+    product: Product, sizes: Array, stiffness: Array, pull: Array, tolerance: Any, most: Array
 ) -> tuple[Array, Array, Array]:
     """Without rows or a matrix: the move, whether it met the `tolerance`, and the products."""
     sizes = jnp.maximum(sizes, eps() * largest(sizes) + tolerances.NIL())
