@@ -13,7 +13,7 @@ from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.judge.traced import bound
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import finite, largest, repeat, take
+from bleaq_jax.numerics.arrays import choose, finite, largest, repeat, take
 from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.traced import interior, interior_system, randomness
 
@@ -58,12 +58,17 @@ def solve_convex(
     multipliers = jnp.zeros((lanes, lower.constraints)) if multipliers is None else multipliers
     given = xu, start.xl, multipliers, active, tilted & active
 
-    def in_turn(meter: Meter, lane: tuple) -> tuple[Meter, Any]:
-        found, counts, short = _lane(task, judged, _left(meter), None, *lane)
-        return _charged(meter, counts, short), found
+    def in_turn(carry: tuple, lane: tuple) -> tuple[tuple, Any]:
+        """A lane that knows nothing starts from the last one that was solved."""
+        (meter, last, known), (cold, xu, *own, active, tilted) = carry, lane
+        begin = choose(cold & known, last, own)
+        found, counts, short = _lane(task, judged, _left(meter), None, xu, *begin, active, tilted)
+        last = choose(found[1].settled, list(found[0][:2]), last)
+        return (_charged(meter, counts, short), last, known | found[1].settled), found
 
     if lower.expensive:
-        meter, (solution, findings) = lax.scan(in_turn, meter, given)
+        first = meter, [start.xl[0], multipliers[0]], jnp.zeros((), bool)
+        (meter, *_), (solution, findings) = lax.scan(in_turn, first, (start.cold, *given))
     else:
         solve = partial(_lane, task, judged, _left(meter) // lanes, "lanes")
         (solution, findings), counts, short = jax.vmap(solve, axis_name="lanes")(*given)

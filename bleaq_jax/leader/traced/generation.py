@@ -72,6 +72,8 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
     refiners = state.refiners
     # An explorer's main use is to give an idle refiner a start.
     exploring = jnp.any(~refiners.running) | (not task.expensive)
+    if layout.in_turn:
+        active, exploring = active & False, ~jnp.any(refiners.running)
     xu, trying = refinement.trials(task, refiners), refiners.running & ~refiners.waiting
     guess = refiners.pair.xl
     if parts.psi:
@@ -209,6 +211,8 @@ def select(parts: Parts, state: State, newcomers: Pair) -> State:
     seeds, seeded = basins.choose_seeds(
         task, state.basins, candidates, eligible, refiners.standing, refiners.running
     )
+    if layout.in_turn:
+        seeded &= (jnp.arange(seeded.size) == 0) & ~jnp.any(refiners.running)
     fresh = jax.vmap(partial(refinement.start, task))(seeds, refiners.reduced)
     return state._replace(
         population=population,

@@ -28,6 +28,7 @@ class Layout(NamedTuple):
     points: int  # to which Ψ is fitted
     wide: bool  # whether there is a wide search
     explicit: bool  # whether the follower is small enough to form its Hessian
+    in_turn: bool  # one descent at a time and no offspring, as lanes side by side save nothing
 
     @property
     def offspring(self) -> int:
@@ -55,6 +56,7 @@ def layout_of(task: Task, model: str, population: int | None) -> Layout:
         max(points, min(lanes, NEIGHBOURS)),
         1 < n <= restarts.UP_TO,
         explicit,
+        bool(task.lower.convex) and task.lower.expensive and n > restarts.UP_TO,
     )
 
     needs = {
