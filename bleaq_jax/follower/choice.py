@@ -142,11 +142,8 @@ def _is_large_and_separable(read: Reading) -> bool:
 
 
 def _is_for_interior(read: Reading) -> bool:
-    """It has been sent to a device, or is too large for the host and needs no matrix."""
-    large = (
-        read.trusted and not (read.needs_host or read.lp_or_qp) and read.outline.m > NEWTON_UP_TO
-    )
-    return bool(read.model.convex or (large and _convexity_in(read)))
+    """It has been sent to a device, or is smooth and convex and has no way on the host."""
+    return bool(read.model.convex or (read.trusted and not read.kinked and _convexity_in(read)))
 
 
 def _convexity_in(read: Reading) -> Convexity | None:
@@ -236,8 +233,6 @@ WAYS = (
         lambda read: read.whole.any() and read.lp_or_qp, HOST, _branch_and_bound),
     Way("by a local search over whole numbers; not recognised: {obstacle}",
         lambda read: read.whole.any(), HOST, _local_search),
-    Way("by an interior-point method{unless}",
-        _is_for_interior, DEVICE, _searched),
     Way("by a global search, which suits a small problem whose functions may jump",
         _is_small_and_jumps, DEVICE, _searched),
     Way("by a global search, which suits a large follower without a matrix or constraints",
@@ -252,6 +247,8 @@ WAYS = (
         _suits_newton, HOST, _newton),
     Way("by a global search; not recognised: {obstacle}",
         lambda read: read.needs_host, HOST, _searched),
+    Way("by an interior-point method{unless}",
+        _is_for_interior, DEVICE, _searched),
     Way("by a global search; not recognised: {obstacle}",
         lambda read: True, DEVICE, _searched),
 )
@@ -259,7 +256,7 @@ WAYS = (
 
 
 def way_for(reading: Reading) -> Way:
-    may_host = reading.needs_host or reading.trusted
+    may_host = reading.needs_host or (reading.trusted and not reading.model.convex)
     return next(w for w in WAYS if (may_host or w.where == DEVICE) and w.applies(reading))
 
 
