@@ -28,6 +28,15 @@ def two_devices(folder):
     bq.study(problems, methods=Sampler(), seeds=3, out=folder / "study", progress=False)
 
 
+def convex_on_two_devices(folder):
+    """A lasso in one variable: the follower answers `max(params - x, 0)`."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    upper = bq.Level(lambda x, y, _: x[0] * y[0], (0, 3), maximize=True)
+    lower = bq.Level(lambda x, y, p: (y[0] - p) ** 2 / 2 + x[0] * abs(y[0]), (-9, 9))
+    options = {"seeds": 2, "params": [1.0, 2.0], "devices": jax.devices()}
+    bq.solve_many(bq.Problem(upper, lower, 1.0), **options).save(folder / "lasso")
+
+
 def one_of_two_hosts(folder, number):
     address = "localhost:29500"
     jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)

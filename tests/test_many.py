@@ -131,6 +131,18 @@ def test_two_devices_give_the_runs_of_one(tmp_path):
         assert row.upper_value == pytest.approx(bq.solve(BOWL, METHOD, seed=row.seed).upper_value)
 
 
+@pytest.mark.slow
+def test_a_convex_follower_is_dealt_to_devices(tmp_path):
+    command = [*JOB, "convex_on_two_devices", tmp_path]
+    done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=500)
+    assert done.returncode == 0, done.stderr
+    results = bq.Result.load(tmp_path / "lasso")
+    assert (results.success & results.certified).all()
+    assert (results.structure == bq.Structure.PIECEWISE_QUADRATIC).all()
+    assert (results.lower_solve == "on the device, by an interior-point method").all()
+    np.testing.assert_allclose(results.upper_value, [[0.25] * 2, [1] * 2], atol=1e-9)
+
+
 def run_twice(job, folder):
     """Run a shell command with `$RANK` 0 and 1, in a namespace that has nothing but loopback."""
     prepare = "ip link set lo up && hostname localhost"

@@ -21,12 +21,14 @@ from bleaq_jax.follower.host.tree import Tree
 from bleaq_jax.functions.conditions import LARGEST, layout_of
 from bleaq_jax.functions.convexity import proof_of
 from bleaq_jax.functions.derived import with_integers_given
+from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.model import Convexity, Model
 from bleaq_jax.functions.obstacles import obstacle_in
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.host import lattice
 from bleaq_jax.numerics.host.simplex import never
+from bleaq_jax.numerics.traced.interior import MATRIX_UP_TO
 from bleaq_jax.result import Check, Structure
 
 FEW = 12  # variables in all, up to which the search on the device follows jumps better
@@ -143,18 +145,23 @@ def _is_large_and_separable(read: Reading) -> bool:
 
 def _is_for_interior(read: Reading) -> bool:
     """It has been sent to a device, or is smooth and convex and has no way on the host."""
-    return bool(read.model.convex or (read.trusted and not read.kinked and _convexity_in(read)))
+    return bool(read.model.convex or (not read.kinked and _convexity_in(read)))
 
 
 def _convexity_in(read: Reading) -> Convexity | None:
     """For the interior-point method, which is no match for the simplex method on an LP."""
-    large, quadratic = read.outline.m > NEWTON_UP_TO, read.structure == Structure.QUADRATIC
-    smooth = read.outline.differentiable and read.leader_has_slopes
-    suits = quadratic or not read.lp_or_qp
-    if not (smooth and suits) or read.needs_host or (large and read.outline.rows > 1):
+    if read.needs_host or _is_lp(read) or not read.leader_has_slopes:
         return None
-    proved = proof_of(read.model).convex
-    return Convexity(quadratic, proved) if proved or (quadratic and not large) else None
+    if not (read.trusted and read.outline.differentiable):
+        return None
+    formula = read.model.lower.formula
+    kinks = degrees_of(formula).kinks
+    large = read.outline.m + owners_of(formula, kinks).max(initial=-1) >= MATRIX_UP_TO
+    if large and (kinks or read.outline.rows > 1):
+        return None
+    proved = proof_of(read.model, lifted=True).convex
+    tested = read.lp_or_qp and not large
+    return Convexity(read.lp_or_qp, proved, kinks) if proved or tested else None
 
 
 def _has_few_assignments(read: Reading) -> bool:

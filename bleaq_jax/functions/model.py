@@ -99,8 +99,9 @@ class Traits:
 class Convexity:
     """How a compiled search may take a follower for convex."""
 
-    quadratic: bool  # with linear constraints
+    quadratic: bool  # with linear constraints, once its kinks have slacks
     proved: bool  # for every `xu`; else it is a quadratic whose Hessian is tested in each solve
+    kinks: tuple[int, ...] = ()  # the steps of its tape that get slacks
 
 
 class Model(NamedTuple):

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bleaq_jax.follower.traced import kinks
 from bleaq_jax.follower.traced.surrogate import Solved, Start, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.judge.traced import bound
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import choose, finite, largest, repeat, take
+from bleaq_jax.numerics.arrays import choose, finite, largest, repeat
 from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.traced import interior, interior_system, randomness
 
@@ -26,11 +27,13 @@ class Findings(NamedTuple):
     settled: Array  # it is convex and solved, so no search can do better
     unique: Array  # and it has no ties
     floor: Array  # a checked bound on f, where one was asked for; else minus infinity
+    multipliers: Array  # of the gaps of its kinks, then of its constraints
 
 
-def nothing_found(lanes: int) -> Findings:
+def nothing_found(lower: Player, lanes: int) -> Findings:
     no = jnp.zeros(lanes, bool)
-    return Findings(no, no, jnp.full(lanes, -jnp.inf, float))
+    multipliers = jnp.zeros((lanes, kinks.row_count(lower)))
+    return Findings(no, no, jnp.full(lanes, -jnp.inf, float), multipliers)
 
 
 def program_of(player: Player, xu: Array) -> interior.Program:
@@ -54,9 +57,10 @@ def solve_convex(
 ) -> tuple[Solved, Findings, Meter]:
     """In the `active` lanes. They get a bound if `judged`; ties matter where they are `tilted`."""
     lower, lanes = task.lower, active.size
-    multipliers = start.multipliers
-    multipliers = jnp.zeros((lanes, lower.constraints)) if multipliers is None else multipliers
-    given = xu, start.xl, multipliers, active, tilted & active
+    smooth, multipliers = kinks.smoothed(lower), start.multipliers
+    multipliers = jnp.zeros((lanes, smooth.constraints)) if multipliers is None else multipliers
+    task, points = task._replace(lower=smooth), _with_slacks(lower, smooth, xu, start.xl)
+    given = xu, points, multipliers, active, tilted & active
 
     def in_turn(carry: tuple, lane: tuple) -> tuple[tuple, Any]:
         """A lane that knows nothing starts from the last one that was solved."""
@@ -67,26 +71,48 @@ def solve_convex(
         return (_charged(meter, counts, short), last, known | found[1].settled), found
 
     if lower.expensive:
-        first = meter, [start.xl[0], multipliers[0]], jnp.zeros((), bool)
+        first = meter, [points[0], multipliers[0]], jnp.zeros((), bool)
         (meter, *_), (solution, findings) = lax.scan(in_turn, first, (start.cold, *given))
     else:
         solve = partial(_lane, task, judged, _left(meter) // lanes, "lanes")
         (solution, findings), counts, short = jax.vmap(solve, axis_name="lanes")(*given)
         meter = _charged(meter, lanes * jnp.max(counts, axis=0), jnp.any(short))
-    values, meter = evaluate(lower, xu, solution.x, active, meter)
+    xl = solution.x[:, : lower.dim]
+    values, meter = evaluate(lower, xu, xl, active, meter)
     solved = Solved(
-        xl=solution.x,
+        xl=xl,
         values=values,
-        multipliers=solution.multipliers,
+        multipliers=solution.multipliers[:, smooth.constraints - lower.constraints :],
         metric=repeat(model_kind(lower).identity(lower.dim), lanes),
         slope=jnp.zeros(lanes),
         distance=jnp.zeros(lanes),
         converged=solution.steps < interior.STEPS,
-        smooth=solution.error <= tolerances.HOLDING(),
-        unbounded=(largest(solution.x) > interior.RUNAWAY) & (lower.violation(values) == 0),
+        smooth=(solution.error <= tolerances.HOLDING()) & ~solution.pointed,
+        unbounded=(largest(xl) > interior.RUNAWAY) & (lower.violation(values) == 0),
     )
     settled = findings.settled & (lower.violation(values) == 0)
+    # Slacks only relax the problem. That changes nothing if they end at their kinks' true values.
+    if lower.convex.kinks and not lower.is_proved:
+        true = largest(_with_slacks(lower, smooth, xu, xl) - solution.x) <= tolerances.ON_A_KINK()
+        solved, settled = solved._replace(smooth=solved.smooth & true), settled & true
     return solved, findings._replace(settled=settled, unique=findings.unique & settled), meter
+
+
+def _with_slacks(lower: Player, smooth: Player, xu: Array, xl: Array) -> Array:
+    return jax.vmap(partial(kinks.with_slacks, lower, smooth))(xu, xl)
+
+
+def without_kinks(
+    task: Task, xu: Array, solved: Solved, findings: Findings, active: Array, meter: Meter
+) -> tuple[Task, Solved, Meter]:
+    """The same answers as those of a smooth follower, which have a derivative on a kink too."""
+    smooth = kinks.smoothed(task.lower)
+    points = _with_slacks(task.lower, smooth, xu, solved.xl)
+    values, meter = evaluate(smooth, xu, points, active, meter)
+    gaps = findings.multipliers[:, : smooth.constraints - task.lower.constraints]
+    multipliers = jnp.hstack([gaps, solved.multipliers])
+    solved = solved._replace(xl=points, values=values, multipliers=multipliers)
+    return task._replace(lower=smooth), solved, meter
 
 
 def pull_back(
@@ -175,26 +201,28 @@ def _lane(
             lambda: jnp.where(convex, bound.floor_of(program, *found[:2]), -jnp.inf),
             lambda: jnp.full((), -jnp.inf, float),
         )
-        unique, products = _is_unique(program, found, tilted)
+        unique, products = _is_unique(program, found, task.upper.outline.m, tilted)
         counts = beginning + judged * judging + -(-found.steps // task.block) * task.block * each
-        findings = Findings(convex & (found.error <= tolerances.HOLDING()), unique, floor)
+        settled = convex & (found.error <= tolerances.HOLDING())
+        findings = Findings(settled, unique, floor, settled * found.multipliers)
         return found._replace(curvature=None), findings, counts.at[1].add(found.products + products)
 
     def idle() -> tuple[interior.Solution, Findings, Array]:
-        zero, none = jnp.zeros((), int), take(nothing_found(1), 0)
-        found = interior.Solution(xl, multipliers, -none.floor, None, zero, zero)
-        return found, none, jnp.zeros(2, int)
+        zero, far = jnp.zeros((), int), jnp.full((), jnp.inf, float)
+        found = interior.Solution(xl, multipliers, far, None, far < 0, zero, zero)
+        return found, Findings(far < 0, far < 0, -far, multipliers), jnp.zeros(2, int)
 
     found, findings, counts = lax.cond(busy, solve, idle)
     cut = ((found.steps >= steps) & (steps < interior.STEPS)) | (found.products >= most[1])
     return (found, findings), counts, active & (~wanted | cut & ~findings.settled)
 
 
-def _is_unique(program: interior.Program, found: interior.Solution, wanted: Array) -> Any:
-    """Whether the Lagrangian curves in every direction, and the products that it took to tell."""
+def _is_unique(program: interior.Program, found: interior.Solution, m: int, wanted: Array) -> Any:
+    """Whether the Lagrangian curves along all `m` of `xl`, and the products that it took to tell."""
     fixed = 1.0 * (program.low == program.high)
     if program.has_matrix:
-        least = fixed - tolerances.RIDGE()
+        linear = (np.arange(fixed.size) >= m) & (largest(found.curvature) == 0)
+        least = fixed + linear - tolerances.RIDGE()
         return interior_system.is_definite(found.curvature, least, -tolerances.RIDGE()), 0
     bend = jax.linearize(jax.grad(lambda x: program.rows(x)[0]), found.x)[1]
     # A random side has a share of about one over the root of the size in a flat direction.

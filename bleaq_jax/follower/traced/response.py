@@ -135,7 +135,7 @@ def unsolved(task: Task, xl: Array) -> Response:
         no,
         no,
     )
-    findings = lower.convex and nothing_found(lanes)
+    findings = lower.convex and nothing_found(lower, lanes)
     return Response(solved, worst, worst, leader, worst, jnp.zeros(lanes, int), xl, no, findings)
 
 
@@ -216,7 +216,7 @@ def _descend_further(
 
 def _is_open(task: Task, best: Response, judged: Array) -> Array:
     """Which passes (Pass, lanes) could still change a convex follower's answer."""
-    settled, unique, floor = best.findings
+    settled, unique, floor, _ = best.findings
     settled = jnp.where(judged, certifies(task, best.cost, floor), settled)
     return jnp.where((np.arange(len(Pass)) < Pass.TILT)[:, None], ~settled, ~unique)
 

@@ -13,6 +13,7 @@ from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import diagonal_of, eps, finite, largest
 from bleaq_jax.numerics.traced.descent_types import Fences
+from bleaq_jax.numerics.traced.interior_system import factorise
 
 
 class Sensitivity(NamedTuple):
@@ -74,6 +75,20 @@ def active_set(player: Player, solved: Solved, gradient: Array) -> tuple[Array, 
     return held, pushed_down | pushed_up | (box.width == 0)
 
 
+def _solve_convex(
+    hessian: Array, normals: Array, held: Array, pinned: Array, sides: Array
+) -> Array:
+    """The same conditions are the interior-point method's system where its barrier has vanished."""
+    pull, shift, _ = jnp.split(sides, [pinned.size, pinned.size + held.size])
+    free = ~pinned[:, None]
+    unit = jnp.clip(largest(diagonal_of(hessian)), tolerances.SLIGHT(), 1)
+    # A row whose variables are all pinned has nothing left to hold.
+    give = 1.0 * ~(held & (largest(normals * ~pinned) > 0))
+    factors = factorise(hessian * free * free.T, 1.0 * pinned, normals * ~pinned, give, unit)
+    move, rates = factors.solve(pull * free, shift * (give == 0)[:, None])
+    return jnp.vstack([move, rates, ~free * (pull - hessian @ move - normals.T @ rates)])
+
+
 def sensitivity(
     task: Task,
     solved: Solved,
@@ -114,10 +129,14 @@ def sensitivity(
     slack = jnp.diag(
         jnp.where(holds, -(tolerances.ROUNDING()), 1)
     )  # tolerates redundant constraints
-    system = jnp.block([[hessian[:, n:] + jnp.diag(damping), rows[:, n:].T], [rows[:, n:], slack]])
+    damped = hessian[:, n:] + jnp.diag(damping)
     wish = jnp.concatenate([leader[1][0, n:], jnp.zeros(count + m)])
     forcing = jnp.hstack([-jnp.vstack([hessian[:, :n], rows[:, :n]]), wish[:, None]])
-    solution = jnp.linalg.solve(system, forcing)
+    if lower.is_proved:
+        solution = _solve_convex(damped, rows[:count, n:], held, pinned, forcing)
+    else:
+        system = jnp.block([[damped, rows[:, n:].T], [rows[:, n:], slack]])
+        solution = jnp.linalg.solve(system, forcing)
     slope, rates, adjoint = solution[:m, :n], solution[m:, :n], solution[:m, n]
     # What the damping had to absorb is the leader's gradient along the follower's flat directions.
     absorbed = largest(damping * adjoint)

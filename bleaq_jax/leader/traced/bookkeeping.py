@@ -149,7 +149,8 @@ def _known_of(convex: Convexity | None, run: Run) -> tuple[Any, Any]:
     """The follower's `Structure`, and the kind of `Check` that it got."""
     if not convex:
         return Structure.GENERAL.value, Check.SEARCH.value
-    kind = Structure.QUADRATIC if convex.quadratic else Structure.CONVEX
+    quadratic = Structure.PIECEWISE_QUADRATIC if convex.kinks else Structure.QUADRATIC
+    kind = quadratic if convex.quadratic else Structure.CONVEX
     structure = jnp.where(convex.proved | run.certified, kind.value, Structure.GENERAL.value)
     return structure, jnp.where(run.certified, Check.CERTIFICATE.value, Check.SEARCH.value)
 

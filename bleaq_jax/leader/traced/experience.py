@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bleaq_jax.follower.traced.convex import nothing_found
 from bleaq_jax.follower.traced.evolution import NICHE
 from bleaq_jax.follower.traced.response import (
     Effort,
@@ -43,7 +44,7 @@ def inexperience(task: Task, lanes: int) -> Experience:
     alternatives = jnp.full((alternative_count(task), task.lower.dim), jnp.nan, float)
     metric = unsolved(task, jnp.zeros((lanes, task.lower.dim))).solved.metric
     no, cold = jnp.zeros((), bool), jnp.ones(lanes, bool)
-    multipliers = task.lower.convex and jnp.zeros((lanes, task.lower.constraints))
+    multipliers = task.lower.convex and nothing_found(task.lower, lanes).multipliers
     return Experience(
         alternatives, jnp.zeros((), int), no, metric, cold, jnp.zeros(3, bool), multipliers
     )
@@ -99,7 +100,7 @@ def learn(task: Task, known: Experience, response: Response, active: Array) -> E
         cold=cold,
         seen=known.seen | jnp.any(seen, axis=1),
         multipliers=task.lower.convex
-        and choose(active, ~curvature[1][:, None] * solved.multipliers, known.multipliers),
+        and choose(active, response.findings.multipliers, known.multipliers),
     )
 
 

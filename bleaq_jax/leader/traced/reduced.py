@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.traced.convex import pull_back
+from bleaq_jax.follower.traced.convex import pull_back, without_kinks
 from bleaq_jax.follower.traced.implicit import Face, face_of, hessian_product, solve_on_faces
 from bleaq_jax.follower.traced.response import Response
 from bleaq_jax.follower.traced.sensitivity import curvature, sensitivity
@@ -56,13 +56,20 @@ def reduce(
     leader = finite(leader)
     slope: Any
     if explicit:
-        jacobian, hessian, meter = curvature(task.lower, xu, solved, active, meter)
+        smooth, m = task, task.lower.dim
+        if task.lower.convex and task.lower.convex.kinks:
+            smooth, solved, meter = without_kinks(
+                task, xu, solved, response.findings, active, meter
+            )
+        jacobian, hessian, meter = curvature(smooth.lower, xu, solved, active, meter)
+        slacks = smooth.lower.dim - m
+        padded = jnp.pad(leader, ((0, 0), (0, 0), (0, slacks))) if slacks else leader
         jacobian, hessian = finite(jacobian), finite(hessian)
-        slope, fences, regular = jax.vmap(partial(sensitivity, task, ties=ties))(
-            solved, jacobian, hessian, (response.upper, leader)
+        slope, fences, regular = jax.vmap(partial(sensitivity, smooth, ties=ties))(
+            solved, jacobian, hessian, (response.upper, padded)
         )
         fitted = jax.vmap(jax.jacrev(psi.__call__))(xu) * ~still[:, None, None]
-        slope = choose(regular & solved.smooth, slope, finite(fitted))
+        slope = choose(regular & solved.smooth, slope[:, :m], finite(fitted))
         fences = choose(solved.smooth, fences, Fences(0 * fences.offset - 1, 0 * fences.normal))
         through, sound = leader[..., n:] @ slope, sound & regular
     else:
