@@ -218,7 +218,7 @@ def _lane(
 
 
 def _is_unique(program: interior.Program, found: interior.Solution, m: int, wanted: Array) -> Any:
-    """Whether the Lagrangian curves along all `m` of `xl`, and the products that it took to tell."""
+    """Whether the Lagrangian curves along all `m` of `xl`, and the products spent on that."""
     fixed = 1.0 * (program.low == program.high)
     if program.has_matrix:
         linear = (np.arange(fixed.size) >= m) & (largest(found.curvature) == 0)

@@ -25,7 +25,7 @@ from bleaq_jax.numerics.traced.loops import in_blocks
 
 MATRIX_UP_TO = 1000  # variables; with more, and only bounds, products replace the Hessian
 STEPS = 100
-PATIENCE = 20  # steps without progress; a tenth of that once only rounding is left
+PATIENCE = 20  # steps without progress; a fifth of that once only rounding is left
 LENGTHS = 2.0 ** -np.array([0, 1, 2, 4, 7, 11])  # shares of a step that are tried
 WIDEST = 0.1  # the distance from every limit at which a cold start begins
 RUNAWAY = 1e9  # a point that goes further shows that the program is unbounded
@@ -71,7 +71,8 @@ class _Iterate(NamedTuple):
     length: Array  # of the last step, as a share of Newton's
     damping: Array
     least_error: Array  # in the objective's first units
-    idle: Array  # steps since that fell
+    least_gap: Array  # the mean product of a slack and its multiplier
+    idle: Array  # steps since either fell
     running: Array
     found: Solution  # at the last point that was examined
 
@@ -139,7 +140,7 @@ def _begin(program: Program, start: Array, multipliers: Array) -> _Iterate:
     zero, count, far = jnp.zeros(()), jnp.zeros((), int), jnp.full((), jnp.inf, float)
     curvature = jnp.zeros((x.size,) * (1 + program.has_matrix))
     found = Solution(x, multipliers, far, curvature, far < 0, count, count)
-    return _Iterate(x, slacks, duals, zero + 1, zero, far, count, far > 0, found)
+    return _Iterate(x, slacks, duals, zero + 1, zero, far, far, count, far > 0, found)
 
 
 def _expand(program: Program, x: Array, multipliers: Array) -> _Local:
@@ -181,10 +182,11 @@ def _step(program: Program, state: _Iterate, products: Array) -> _Iterate:
     error = jnp.where(jnp.all(jnp.isfinite(local.values)), error, jnp.inf)
 
     # The barrier falls fast after a full step, but never far below what is still broken.
-    gap = jnp.sum(paired * slacks * duals) / jnp.maximum(jnp.sum(paired), 1)
+    least = 2 * eps() * local.unit * jnp.maximum(room, force)  # as near as rounding lets it come
+    gap = jnp.sum(paired * jnp.maximum(slacks * duals - 2 * least, 0)) / (1 + jnp.sum(paired))
     barrier = gap * jnp.maximum((1 - state.length) ** 2, jnp.minimum(0.1, error))
     barrier = jnp.maximum(barrier, jnp.minimum(gap / 2, 0.01 * local.unit * broken**2))
-    target = paired * jnp.maximum(barrier, 2 * eps() * local.unit * jnp.maximum(room, force))
+    target = paired * jnp.maximum(barrier, least)
     held = ~paired | (force > room)
     move, rise, rates, spent = _direction(program, state, local, unmet, target, held, products)
 
@@ -200,8 +202,10 @@ def _step(program: Program, state: _Iterate, products: Array) -> _Iterate:
     damping = jnp.where(share < 0.2, jnp.maximum(10 * state.damping, 1e-3), state.damping / 10)
     new = x + length * move, slacks + length * rise, duals + share * dual_length * rates
 
-    idle = jnp.where(error * local.unit < 0.9 * state.least_error, 0, state.idle + 1)
-    patience = jnp.where(error < tolerances.HOLDING(), PATIENCE // 10, PATIENCE)
+    # Where limits barely hold, the error may rise and fall while the gap goes on closing.
+    closer = (error * local.unit < 0.9 * state.least_error) | (gap < state.least_gap / 2)
+    idle = jnp.where(closer, 0, state.idle + 1)
+    patience = jnp.where(error < tolerances.HOLDING(), PATIENCE // 5, PATIENCE)
     running = (error > tolerances.ROUNDING()) & (idle < patience) & (largest(x) < RUNAWAY)
     running &= largest(force[:count]) < tolerances.MOST_PENALTY()  # else it is infeasible
     reach = jnp.minimum(jnp.minimum(x - program.low, program.high - x), 1)
@@ -221,7 +225,8 @@ def _step(program: Program, state: _Iterate, products: Array) -> _Iterate:
         duals,
         jnp.where(sound, jnp.minimum(length, dual_length), 0),
         damping,
-        jnp.where(idle == 0, error * local.unit, state.least_error),
+        jnp.minimum(error * local.unit, state.least_error),
+        jnp.minimum(gap, state.least_gap),
         idle,
         running,
         found,
