@@ -100,7 +100,7 @@ class Convexity:
     """How a compiled search may take a follower for convex."""
 
     quadratic: bool  # with linear constraints, once its kinks have slacks
-    proved: bool  # for every `xu`; else it is a quadratic whose Hessian is tested in each solve
+    proved: bool  # for every `xu`; else each solve tests it, by its Hessian or by the rules
     kinks: tuple[int, ...] = ()  # the steps of its tape that get slacks
 
 

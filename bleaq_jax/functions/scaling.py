@@ -1,5 +1,6 @@
 """A problem as the solver sees it: flat, minimised, in unit coordinates and scaled."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.functions import hazards
+from bleaq_jax.functions.convexity import convex_at
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.operations import Outline
 from bleaq_jax.functions.reading import read
@@ -50,6 +52,7 @@ class Player(NamedTuple):
     fragile: bool  # its slopes may be NaN where its values are not
     blur: Any = None  # the leader's only: what noise at either level can do to its value
     convex: Any = None  # the follower's only: the model's `Convexity`
+    convex_at: Any = None  # and the rules' verdict at one `xu`, in the user's units
 
     @property
     def box(self) -> Box:
@@ -185,4 +188,5 @@ def task_of(
         tie, data = tolerances.TIE(exact), model.data(level)
         return Player(level, formula, data, frame, exact, one_by_one, noise, tie, eager, fragile)
 
-    return Task(player(UPPER, upper), player(LOWER, lower)._replace(convex=model.convex))
+    convex: Any = {"convex": model.convex, "convex_at": partial(convex_at, model)}
+    return Task(player(UPPER, upper), player(LOWER, lower)._replace(**convex))

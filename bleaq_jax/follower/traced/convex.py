@@ -195,7 +195,7 @@ def _lane(
 
     def solve() -> tuple[interior.Solution, Findings, Array]:
         found = interior.minimise(program, xl, multipliers, wanted, most, task.block, lanes)
-        convex = lower.convex.proved or bound.is_semidefinite(found.curvature)
+        convex = lower.is_proved or _is_convex(lower, xu, found.curvature)
         floor = lax.cond(
             judged,
             lambda: jnp.where(convex, bound.floor_of(program, *found[:2]), -jnp.inf),
@@ -215,6 +215,12 @@ def _lane(
     found, findings, counts = lax.cond(busy, solve, idle)
     cut = ((found.steps >= steps) & (steps < interior.STEPS)) | (found.products >= most[1])
     return (found, findings), counts, active & (~wanted | cut & ~findings.settled)
+
+
+def _is_convex(lower: Player, xu: Array, hessian: Array) -> Array:
+    if lower.convex.quadratic:
+        return bound.is_semidefinite(hessian)
+    return lower.convex_at(lower.frame.boxes[0].decode(xu))
 
 
 def _is_unique(program: interior.Program, found: interior.Solution, m: int, wanted: Array) -> Any:
