@@ -69,7 +69,6 @@ def test_an_answer_on_the_edge_of_a_logarithms_domain():
     found = solver(rows, [True], 0, 1)(costs, [0, 1, 0])
     assert_allclose(found.x, softmax(-100 * costs, axis=1), atol=1e-12)
     assert found.x.min() > 0
-    assert not found.pointed.any()
 
 
 def test_the_tip_of_a_cone():
@@ -78,7 +77,6 @@ def test_the_tip_of_a_cone():
 
     found = solver(rows, [False], [0, -9, -9], 9)([[0.3, 0.4], [0.6, 0.7], [1.2, 1.6]], [1, 2, -1])
     assert_allclose(found.x, [[0, 0, 0], [0, 0, 0], [1, 0.6, 0.8]], atol=1e-9)
-    assert found.pointed.tolist() == [True, True, False]
 
 
 def test_programs_without_a_solution_and_a_fixed_variable():

@@ -87,7 +87,7 @@ def solve_convex(
         slope=jnp.zeros(lanes),
         distance=jnp.zeros(lanes),
         converged=solution.steps < interior.STEPS,
-        smooth=(solution.error <= tolerances.HOLDING()) & ~solution.pointed,
+        smooth=solution.error <= tolerances.HOLDING(),
         unbounded=(largest(xl) > interior.RUNAWAY) & (lower.violation(values) == 0),
     )
     settled = findings.settled & (lower.violation(values) == 0)
@@ -209,7 +209,7 @@ def _lane(
 
     def idle() -> tuple[interior.Solution, Findings, Array]:
         zero, far = jnp.zeros((), int), jnp.full((), jnp.inf, float)
-        found = interior.Solution(xl, multipliers, far, None, far < 0, zero, zero)
+        found = interior.Solution(xl, multipliers, far, None, zero, zero)
         return found, Findings(far < 0, far < 0, -far, multipliers), jnp.zeros(2, int)
 
     found, findings, counts = lax.cond(busy, solve, idle)

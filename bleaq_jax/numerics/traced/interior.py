@@ -59,7 +59,6 @@ class Solution(NamedTuple):
     multipliers: Array  # (constraints,), exactly 0 where one does not hold
     error: Array  # in the optimality conditions, as a share of their terms
     curvature: Any  # the Lagrangian's Hessian; without a matrix, the sizes of its rows
-    pointed: Array  # it lies on the tip of a cone, where the curvature has no limit
     steps: Array
     products: Array  # with the Hessian, in conjugate gradients
 
@@ -139,7 +138,7 @@ def _begin(program: Program, start: Array, multipliers: Array) -> _Iterate:
     duals = duals.at[: unmet.size].add(program.is_equality * multipliers)
     zero, count, far = jnp.zeros(()), jnp.zeros((), int), jnp.full((), jnp.inf, float)
     curvature = jnp.zeros((x.size,) * (1 + program.has_matrix))
-    found = Solution(x, multipliers, far, curvature, far < 0, count, count)
+    found = Solution(x, multipliers, far, curvature, count, count)
     return _Iterate(x, slacks, duals, zero + 1, zero, far, far, count, far > 0, found)
 
 
@@ -208,13 +207,11 @@ def _step(program: Program, state: _Iterate, products: Array) -> _Iterate:
     patience = jnp.where(error < tolerances.HOLDING(), PATIENCE // 5, PATIENCE)
     running = (error > tolerances.ROUNDING()) & (idle < patience) & (largest(x) < RUNAWAY)
     running &= largest(force[:count]) < tolerances.MOST_PENALTY()  # else it is infeasible
-    reach = jnp.minimum(jnp.minimum(x - program.low, program.high - x), 1)
     found = Solution(
         _on_bounds(program, local, x, slope),
         (held * duals)[:count],
         error,
         local.curvature,
-        largest(local.bends * reach) > tolerances.STEEP() * local.unit,
         state.found.steps + 1,
         state.found.products + spent,
     )
