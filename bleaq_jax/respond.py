@@ -77,8 +77,8 @@ def _answer(
     ):
         return programs.run(answering.by_newton, False, model, xu, start, words, whole=True)
     general = answering.by_descent if local else answering.by_search
-    convex = convexity_in(model.at(xu))  # which may lie outside the leader's bounds
     if not responds_on_host(model, local):
+        convex = convexity_in(model.at(xu))  # which may lie outside the leader's bounds
         model = model._replace(convex=convex if convex and convex.proved else None)
         if not internals.is_tracing() and may_be_too_wide(model.lower.bounds):
             model, _ = with_regions(programs.on_host(model.at(xu)))
@@ -87,7 +87,7 @@ def _answer(
     call = _OnHost(structure, general, local, kinked)
     if internals.is_tracing():
         shape = jax.ShapeDtypeStruct((3 * outline.m + outline.rows + 1,), xu.dtype)
-        packed: AnyArray = call.staged(convex, shape, leaves)
+        packed: AnyArray = call.staged(convexity_in(model.at(xu)), shape, leaves)
     else:
         packed = call(*leaves)
     xl, scaling, side, weights, smooth = (

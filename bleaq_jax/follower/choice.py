@@ -150,18 +150,20 @@ def _is_for_interior(read: Reading) -> bool:
 
 def _convexity_in(read: Reading) -> Convexity | None:
     """For the interior-point method, which is no match for the simplex method on an LP."""
-    if read.needs_host or _is_lp(read) or not read.leader_has_slopes:
-        return None
-    if not (read.trusted and read.outline.differentiable):
+    smooth = read.trusted and read.outline.differentiable and read.leader_has_slopes
+    if not smooth or read.needs_host or _is_lp(read):
         return None
     formula = read.model.lower.formula
     kinks = degrees_of(formula).kinks
     large = read.outline.m + owners_of(formula, kinks).max(initial=-1) >= MATRIX_UP_TO
     if large and (kinks or read.outline.rows > 1):
         return None
-    proved = proof_of(read.model, lifted=True).convex
-    tested = read.lp_or_qp and not large
-    return Convexity(read.lp_or_qp, proved, kinks) if proved or tested else None
+    if proof_of(read.model, lifted=True).convex:
+        return Convexity(read.lp_or_qp, True, kinks)
+    if read.lp_or_qp and not large:
+        return Convexity(True, False, kinks)
+    # It hangs on traced numbers. The rules that each solve then applies know nothing of slacks.
+    return Convexity(False, False) if _is_proved(read) else None
 
 
 def _has_few_assignments(read: Reading) -> bool:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import bleaq_jax as bq
 from bleaq_jax import internals
@@ -20,7 +21,7 @@ def market(worth=2.0):
     """Buyers take `worth / x - 1`, up to 3, so the best price is the root of `worth / 2`."""
     upper = bq.Level(lambda x, y: (x[0] - 0.5) * y[0], (0.1, 4), maximize=True)
     lower = bq.Level(
-        lambda x, y: x[0] * y[0] - jnp.exp(jnp.log(worth)) * jnp.log1p(y[0]),
+        lambda x, y: x[0] * y[0] - worth * jnp.log1p(y[0]),
         (0, np.inf),
         lambda x, y: y[0] ** 2 - 9,
     )
@@ -64,6 +65,7 @@ def test_a_slope_towards_infinity_bounds_nothing_unless_it_is_rounding():
     assert_allclose(floors(rows, -np.inf, np.inf, points), [0, *[-np.inf] * 3], atol=1e-15)
 
 
+@pytest.mark.slow
 def test_ties_go_to_the_leader_and_a_failed_convexity_to_the_search():
     """The middle of the tie, where the interior-point method ends, is the leader's worst point."""
     upper = bq.Level(lambda x, y: -((y[1] - 0.5) ** 2) - 0.1 * y[1] * y[0], ([-1, -1], 1))
@@ -98,6 +100,15 @@ def test_respond_for_an_accelerator_holds_no_callback():
     assert "callback" not in lowered(answer, "cuda", np.ones(1))
 
 
+def test_respond_in_float32_is_exact_beside_the_edge_of_a_logarithm():
+    lower = bq.Level(
+        lambda x, y: x @ y + 0.1 * y @ jnp.log(y), ([0] * 3, 1), eq=lambda x, y: y.sum() - 1
+    )
+    problem, costs = bq.Problem(bq.Level(lambda x, y: y[0], ([0] * 3, 9)), lower), [0, 0.1, 9]
+    with jax.enable_x64(False):
+        assert_allclose(bq.respond(problem, costs), softmax(-10 * np.array(costs)), atol=1e-5)
+
+
 def test_a_large_follower_needs_no_matrix_and_no_search():
     rows = np.random.default_rng(0).normal(size=(3, 1001))
     lower = bq.Level(lambda x, y: jnp.exp(rows @ y).sum() + x[0] * y @ y, (np.full(1001, -1), 1))
@@ -111,8 +122,9 @@ def test_a_large_follower_needs_no_matrix_and_no_search():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("problem", [lambda _: market(), tracking], ids=["convex", "QP"])
+@pytest.mark.parametrize("problem", [market, tracking], ids=["convex", "QP"])
 def test_solve_for_an_accelerator_holds_no_callback(problem):
+    """The traced number hides the convexity of each from the proof."""
     assert "callback" not in lowered(lambda c: bq.solve(problem(c)), "cuda", 1.0)
 
 
