@@ -108,7 +108,7 @@ def by_platform(on_cpu: Any, elsewhere: Any, types: list[Any], operands: list[An
     `lax.platform_dependent` would trace both. This traces neither until the program is lowered, and
     then only the one that is needed. It has no derivative.
     """
-    x64 = jax.config.jax_enable_x64
+    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
 
     def held(function: Any) -> Any:
         def call(*operands: Any) -> list[Any]:

@@ -37,7 +37,7 @@ def transformed_run(
         blank = _blank(method, model, limits)
         points = len(blank.psi._fit.inputs)
         search = partial(_padded_run, method, points)
-        staged = convex and partial(_convex_run, method, points, convex)
+        staged = partial(_convex_run, method, points, convex) if convex else None
         result = relay(search, blank, wide, model, words, x0, limits, elsewhere=staged)
         return _with_slopes(model, result)
 

@@ -66,7 +66,8 @@ def solve_convex(
         """A lane that knows nothing starts from the last one that was solved."""
         (meter, last, known), (cold, xu, *own, active, tilted) = carry, lane
         begin = choose(cold & known, last, own)
-        found, counts, short = _lane(task, judged, _left(meter), None, xu, *begin, active, tilted)
+        solve = partial(_lane, task, judged, _left(meter), None)
+        found, counts, short = solve(xu, begin[0], begin[1], active, tilted)
         last = choose(found[1].settled, list(found[0][:2]), last)
         return (_charged(meter, counts, short), last, known | found[1].settled), found
 

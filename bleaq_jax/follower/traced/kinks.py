@@ -69,5 +69,5 @@ def _smooth(formula: Formula, kinks: tuple[int, ...]) -> _Smooth:
         rows, gaps, _ = lifted(formula, kinks, data, xu, v[: outline.m], v[outline.m :])
         return jnp.concatenate([rows[:1], gaps, rows[1:]])
 
-    sizes = {"m": outline.m + owners.max() + 1, "inequalities": outline.inequalities + owners.size}
-    return _Smooth(outputs, outline._replace(**{name: int(k) for name, k in sizes.items()}))
+    m, inequalities = outline.m + int(owners.max()) + 1, outline.inequalities + owners.size
+    return _Smooth(outputs, outline._replace(m=m, inequalities=inequalities))

@@ -190,7 +190,7 @@ def solve_followers(
         failed &= effort.awaited
         due = (wanted & (best.score <= effort.bar)) | ((passes == Pass.EVOLVE)[:, None] & failed)
         stuck = ~best.solved.smooth & ((best.violation == 0) | ~start.cold) & effort.surrogates
-        stuck = True if task.lower.convex else stuck
+        stuck |= bool(task.lower.convex)
         due = jnp.where((passes == Pass.HOP)[:, None], wanted & stuck, due)
         if task.lower.convex:
             due &= _is_open(task, best, effort.careful)

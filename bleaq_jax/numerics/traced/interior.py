@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import diagonal_of, eps, finite, largest
+from bleaq_jax.numerics.arrays import choose, diagonal_of, eps, finite, largest
 from bleaq_jax.numerics.traced import interior_system as system
 from bleaq_jax.numerics.traced.descent_types import OPEN_REACH
 from bleaq_jax.numerics.traced.loops import in_blocks
@@ -215,7 +215,7 @@ def _step(program: Program, state: _Iterate, products: Array) -> _Iterate:
         state.found.steps + 1,
         state.found.products + spent,
     )
-    x, slacks, duals = map(partial(jnp.where, sound), new, (x, slacks, duals))
+    x, slacks, duals = choose(sound, new, (x, slacks, duals))
     return _Iterate(
         x,
         slacks,

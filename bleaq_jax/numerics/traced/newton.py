@@ -47,7 +47,7 @@ def conjugate_gradients(
     def unfinished(carry: tuple) -> Array:
         return carry[4] & (carry[3] > target) & (carry[5] < most)
 
-    first = jnp.zeros_like(side), side, side, side @ side, jnp.ones((), bool), 0
+    first = jnp.zeros_like(side), side, side, side @ side, jnp.ones((), bool), jnp.zeros((), int)
     x, rest, _, size, inside, products = lax.while_loop(unfinished, step, first)
     return Solved(x, x @ (side + rest) / 2, inside & (size <= target), products)
 
