@@ -306,6 +306,8 @@ def solves_on_host(model: Model, trusting: bool) -> bool:
 
 def with_convexity(model: Model) -> Model:
     """The model for a compiled search, which then stands in for a way on the host."""
+    if model.features:
+        return model
     read = reading_of(model, True)
     way = way_for(read)
     suits = way.where == HOST or way.applies is _is_for_interior

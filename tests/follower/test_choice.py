@@ -17,7 +17,8 @@ from bleaq_jax.runtime import running
 
 LP, QP = "as an LP by the simplex method", "as a convex QP"
 SEARCH = "by a global search; not recognised: "
-EXP = "`exp` of xl in the objective"
+PROVED = "by Newton's method, as it is proved convex"
+WAVE = "`sin` in the objective"
 
 
 def near(x, y):
@@ -30,6 +31,10 @@ def total(x, y):
 
 def steep(x, y):
     return jnp.sum(jnp.exp(y)) + near(x, y)
+
+
+def wavy(x, y):
+    return jnp.sum(jnp.sin(9 * y)) + near(x, y)
 
 
 def problem(f=near, m=2, leader=near, high=1, pessimistic=False, **options):
@@ -47,13 +52,15 @@ ON_HOST = [
     (problem(m=32), QP),
     (problem(m=33, ineq=total), QP),
     (problem(m=12, leader=stepped), QP),
+    (problem(steep), PROVED),
     (
-        problem(steep, eq=total),
-        f"by Newton's method, checked by a search; not an LP or a QP: {EXP}",
+        problem(wavy, eq=total),
+        f"by Newton's method, checked by a search; not proved convex: {WAVE}",
     ),
     (problem(solver=lambda x, y: y), "by your solver"),
     (problem(m=33, pessimistic=True), f"once for each worst case, each {QP}"),
-    (problem(steep, pessimistic=True), f"once for each worst case, each {SEARCH}{EXP}"),
+    (problem(steep, pessimistic=True), f"once for each worst case, each {PROVED}"),
+    (problem(wavy, pessimistic=True), f"once for each worst case, each {SEARCH}{WAVE}"),
     (problem(m=14, integer=True), "by enumeration"),
     (problem(m=15, integer=True), "by branch and bound"),
     (problem(total, high=31, integer=[True, False]), f"by enumeration, each {LP}"),
@@ -61,12 +68,13 @@ ON_HOST = [
     (problem(steep, m=20, integer=True), "by enumeration"),
     (
         problem(steep, m=21, integer=True),
-        f"by a local search over whole numbers; not recognised: {EXP}",
+        f"by a local search over whole numbers; not recognised: `exp` of xl in the objective",
     ),
 ]
 ON_DEVICE = [
-    (problem(steep), SEARCH + EXP),
-    (problem(steep, m=1001, eq=total), SEARCH + EXP),
+    (problem(wavy), SEARCH + WAVE),
+    (problem(steep, m=1001, eq=total), SEARCH + "`exp` of xl in the objective"),
+    (problem(steep, m=1001), "by an interior-point method"),
     (problem(bq.black_box(near)), SEARCH + "a black box at the lower level"),
     (problem(leader=bq.black_box(near)), SEARCH + "a black box at the upper level"),
     (

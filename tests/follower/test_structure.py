@@ -262,7 +262,7 @@ def test_newtons_method_does_not_feel_the_condition_number(condition):
     result = bq.solve(
         bq.Problem(bq.Level(lambda x, y: (x[0] - 1) ** 2 + y.mean() ** 2, (-2, 2)), lower)
     )
-    assert (result.success, result.certified) == (True, False)
+    assert (result.success, result.certified) == (True, True)
     assert_allclose(result.xl, 0.5, atol=1e-6)
     assert result.evaluations.lower_calls < 100
 
