@@ -91,7 +91,10 @@ def engine_for(
         except _OnlyFloat32:
             doubt = ONLY_FLOAT32
     model.require_plain()
-    model = model if doubt else for_device(method, model)
+    if doubt in ("", NOT_CONVEX):
+        staged = for_device(method, model)
+        # A proof still holds where the host's solver has failed, as at the tip of a cone.
+        model = staged if not doubt or (staged.convex and staged.convex.proved) else model
     narrowed, spent = with_regions(model)
     account = device_account(method, model, doubt)
     return Compiled(method, narrowed, *start, spent=spent, account=account)
