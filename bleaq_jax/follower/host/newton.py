@@ -90,7 +90,9 @@ class Newton(Convex):
 
     def _curvature(self, hessian: np.ndarray) -> int:
         """Beside a proof, negative curvature is rounding."""
-        return max(least_curvature(hessian), 0) if self.proved else super()._curvature(hessian)
+        if not self.proved:
+            return super()._curvature(hessian)
+        return max(least_curvature(hessian, rescaled=True), 0)
 
     def _solve(self, z: np.ndarray) -> Outcome:
         """In place. Where one start fails, from the next."""

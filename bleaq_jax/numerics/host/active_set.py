@@ -223,7 +223,9 @@ class Quadratics:
     def _by_daqp(self, cost: Any, low: Any, high: Any) -> Optimum:
         """With a unit diagonal, or beside one stiff variable DAQP takes the others for flat."""
         diagonal = np.diagonal(self.hessian)
-        if self.direct or diagonal.min() <= 0:
+        if diagonal.min() <= 0 or (
+            self.direct and diagonal.min() > WELL_CONDITIONED * diagonal.max()
+        ):
             return by_daqp(self.hessian, cost, self.matrix, low, high)
         units = np.append(np.sqrt(diagonal.min() / diagonal), np.ones(len(self.matrix)))
         own = units[: self.size]
@@ -273,11 +275,12 @@ def by_daqp(hessian: Any, cost: Any, matrix: Any, low: Any, high: Any) -> Optimu
     return Optimum(Outcome.GAVE_UP)
 
 
-def least_curvature(hessian: np.ndarray) -> int:
-    """2 if small and well conditioned, 1 if definite, 0 if semidefinite to rounding, else -1."""
+def least_curvature(hessian: np.ndarray, rescaled: bool = False) -> int:
+    """2 if small and well conditioned, perhaps only when `rescaled` to a unit diagonal; 1 if
+    definite, 0 if semidefinite to rounding, else -1."""
     diagonal = np.diagonal(hessian)
-    small = diagonal.size <= DIRECT_UP_TO
-    if small and _cholesky(hessian, -WELL_CONDITIONED * diagonal.max()) is not None:
+    small, sizes = diagonal.size <= DIRECT_UP_TO, diagonal if rescaled else diagonal.max()
+    if small and _cholesky(hessian, -WELL_CONDITIONED * sizes) is not None:
         return 2
     if diagonal.min() > 0 and _cholesky(hessian, -tolerances.DEFINITE * diagonal) is not None:
         return 1
