@@ -13,6 +13,7 @@ CONFIRMATIONS = 3  # restarts that must end at the best optimum
 FRUITLESS = 8  # or restarts in a row that find no better one
 LONG_SEARCH = 6000  # units of work, after which a search settles for less evidence
 LONE = 3  # times as much of either, for a best optimum that nothing has confirmed
+SAMPLE = 24  # distinct optima. Fewer come mostly from random starts, which breeding soon beats
 LITTLE = 0.02  # of |F|: what may then be left to gain
 
 
@@ -33,6 +34,7 @@ class Progress(NamedTuple):
     restarts: Restarts
     work: Any  # LPs and QPs solved, weighted by their size; 0 on the device
     gained_at: Any  # the work when the best pair last moved to a better basin
+    distinct: Any = 0  # optima that descents have ended at; 0 on the device
 
 
 def is_covered(progress: Progress) -> Any:
@@ -57,9 +59,8 @@ def long_search_has_stalled(progress: Progress) -> Any:
     is left to gain."""
     late, idle = (progress.work > share * progress.gained_at for share in (1.2, 3))
     estimated = progress.gain_left < float("inf")
-    long = (progress.work >= LONG_SEARCH) & is_confirmed(progress) | (
-        progress.work >= LONE * LONG_SEARCH
-    )
+    backed = _is_repeated(progress) | _has_little_left(progress) & (progress.distinct >= SAMPLE)
+    long = (progress.work >= LONG_SEARCH) & backed | (progress.work >= LONE * LONG_SEARCH)
     return long & estimated & (idle | late & _has_little_left(progress))
 
 
@@ -76,8 +77,7 @@ def has_seen_enough(progress: Progress) -> Any:
 def is_confirmed(progress: Progress) -> Any:
     """Whether more speaks for the best optimum than that nothing better has turned up. Without
     that, a search that ends is no success."""
-    again = (progress.hits >= 2) | (progress.restarts.confirmed >= 2)
-    return progress.covered | progress.agreed | again | _has_little_left(progress)
+    return progress.covered | progress.agreed | _is_repeated(progress) | _has_little_left(progress)
 
 
 def after_restart(restarts: Restarts, gained: Any, at_best: Any) -> Restarts:
@@ -85,6 +85,10 @@ def after_restart(restarts: Restarts, gained: Any, at_best: Any) -> Restarts:
     xp = namespace(gained)
     confirmed = xp.where(gained, 0, restarts.confirmed) + at_best
     return Restarts(restarts.number, confirmed, xp.where(gained, 0, restarts.fruitless + 1))
+
+
+def _is_repeated(progress: Progress) -> Any:
+    return (progress.hits >= 2) | (progress.restarts.confirmed >= 2)
 
 
 def _has_little_left(progress: Progress) -> Any:

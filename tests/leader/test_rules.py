@@ -10,6 +10,7 @@ from bleaq_jax.leader.closing import Seen
 from bleaq_jax.leader.stopping import FRUITLESS, LONG_SEARCH, Progress, Restarts
 
 LONE = Progress(-9.0, 1, np.inf, False, False, Restarts(9, 1, 0), 0.0, 0.0)
+STALLED = {"work": LONG_SEARCH, "gained_at": LONG_SEARCH / 2, "gain_left": 0.1}
 
 
 @pytest.fixture(params=["host", "traced"])
@@ -30,7 +31,8 @@ def run(request):
         ({"restarts": Restarts(9, 2, FRUITLESS)}, True, True),
         ({"restarts": Restarts(9, 1, FRUITLESS)}, False, False),
         ({"restarts": Restarts(30, 1, 3 * FRUITLESS)}, True, False),
-        ({"work": LONG_SEARCH, "gained_at": LONG_SEARCH / 2, "gain_left": 0.1}, True, True),
+        (STALLED | {"distinct": stopping.SAMPLE}, True, True),
+        (STALLED | {"distinct": 5}, False, True),  # breeding has not had its turn
         ({"work": LONG_SEARCH, "gained_at": LONG_SEARCH / 2, "gain_left": 5.0}, False, False),
         ({"work": LONG_SEARCH, "gained_at": LONG_SEARCH / 4, "gain_left": 5.0}, False, False),
         (

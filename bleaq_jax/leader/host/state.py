@@ -56,6 +56,7 @@ class State(NamedTuple):
             restarts=self.restarts,
             work=self.work,
             gained_at=self.gained_at,
+            distinct=self.optima.values.size,
         )
 
 
