@@ -121,3 +121,21 @@ def test_a_proof_is_not_kept_when_the_data_change_in_place():
     assert proof_of(read(problem)).convex
     weights[1] = -1
     assert not proof_of(read(problem)).convex
+
+
+@pytest.mark.parametrize("top", [30, 100, 1e4])
+def test_an_exponential_in_a_wide_box_is_scaled_where_it_is_tame(top):
+    upper = bq.Level(lambda x, y: (x[0] - 0.5) ** 2 - y[0], (0, 1))
+    lower = bq.Level(lambda x, y: (y[0] - 3) ** 2, (0, top), lambda x, y: jnp.exp(y[0]) - 5)
+    result = bq.solve(bq.Problem(upper, lower))
+    assert (result.success, result.certified) == (True, True)
+    assert "Newton" in result.lower_solve
+    assert_allclose(result.xl, np.log(5), rtol=1e-12)
+
+
+def test_a_pessimist_gets_the_worst_point_of_a_disc_of_ties():
+    upper = bq.Level(lambda x, y: (x[0] - 0.5) ** 2 + y[0], (0, 1))
+    lower = bq.Level(lambda x, y: y[2], (np.full(3, -2.0), 2), lambda x, y: y[:2] @ y[:2] - 1)
+    result = bq.solve(bq.Problem(upper, lower, pessimistic=True))
+    assert (result.success, result.certified) == (True, True)
+    assert_allclose(result.upper_value, 1, atol=1e-9)

@@ -116,9 +116,8 @@ class Convex:
     def may_tie(self, z: np.ndarray, tolerance: float) -> bool:
         """Whether the follower may have other optima than that in `z`."""
         system, layout = self.system, self.system.layout
-        if self.matrices.definite and (
-            system.fixed or (self.current is not None and (self.current == z[layout.x]).all())
-        ):
+        known = system.fixed or (self.current is not None and (self.current == z[layout.x]).all())
+        if known and self.matrices.definite:
             return False
         if system.fixed:
             slope = system.terms(z[None])[0, system.gradient]
