@@ -100,8 +100,9 @@ def solve_many(
         params = _checked_batch(params, problem.params)
         shape = (len(jax.tree.leaves(params)[0]), *shape)
         # The first set stands for all, as their types may differ from the problem's own.
-        model = model_for(replace(problem, params=_take(params, 0)), method)
+        first = replace(problem, params=_take(params, 0))
         params = on_host(tuple(jax.tree.leaves(params)))
+        model = model_for(first, method, params)
     runs = _Runs(on_host(model), words, params, x0, limits, math.prod(shape))
 
     alone = chunk is None and jax.process_count() == 1 and devices == jax.devices()[:1]

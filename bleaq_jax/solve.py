@@ -96,10 +96,10 @@ def solve(
     return result
 
 
-def model_for(problem: Problem, method: Any) -> Model:
+def model_for(problem: Problem, method: Any, batch: Any = None) -> Model:
     """Read the problem as it is now, with derivatives if the method may use them."""
     require_method(method)
-    return read(problem, getattr(method, "derivatives", True))
+    return read(problem, getattr(method, "derivatives", True), batch)
 
 
 def require_method(method: Any) -> None:

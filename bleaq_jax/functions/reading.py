@@ -16,6 +16,7 @@ from jax import Array
 from bleaq_jax.functions import black_boxes, slips, tapes
 from bleaq_jax.functions.model import Formula, Model, Side, Traits
 from bleaq_jax.functions.operations import Outline
+from bleaq_jax.functions.samples import Params
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Multipliers, Problem
 
@@ -32,8 +33,11 @@ _trusted: dict[str, tuple[str, tapes.Constants]] = {}  # each level's last tape 
 _lock = threading.Lock()
 
 
-def read(problem: Problem | Model, derivatives: bool = True) -> Model:
-    """The model of a problem. Without `derivatives`, nothing is ever differentiated."""
+def read(problem: Problem | Model, derivatives: bool = True, batch: Any = None) -> Model:
+    """The model of a problem. Without `derivatives`, nothing is ever differentiated.
+
+    It holds for the problem's own params, or for those in a `batch` of their leaves.
+    """
     if isinstance(problem, Model):
         return problem
     if not isinstance(problem, Problem):
@@ -42,10 +46,12 @@ def read(problem: Problem | Model, derivatives: bool = True) -> Model:
     # A GPU would otherwise multiply float32 matrices in reduced precision.
     with jax.default_matmul_precision("highest"):
         params = leaves_of(problem.params)
-        rows = _Rows(problem, "upper"), _Rows(problem, "lower")
+        known = Params(params) if batch is None else Params(batch, True)
+        rows = _Rows(problem, "upper", known), _Rows(problem, "lower", known)
         first = 1 if problem.upper.multipliers else 0  # their number is the follower's to say
         sides = {i: _side(rows[i], rows[1], params, derivatives) for i in (first, 1 - first)}
-        solver = problem.lower.solver and _side(_Rows(problem, "solver"), rows[1], params, False)
+        own = _Rows(problem, "solver", known)
+        solver = problem.lower.solver and _side(own, rows[1], params, False)
     masks = (
         level.integer or (False,) * side.bounds[0].size
         for level, side in ((problem.upper, sides[0]), (problem.lower, sides[1]))
@@ -80,8 +86,8 @@ def leaves_of(params: Any) -> tuple[Any, ...]:
 class _Rows:
     """A level's functions as one, or the follower's solver. Tracing it counts their rows."""
 
-    def __init__(self, problem: Problem, name: str) -> None:
-        self.problem, self.name = problem, name
+    def __init__(self, problem: Problem, name: str, known: Params) -> None:
+        self.problem, self.name, self.known = problem, name, known
         self.level = problem.upper if name == "upper" else problem.lower
         self.likes = problem.upper.bounds[0], problem.lower.bounds[0]
         self.n, self.m = (sum(map(np.size, jax.tree.leaves(like))) for like in self.likes)
@@ -126,7 +132,7 @@ def _side(rows: _Rows, follower: _Rows, params: Any, derivatives: bool) -> Side:
     m, rows.prices = rows.m, follower.sizes["ineq"]
     if rows.level.multipliers:
         m += follower.sizes["ineq"] + follower.sizes["eq"]
-    tape, constants = _record(rows, rows.n, m, params)
+    tape, constants = _record(rows, rows.n, m, params, rows.known)
     _require_no_slips(rows, m, params, tape, constants)
     outline = Outline(rows.n, m, rows.sizes["ineq"], rows.sizes["eq"], False, tape.batched)
     formula = _known(Formula(tape, outline), rows.name == "lower", derivatives, (params, constants))
@@ -144,7 +150,9 @@ def _require_no_slips(rows: _Rows, m: int, params: Any, tape: tapes.Tape, consta
         for role in ("solver",) if rows.name == "solver" else ("objective", "ineq", "eq"):
             if getattr(rows.level, role) is not None:
                 rows.only = role
-                if error := _slip_in(rows, m, params, *_record(rows, rows.n, m, params)):
+                if error := _slip_in(
+                    rows, m, params, *_record(rows, rows.n, m, params, rows.known)
+                ):
                     raise type(error)(
                         f"{rows.name.replace('solver', 'lower')} level: {role} {error}"
                     )
@@ -158,7 +166,7 @@ def _slip_in(
 ) -> Exception | None:
     if found := slips.index_out_of_range(tape, constants, params):
         return IndexError("takes index {} of an axis of length {}".format(*found))
-    again, numbers = _record(rows, rows.n, m, params)
+    again, numbers = _record(rows, rows.n, m, params, rows.known)
     if again.digest != tape.digest or not slips.same_numbers(constants, numbers):
         return ValueError(
             "computes with other numbers each time it is called, as if it drew random ones. It "
@@ -167,10 +175,13 @@ def _slip_in(
     return None
 
 
-def _record(function: Any, n: int, m: int, params: Any) -> tuple[tapes.Tape, tapes.Constants]:
+def _record(
+    function: Any, n: int, m: int, params: Any, known: Params | None = None
+) -> tuple[tapes.Tape, tapes.Constants]:
     point = (jax.ShapeDtypeStruct((size,), jnp.result_type(float)) for size in (n, m))
     # A new function each time, or JAX would answer from its own cache.
-    return tapes.record(jax.make_jaxpr(lambda *given: function(*given))(*point, _types(params)))
+    closed = jax.make_jaxpr(lambda *given: function(*given))(*point, _types(params))
+    return tapes.record(closed, known)
 
 
 def _known(formula: Formula, level: int, derivatives: bool, data: Any) -> Formula:

@@ -1,7 +1,8 @@
 """A `where`, a `sign` or a mask that is continuous, respelt with the `max` or `min` that it is.
 
 With `d` the difference of what is compared, it is continuous if `d` divides the difference of its
-cases, as polynomials. One that is not proved so stays as it was written.
+cases, as polynomials. One that is not proved so stays as it was written, and so does one whose
+idle case would show in floats, being huge or not finite.
 """
 
 import math
@@ -9,9 +10,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from bleaq_jax.functions.cases import Cases, Expansion, atoms_of
 from bleaq_jax.functions.polynomials import Polynomial, constant_of
+from bleaq_jax.numerics import tolerances
 
 
 class Respelling(NamedTuple):
@@ -22,8 +25,8 @@ class Respelling(NamedTuple):
 class Switches:
     """Follows the steps of a tape's own body as they are recorded."""
 
-    def __init__(self, expansion: Expansion) -> None:
-        self.expansion, self.algebra = expansion, expansion.algebra
+    def __init__(self, expansion: Expansion, sample: Callable[[int], np.ndarray | None]) -> None:
+        self.expansion, self.algebra, self.sample = expansion, expansion.algebra, sample
         self.waiting: list[Any] = []
         self.opened = False  # most tapes have no switch, and are never expanded
 
@@ -46,7 +49,39 @@ class Switches:
         if slot not in known.cases or not _is_real(known, slot):
             return None
         found = self._without_switch(known.cases[slot])
-        return found and self._on_slots(found, known.types[slot])
+        if not (found and self._hides_nothing(known.cases[slot])):
+            return None
+        return self._on_slots(found, known.types[slot])
+
+    def _hides_nothing(self, cases: Cases) -> bool:
+        """Whether all that only one case uses is known to be finite, unlike a missing value or a
+        tier at infinity. The rest spoils the user's own value too."""
+        left, right, (below, at, above) = cases
+        shared = self._roots(below) & self._roots(above)
+        samples = map(self.sample, self._roots(left, right, below, at, above) - shared)
+        return all(value is not None and np.isfinite(value).all() for value in samples)
+
+    def _roots(self, *terms: Polynomial) -> set[int]:
+        """Their atoms, and in place of a kink those that it is taken of."""
+        kinks, found, atoms = self.expansion.kinks, set(), set(atoms_of(*terms))
+        while atoms:
+            found |= atoms
+            atoms = {i for kink in atoms & kinks.keys() for i in atoms_of(*kinks[kink][1:])} - found
+        return found - kinks.keys()
+
+    def _dwarfs(self, idle: list[Polynomial], used: list[Polynomial], ratio: float) -> bool:
+        """Whether in some entry the `idle` terms, which must cancel, are so much the larger."""
+
+        def factor(slot: int) -> Any:
+            value = None if self.expansion.ranks.get(slot) == 2 else self.sample(slot)
+            return 1.0 if value is None else np.abs(value)
+
+        def size(terms: list[Polynomial]) -> Any:
+            return sum(abs(c) * math.prod(map(factor, m)) for t in terms for m, c in t.items())
+
+        with np.errstate(all="ignore"):
+            least = size(used)
+            return bool(np.any(size(idle) > ratio * np.where(least > 0, least, 1)))
 
     def _without_switch(self, cases: Cases) -> Respelling | None:
         known, plus = self.expansion, self.algebra.plus
@@ -71,6 +106,8 @@ class Switches:
             plain = not any(map(any, self._powers(base, gap))) or base in (left, right)
             if slope and plain and not plus(plus(other, base, -1), gap, -slope):
                 return Respelling([below, above], jnp.maximum if side * slope > 0 else jnp.minimum)
+            if self._dwarfs([base], [other], tolerances.CANCELLED()):
+                continue
             return Respelling(
                 [base, jump[1], left, right],
                 lambda base, slope, a, b, s=side: base + slope * s * jnp.maximum(s * (a - b), 0),
@@ -93,6 +130,8 @@ class Switches:
         about_zero = self._powers(base, left, gap) if constant_of(left) is None else inner
         shifted = sum(map(bool, about_zero)) >= sum(map(bool, inner))
         inner, outer = inner if shifted else about_zero, [{}, *outer[1:]]
+        if self._dwarfs(outer, inner, tolerances.CANCELLED_SLOPE()):
+            return None
 
         def function(a: Any, b: Any, *coefficients: Any) -> Any:
             a, b = (a - b, 0) if shifted else (a, b)

@@ -21,6 +21,7 @@ from bleaq_jax.functions.cases import Expansion, is_total
 from bleaq_jax.functions.loops import hides_kinks, rounds_of, steps_in
 from bleaq_jax.functions.roots import Roots
 from bleaq_jax.functions.rules import jaxs_own
+from bleaq_jax.functions.samples import Params, Samples
 from bleaq_jax.functions.switches import Switches
 
 INLINED = ("jit", "pjit", "closed_call", "core_call")
@@ -66,8 +67,8 @@ class Tape(NamedTuple):
     batched: bool  # it has a black box that wants whole batches
 
 
-def record(closed: ClosedJaxpr) -> tuple[Tape, Constants]:
-    recorder = _Recorder()
+def record(closed: ClosedJaxpr, params: Params | None = None) -> tuple[Tape, Constants]:
+    recorder = _Recorder(params or Params())
     body = recorder.body(closed)
     tape = Tape(
         body,
@@ -146,8 +147,8 @@ def _name(dtype: Any, shape: tuple[int, ...]) -> str:
 
 
 class _Recorder:
-    def __init__(self) -> None:
-        self.printer = _Printer()
+    def __init__(self, params: Params) -> None:
+        self.printer, self.params = _Printer(), params
         self.float = jnp.result_type(float)
         self.types: list[Any] = []
         self.numbers: dict[int, Any] = {}
@@ -187,7 +188,12 @@ class _Recorder:
         steps: list[Step] = []
         inputs = tuple(self.slot(v.aval) for v in getattr(jaxpr, "jaxpr", jaxpr).invars)
         expansion = Expansion(inputs, self.types, self.constant, self.float)
-        self.switches.append(None if self.switches else Switches(expansion))
+        samples = Samples(inputs, steps, self.params, apply)
+
+        def sample(slot: int) -> np.ndarray | None:
+            return samples.of(slot, self.types, self.numbers | self.arrays)
+
+        self.switches.append(None if self.switches else Switches(expansion, sample))
         outputs = tuple(map(self.used, self.inline(jaxpr, inputs, steps)))
         self.switches.pop()
         self.printer.text.append("end")

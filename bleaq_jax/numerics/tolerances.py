@@ -28,6 +28,8 @@ HALF_THE_DIGITS = Tolerance(0.5)  # 1e-8: a weight or a spread whose square is l
 STEEP = Tolerance(-0.4)  # 2e6: a multiplier or a slope beyond this stands for infinity
 MOST_PENALTY = Tolerance(-0.6)  # 2e9: beyond, the objective drowns in the penalty
 MOST_STRETCH = Tolerance(-2)  # 2e31: of an inverse Hessian in one step, short of overflow
+CANCELLED = Tolerance(-0.2)  # 1e3: how much larger than a value its respelt terms may be
+CANCELLED_SLOPE = Tolerance(-0.45)  # 1e7: the same where they cancel only in a slack's slope
 
 # The follower
 NOISE = Tolerance(0.72, 0.5)  # 5e-12, 1e-8: the error of its answer

@@ -208,6 +208,61 @@ def test_no_respelling_changes_a_value():
     assert respelt > 5
 
 
+IDLE = {  # each with data that belong to a case which the second entry of `y` does not take
+    "tier": (lambda y, c: jnp.where(y < c, y, c + 2 * (y - c)), [1e20, np.inf]),
+    "tier behind": (lambda y, c: jnp.where(y > -c, 3 * y, 2 * (y + c) - 3 * c), [1e20, np.inf]),
+    "price": (lambda y, c: jnp.where(y < 0, -c, 1.1) * y, [1e12, 1e18, np.inf]),
+    "huber": (huber, [1e18, np.inf]),
+    "missing": (lambda y, c: jnp.where(y > c, y - c, 0), [np.nan]),
+    "logarithm": (lambda y, c: jnp.where(y < 0, y * jnp.log(c), 0), [0]),
+}
+
+
+def with_data(function, data):
+    lower = bq.Level(lambda x, y, c: jnp.sum(function(y, c)), (np.full(2, -9.0), 9))
+    return bq.Problem(bq.Level(lambda x, y, c: y[0], (0, 1)), lower, data)
+
+
+@pytest.mark.parametrize("name", IDLE)
+def test_an_idle_case_changes_no_value(name):
+    (function, extremes), y, tame = IDLE[name], jnp.array([2.1, 3.3]), np.array([1.5, 2.5])
+    assert structure_in(read(with_data(function, tame))) != Structure.GENERAL
+
+    def value(data):
+        return read(with_data(function, data)).outputs(1, X[:1], y)[0]
+
+    for data in (np.array([1.5, extreme]) for extreme in extremes):
+        many = read(with_data(function, tame), batch=[np.stack([tame, data])])
+        found = (
+            value(data),
+            jax.jit(value)(data),
+            many._replace(params=(data,)).outputs(1, X[:1], y)[0],
+        )
+        assert_allclose(found, jnp.sum(function(y, data)), 1e-13)
+
+
+def test_traced_data_that_both_cases_use_hide_no_kink():
+    def has_kinks(data):
+        model = read(with_data(lambda y, c: huber(y - c, 1.345), data))
+        return degrees_of(model.lower.formula).continuous
+
+    assert jax.jit(has_kinks)(np.ones(2))
+
+
+def test_a_prohibitive_price_in_a_later_set_of_params_changes_no_answer():
+    problem = with_data(lambda y, c: IDLE["price"][0](y, c) + (y - 3) ** 2, np.ones(2))
+    results = bq.solve_many(problem, seeds=1, params=np.array([[2, 2], [2, 1e18]]))
+    assert results.certified.all()
+    assert_allclose(results.xl, 2.45)
+
+
+def test_a_clamp_has_a_subgradient_where_it_meets_its_limit():
+    """JAX's own is 0 there, which a certificate would take for a minimum."""
+    model = model_of(lambda x, y: lax.clamp(y[0], y[1], 100.0))
+    slopes = jax.grad(lambda y: model.outputs(1, X, y)[0])(jnp.zeros(3))
+    assert_allclose(slopes, [0.5, 0.5, 0])
+
+
 def test_a_matrix_that_depends_on_xu_is_not_taken_as_fixed():
     for name in ("a kernel from xu", "solve with xu"):
         assert degrees_of(model_of(LINEAR[name]).lower.formula).degrees[0, 1] > 1
