@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.budget import require_number
-from bleaq_jax.follower.host.interface import NotConvex, leader_values, row, upholds
+from bleaq_jax.follower.host.interface import NotConvex, as_seen, leader_values, row, upholds
 from bleaq_jax.follower.traced.alone import search_at
 from bleaq_jax.follower.traced.check import conclude
-from bleaq_jax.functions.evaluation import outputs
+from bleaq_jax.functions.evaluation import new_meter, outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.judge.host.verdict import allowance, allowed_gap, excess_of
-from bleaq_jax.judge.traced import verdict
+from bleaq_jax.judge.traced import sight, verdict
 from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import eps, largest
@@ -107,18 +107,18 @@ def _on_host(
             best, evidence = follower.examine(inside[0], None, rng)
             # A gap is measured from the best answer found, so that must be upheld itself.
             known = evidence.floor == np.inf or upholds(oracle, best, evidence)
-            upper = leader_values(oracle, row(best._replace(xl=inside[1]), None))[0]
+            pair = row(best._replace(xl=inside[1]), None)
+            upper = leader_values(oracle, pair)[0]
             own, least = oracle.values(1, inside[0], np.array([inside[1], best.xl]))
             scales = oracle.scales
+            spans = [oracle.spans(0, inside[0], as_seen(oracle, pair)[0]), oracle.spans(1, *inside)]
     except NotConvex:
         return _on_host(problem, model, xu, xl, tolerance, words, False) if model.features else None
 
     rounding = tolerances.FEASIBLE()
     worst = np.maximum(upper[1:], best.worst[1:]) if best.worst.size else upper[1:]
     broken += [excess_of(oracle, 0, np.append(0, worst)), excess_of(oracle, 1, own)]
-    sizes = [np.where(box.width > 0, box.width, 1) for box in oracle.boxes] + [
-        s[1:] for s in scales
-    ]
+    sizes = [np.where(box.width > 0, box.width, 1) for box in oracle.boxes] + spans
     met = [
         (b <= np.maximum(tolerance * np.minimum(s, 1), allowance(s, rounding))).all()
         for b, s in zip(broken, sizes, strict=True)
@@ -158,16 +158,21 @@ def _verify(
     defined = jnp.all(jnp.isfinite(jnp.concatenate(values)))
     met = jax.tree.map(lambda amount, limit: jnp.all(amount <= limit), broken, allowed)
 
-    cost, scale, best = (
-        values[1][0],
-        task.lower.scale[0],
-        conclude(task, values[1][0], responses).best,
-    )
+    point, yes = (0 * xu[None], task.lower.box.encode(inside[1])[None]), jnp.ones(1, bool)
+    for player, value in zip(task, values, strict=True):
+        if player.constraints:
+            probe = value[None], yes, ~yes, randomness.stream_of(words), new_meter()
+            blind = sight.is_blind(player, point, *probe)[0][0]
+            met[2 + player.level] &= ~blind | jnp.all(broken[2 + player.level] <= tolerance)
+
+    cost, scale = values[1][0], task.lower.scale[0]
+    best = conclude(task, cost, responses).best
     gap = jnp.where(is_feasible(best.cost), jnp.maximum(cost - best.cost, 0), 0)
     gap = jnp.where(jnp.any(responses.solved.unbounded) | ~jnp.isfinite(cost), jnp.inf, gap)
     loose = tolerance * jnp.minimum(1, 1 / scale + jnp.abs(cost))
     stays = verdict.upholds(task, cost, best.cost, jnp.isinf(gap), loose) & met[1] & met[3]
-    better = ~stays & is_feasible(best.cost)
+    stays &= ~best.blind
+    better = ~stays & is_feasible(best.cost) & ~best.blind
     return Verification(
         ok=stays & defined & met[0] & met[2],
         violation=largest(jnp.concatenate(broken)),

@@ -96,11 +96,14 @@ class Player(NamedTuple):
         """By how much each constraint is broken, shape (..., constraints)."""
         return excess(values[..., 1:], self.is_equality)
 
+    @property
+    def feasibility(self) -> Any:
+        """The follower meets its constraints to rounding; the leader's inherit its noise."""
+        return tolerances.FEASIBLE() if self.level == LOWER else 30 * self.noise
+
     def allowance(self) -> Array:
         """The excess that each constraint is allowed."""
-        # The follower meets its constraints to rounding; the leader's inherit the response's noise.
-        relative = tolerances.FEASIBLE() if self.level == LOWER else 30 * self.noise
-        return self.capped(relative, self.scale[1:], 1.0)
+        return self.capped(self.feasibility, self.scale[1:], 1.0)
 
     def violation(self, values: Array, strictness: float = 1.0) -> Array:
         """Total excess: 0 within tolerance, and infinite where any function is not finite."""

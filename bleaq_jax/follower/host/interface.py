@@ -76,11 +76,14 @@ def stack(rows: list[Rows]) -> Rows:
     return type(rows[0])(*map(np.array, zip(*rows, strict=True)))
 
 
-def leader_values(oracle: Oracle, batch: Answer) -> np.ndarray:
+def as_seen(oracle: Oracle, batch: Answer) -> np.ndarray:
+    """What the leader's formula takes after `xu`."""
     priced = oracle.model.traits.multipliers
-    return oracle.values(
-        0, batch.xu, np.hstack([batch.xl, batch.multipliers]) if priced else batch.xl
-    )
+    return np.hstack([batch.xl, batch.multipliers]) if priced else batch.xl
+
+
+def leader_values(oracle: Oracle, batch: Answer) -> np.ndarray:
+    return oracle.values(0, batch.xu, as_seen(oracle, batch))
 
 
 def favourite(oracle: Oracle, batch: Answer, costs: np.ndarray, margin: float) -> int:
@@ -103,9 +106,9 @@ def evidence_of(oracle: Oracle, best: Answer, check: Check, wide: bool = False) 
     if best.outcome != Outcome.OPTIMAL:
         has_none = best.outcome in (Outcome.INFEASIBLE, Outcome.UNDEFINED)
         return Evidence(check, np.inf if has_none else -np.inf, 0.0, oracle.scales[1][1:], True)
-    least, (scale, *spans) = oracle.values(1, best.xu, best.xl[None])[0, 0], oracle.scales[1]
+    least, scale = oracle.values(1, best.xu, best.xl[None])[0, 0], oracle.scales[1][0]
     size = (10 if wide else 0.5) * (min(1.0, scale) + abs(least))
-    return Evidence(check, least, size, 10 * np.array(spans))
+    return Evidence(check, least, size, 10 * oracle.spans(1, best.xu, best.xl))
 
 
 def upholds(oracle: Oracle, answer: Answer, evidence: Evidence) -> bool:

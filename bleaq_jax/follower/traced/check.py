@@ -130,12 +130,12 @@ def conclude(task: Task, cost: Array, responses: Response, ties: Array | bool = 
     lane = choose(tied[0] & ~gains(jnp.min(scores), scores[0], margin), 0 * favourite, favourite)
     best = take(responses._replace(score=scores), lane)
     gap = jnp.where(is_feasible(cost), jnp.maximum(cost - least, 0), jnp.inf)
-    upheld = upholds(task, cost, least, jnp.any(responses.solved.unbounded))
+    upheld = upholds(task, cost, least, jnp.any(responses.solved.unbounded)) & ~best.blind
     verdict = Verdict(best, gap, upheld, is_feasible(best.score))
     if not task.lower.convex:
         return verdict
     floor = jnp.max(responses.findings.floor)
-    certified = certifies(task, best.cost, floor)
+    certified = certifies(task, best.cost, floor) & ~best.blind
     gap = jnp.where(certified & upheld, jnp.maximum(best.cost - floor, 0), gap)
     # Where a bound has settled the lanes, no search stands behind an answer that misses it.
     upheld &= certified | ~certifies(task, least, floor)

@@ -17,7 +17,8 @@ from bleaq_jax.follower.traced.smoothing import smooth
 from bleaq_jax.follower.traced.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import SPREAD, Task
-from bleaq_jax.judge.traced.verdict import certifies, gap_margin, tie_margin
+from bleaq_jax.judge.traced.sight import is_blind
+from bleaq_jax.judge.traced.verdict import certifies, gap_margin, is_coarse, tie_margin
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.arrays import choose, eps, largest, repeat, take
 from bleaq_jax.numerics.traced import randomness
@@ -72,6 +73,7 @@ class Response(NamedTuple):
     displaced: Array  # (lanes, m): the first pass's answer
     outdone: Array  # a later pass did better for the follower
     findings: Any = None  # of a convex follower
+    blind: Any = None  # the tolerances are too wide to judge it; known if the effort was careful
 
 
 def alternative_count(task: Task) -> int:
@@ -204,7 +206,21 @@ def solve_followers(
     empty = unsolved(task, start.xl)
     first = (empty, empty.solved, jnp.zeros((), int), effort.wanted[Pass.WARM], meter)
     best, *_, meter = lax.while_loop(unfinished, run, first)
-    return best, meter
+    return _with_sight(task, xu, best, effort.careful, randomness.fork(stream, "sight"), meter)
+
+
+def _with_sight(
+    task: Task, xu: Array, best: Response, careful: Array, stream: Array, meter: Meter
+) -> tuple[Response, Meter]:
+    point, active = (xu, best.solved.xl), careful & is_feasible(best.cost)
+    coarse = is_coarse(task, best.cost)
+    if task.lower.convex:
+        coarse &= ~certifies(task, best.cost, best.findings.floor)
+    blind, meter = is_blind(task.lower, point, best.solved.values, active, coarse, stream, meter)
+    if task.upper.constraints:
+        own, meter = is_blind(task.upper, point, best.upper, active, ~active, stream, meter)
+        blind |= own
+    return best._replace(blind=blind), meter
 
 
 def _descend_further(

@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.functions.oracle import LEAST_SIZE, Oracle
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality
 from bleaq_jax.result import Check
 
 SHARE = 1e-8  # of its terms: the largest gap or violation, in whatever units
-LEAST_SIZE = 1e-4  # of its reach: a variable that is nearer to 0 still rounds like this
 
 
 class Evidence(NamedTuple):

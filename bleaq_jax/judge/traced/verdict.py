@@ -35,6 +35,11 @@ def _is_blind(task: Task, cost: Array) -> Array:
     return (jnp.max(task.lower.box.width) >= HUGE) & (_size(task, cost) * HUGE < 1)
 
 
+def is_coarse(task: Task, cost: Array) -> Array:
+    """Whether the gap's margin is wide in the user's units."""
+    return gap_margin(task, cost) > max(EXCUSED, 1e2 * tolerances.GAP()) * _size(task, cost)
+
+
 def tie_margin(task: Task, cost: Array) -> Array:
     """Follower values that differ by less than this are equal."""
     return _or_noise(task, task.lower.margin(task.lower.tie, cost), cost)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host.exact import Exact
-from bleaq_jax.follower.host.interface import Answer, Follower, answers, leader_values, row
+from bleaq_jax.follower.host.interface import Answer, Follower, answers, as_seen, leader_values, row
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.host.verdict import allowance, excess_of
@@ -79,7 +79,7 @@ class ReducedProblem:
         """The leader's rows, violations and values. A descent has `vouched` for a point that it
         found to lie within rounding of the feasible set, which a constraint's value cannot show."""
         upper = batch.worst if batch.worst.size else leader_values(self.oracle, batch)
-        broken = self._violations(upper, vouched).sum(axis=1)
+        broken = self._violations(batch, upper, vouched).sum(axis=1)
         violation = np.where(
             batch.outcome == Outcome.OPTIMAL, broken, NO_ANSWER * (1 + batch.shortfall)
         )
@@ -95,8 +95,9 @@ class ReducedProblem:
         if not self.own_rows.any() or not len(xu):
             return np.ones(len(xu), bool)
         somewhere = np.tile(self.oracle.boxes[1].origin, (len(xu), 1))
-        upper = leader_values(self.oracle, answers(self.oracle, xu, somewhere, 0))
-        return np.logical_not(self._violations(upper, False)[:, self.own_rows].any(axis=1))
+        batch = answers(self.oracle, xu, somewhere, 0)
+        broken = self._violations(batch, leader_values(self.oracle, batch), False)
+        return np.logical_not(broken[:, self.own_rows].any(axis=1))
 
     def margin(self, value: float) -> float:
         """Closer optima count as one."""
@@ -115,9 +116,13 @@ class ReducedProblem:
         )
         return Member(row(answer, 0), np.full(1 + self.margins.size, np.nan), np.inf, np.inf)
 
-    def _violations(self, upper: np.ndarray, vouched: bool) -> np.ndarray:
+    def _violations(self, batch: Answer, upper: np.ndarray, vouched: bool) -> np.ndarray:
         if not self.margins.size:
             return upper[:, :0]
         excess, scales = excess_of(self.oracle, 0, upper), self.oracle.scales[0][1:]
-        allowed = allowance(scales, tolerances.NEGLIGIBLE if vouched else self.margins)
-        return np.where(excess > allowed, np.minimum(excess / scales, NO_ANSWER / 1e3), 0)
+        share = tolerances.NEGLIGIBLE if vouched else self.margins
+        broken = excess > allowance(scales, share)
+        for i in np.flatnonzero((~broken & (excess > tolerances.NEGLIGIBLE)).any(axis=1)):
+            spans = self.oracle.spans(0, batch.xu[i], as_seen(self.oracle, row(batch, [i]))[0])
+            broken[i] = excess[i] > allowance(spans, share)
+        return np.where(broken, np.minimum(excess / scales, NO_ANSWER / 1e3), 0)
