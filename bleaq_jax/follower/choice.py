@@ -35,10 +35,14 @@ FEW = 12  # variables in all, up to which the search on the device follows jumps
 SEPARABLE_UP_TO = 32  # variables; in more, dense algebra is wasted on a follower without a matrix
 NEWTON_ABOVE = 8  # variables; in so few, a matrix needs no Hessian
 NEWTON_UP_TO = 1000  # variables; more cannot afford a Hessian
+SPARSE_ABOVE = (
+    1000  # variables and constraints of a curved follower; an LP's algebra is sparse anyway
+)
 RESPOND_UP_TO = 3000  # variables and constraints; beyond, dense algebra is slower than a search
 # The most assignments to try, where branch and bound is the other way; and where nothing is exact.
 TRIED_ALL = {"traced": 2**14, "mixed": 32}
 MUST_TRY_ALL = {"traced": 2**20, "black box": 2**12, "mixed": 2**12}
+TOO_DENSE = "too many nonzeros for Newton's method"
 UNPROVED = ", and by a global search at any xu where it is not convex"
 
 
@@ -124,7 +128,8 @@ def _is_proved(read: Reading) -> bool:
     if read.kinked and not degrees_of(lower).kinks:
         return False
     small = read.outline.m <= NEWTON_UP_TO and layout_of(read.model).size <= LARGEST
-    return small and proof_of(read.model.with_guesses(), lifted=True).convex
+    constrained = read.outline.rows > 1 and not read.model.features  # it may prove to be sparse
+    return (small or constrained) and proof_of(read.model.with_guesses(), lifted=True).convex
 
 
 def _may_use_either(read: Reading) -> bool:
@@ -217,7 +222,14 @@ def _local_search(job: Job) -> Follower:
 
 
 def _exact(job: Job) -> Exact:
-    return Exact(job.oracle, job.halted, job.wide)
+    oracle, found = job.oracle, degrees_of(job.oracle.model.lower.formula).powers
+    plain = not (job.wide or oracle.model.traits.multipliers)
+    large = oracle.layout.size > (SPARSE_ABOVE if found.max() > 1 else LARGEST)
+    sparse = plain and large and oracle.pattern is not None
+    fits = oracle.layout.m <= NEWTON_UP_TO and oracle.layout.size <= LARGEST
+    if not (sparse or fits or structure_in(oracle.model) != Structure.GENERAL):
+        raise NotConvex(TOO_DENSE)
+    return Exact(oracle, job.halted, job.wide, sparse=sparse)
 
 
 def _newton(job: Job) -> Exact:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions import conditions
+from bleaq_jax.functions import conditions, sparsity
 from bleaq_jax.functions.extent import Extent, Relations, as_given, is_wide, measured
 from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.model import Model
@@ -88,6 +88,27 @@ class Oracle:
         z = np.pad(z, (0, self.layout.size - z.size))
         self.counter.charge(1, 1, z.size)
         return z, *self.call(conditions.follower_jacobian, self.layout, z)
+
+    @cached_property
+    def pattern(self) -> sparsity.Pattern | None:
+        """Of the follower's conditions, if they are sparse."""
+        layout, (xu, xl) = self.layout, self.boxes
+        point = np.concatenate([box.origin + 0.4 * box.width for box in (xu, xl)])
+        z = np.pad(point, (0, layout.size - point.size), constant_values=1)
+        self.counter.charge(1, 1, sparsity.PROBES)
+        static, colours = (layout, sparsity.PROBES), sparsity.probes(layout)
+        columns = self.call(sparsity.products, static, z, colours)[1]
+        if np.mean(np.abs(columns) > 0) > sparsity.DENSE:
+            return None
+        return sparsity.pattern_of(layout, self.model)
+
+    def sparse_jacobian(self, z: np.ndarray, in_xu: bool = True) -> tuple[np.ndarray, Any]:
+        """The follower's terms, and the Jacobian of those after f."""
+        pattern: Any = self.pattern
+        count = pattern.count if in_xu else pattern.own
+        self.counter.charge(1, 1, count)
+        terms, compressed = self.call(sparsity.products, (self.layout, count), z, pattern.colours)
+        return terms, sparsity.jacobian_of(self.layout, pattern, compressed)
 
     def _relations(self) -> Relations:
         layout, (z, terms, slopes) = self.layout, self.near_zero

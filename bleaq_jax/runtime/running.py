@@ -80,8 +80,8 @@ def engine_for(
         try:
             wide = _in_float64(problem, model)
             return OnHost(method, wide, start[-1], doubt or _doubt_of(method, model))
-        except NotConvex:
-            return engine_for(method, problem, model, start, NOT_CONVEX)
+        except NotConvex as error:
+            return engine_for(method, problem, model, start, str(error) or NOT_CONVEX)
         except OutOfEvaluations:
             if model.features:
                 raise ValueError(

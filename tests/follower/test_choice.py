@@ -68,7 +68,7 @@ ON_HOST = [
     (problem(steep, m=20, integer=True), "by enumeration"),
     (
         problem(steep, m=21, integer=True),
-        f"by a local search over whole numbers; not recognised: `exp` of xl in the objective",
+        "by a local search over whole numbers; not recognised: `exp` of xl in the objective",
     ),
 ]
 ON_DEVICE = [

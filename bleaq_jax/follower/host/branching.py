@@ -36,6 +36,8 @@ class Node(NamedTuple):
 
 def is_small(pieces: Pieces) -> bool:
     """A price hides its jumps from a descent, so with multipliers a long tree still pays."""
+    if pieces.system.sparse:
+        return False
     priced = pieces.quadratic and pieces.system.oracle.model.traits.multipliers
     most = MOST_PAIRS if pieces.bounds_hold or priced else FEW_PAIRS if pieces.by_simplex else -1
     return pieces.pairs.sign.size + pieces.system.layout.slacks <= most

@@ -10,7 +10,9 @@ from bleaq_jax.follower.host.system import System
 from bleaq_jax.judge.host.verdict import excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.active_set import Quadratics, least_curvature
+from bleaq_jax.numerics.host.matrices import entries, is_finite
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex
+from bleaq_jax.numerics.host.sparse_qp import SparseQuadratics
 
 
 class Matrices(NamedTuple):
@@ -36,7 +38,7 @@ class Convex:
     @property
     def shares_work(self) -> bool:
         """Whether a batch is much cheaper than its members."""
-        return self.system.fixed and self.matrices.definite
+        return self.system.fixed and self.matrices.definite and not self.system.sparse
 
     def forget(self) -> None:
         self.sides, self.current = 0 * self.sides, None
@@ -119,18 +121,27 @@ class Convex:
         known = system.fixed or (self.current is not None and (self.current == z[layout.x]).all())
         if known and self.matrices.definite:
             return False
+        holds = self._holds(z, tolerance)
+        return holds is not None and not self.matrices.quadratics.is_unique(holds)
+
+    def along_ties(self, z: np.ndarray, tolerance: float, wish: np.ndarray) -> np.ndarray:
+        """The part of a move in `v` that changes neither the gradient nor a limit with a price."""
+        holds = self._holds(z, tolerance)
+        return 0 * wish if holds is None else self.matrices.quadratics.face(holds).flat_part(wish)
+
+    def _holds(self, z: np.ndarray, tolerance: float) -> np.ndarray | None:
+        """The bounds and rows that hold at every optimum. None if the Hessian is not finite."""
+        system, layout = self.system, self.system.layout
         if system.fixed:
             slope = system.terms(z[None])[0, system.gradient]
         else:
             terms, *both = system.matrices(z)
             slope, self.matrices, self.current = terms[system.gradient], self._matrices(*both), None
-        if self.matrices.quadratics is None:  # the Hessian is not finite here
-            return False
+        if self.matrices.quadratics is None:
+            return None
         fixed = np.append(system.low[layout.v] == system.high[layout.v], system.is_equality)
-        rates = np.append(slope, z[layout.multipliers])
-        return not self.matrices.quadratics.is_unique(
-            rates, fixed, 1e2 * tolerance * (1 + np.abs(z).max())
-        )
+        rates = np.append(slope, z[layout.multipliers]) * self.matrices.quadratics.norms
+        return fixed | (np.abs(rates) > 1e2 * tolerance * (1 + np.abs(z).max()))
 
     def require_convex(self, z: np.ndarray) -> None:
         """At its `xu`."""
@@ -150,6 +161,8 @@ class Convex:
 
     def least_infeasible(self, z: np.ndarray) -> tuple[np.ndarray, float]:
         """`z` with the `v` whose constraints are broken least in sum, and that sum."""
+        from scipy import sparse
+
         v, rows = self.system.layout.v, self.system.layout.rows
         terms, _, matrix = self.system.matrices(z)
         limit = matrix @ z[v] - terms[self.system.constraints]
@@ -162,27 +175,31 @@ class Convex:
         )
         high = np.hstack([self.system.high[v], np.full(2 * rows, np.inf), limit])
         cost = np.append(0 * z[v], np.ones(2 * rows))
-        found = Simplex(np.hstack([matrix, np.eye(rows), -np.eye(rows)])).solve(cost, low, high)
+        parts = sparse.csr_array(matrix), sparse.eye_array(rows), -sparse.eye_array(rows)
+        found = Simplex(sparse.csr_array(sparse.hstack(parts))).solve(cost, low, high)
         if found.outcome != Outcome.OPTIMAL:
             return z, 1.0
         return np.concatenate(
             [z[: v.start], found.x[: v.stop - v.start], z[v.stop :]]
         ), cost @ found.x
 
-    def _matrices(self, hessian: np.ndarray, matrix: np.ndarray) -> Matrices:
-        if not (np.isfinite(hessian).all() and np.isfinite(matrix).all()):
+    def _matrices(self, hessian: Any, matrix: Any) -> Matrices:
+        if not (is_finite(hessian) and is_finite(matrix)):
             return Matrices(None, None, False)  # type: ignore[arg-type]
-        if not hessian.any():
+        if not entries(hessian).any():
             flat = Quadratics(hessian, matrix, False, self.halted)
             return Matrices(flat, flat.simplex, False)
         curvature = self._curvature(hessian)
+        if self.system.sparse:
+            sparse = SparseQuadratics(hessian, matrix, False, self.halted)
+            return Matrices(sparse, None, curvature > 0)
         curved = Quadratics(np.ascontiguousarray(hessian), matrix, curvature > 1, self.halted)
         if not curvature and self.system.fixed:  # equalities may leave no flat direction
             held = matrix[self.system.is_equality]
             curvature = least_curvature(hessian + held.T @ held)
         return Matrices(curved, None, curvature > 0)
 
-    def _curvature(self, hessian: np.ndarray) -> int:
+    def _curvature(self, hessian: Any) -> int:
         if (curvature := least_curvature(hessian)) < 0:
             raise NotConvex
         return curvature

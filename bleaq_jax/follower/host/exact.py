@@ -44,12 +44,13 @@ class Exact:
         halted: Callable[[], Any],
         wide: bool,
         examiner: Follower | None = None,
+        sparse: bool = False,
     ) -> None:
         self.oracle, self.halted, self.examiner, self.wide = oracle, halted, examiner, wide
         self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
-        self.system, (low, high) = System(oracle), oracle.model.upper.bounds
+        self.system, (low, high) = System(oracle, sparse=sparse), oracle.model.upper.bounds
         self.proves, large = examiner is None, oracle.layout.size > CHEAP_UP_TO
-        self.expensive = not self.proves or (large and not self.system.polynomial)
+        self.expensive = sparse or not self.proves or (large and not self.system.polynomial)
         self.enumerable = bool(np.all(np.array(oracle.model.traits.integer[0]) | (low == high)))
         self.convex = (
             Convex(self.system, halted)
@@ -60,6 +61,11 @@ class Exact:
     @cached_property
     def pieces(self) -> Pieces:
         return Pieces(self.system, self.halted)
+
+    @property
+    def walks(self) -> bool:
+        """Whether descents go from piece to piece. A large sparse QP has far too many."""
+        return not self.system.sparse or self.pieces.flat
 
     def forget(self) -> None:
         self.convex.forget()
@@ -75,7 +81,20 @@ class Exact:
         )
 
     def may_tie(self, answer: Answer) -> bool:
+        if not self.walks:
+            return self._ties_matter(answer)
         return self.oracle.model.traits.multipliers or self.convex.may_tie(answer.z, self.tie)
+
+    def _ties_matter(self, answer: Answer) -> bool:
+        """Whether the leader feels a random move along the ties. Flows by origin are not unique,
+        but their sums are, and a walk among them would be slow and idle."""
+        system, z, v = self.system, answer.z[: self.system.layout.s.start], self.system.layout.v
+        if system.fixed and self.convex.matrices.definite:
+            return False
+        moved, wish = z.copy(), np.random.default_rng(0).normal(size=system.layout.variables)
+        moved[v] += self.convex.along_ties(answer.z, self.tie, wish) / 10
+        here, there = (system.leader(point)[1] for point in (z, moved))
+        return not (np.abs(there - here) <= tolerances.ACTIVE * (1 + np.abs(here))).all()
 
     def any_answer(self, xu: np.ndarray, near: Answer | None = None) -> Answer:
         """As `respond`, with ties left as they fall."""
@@ -99,6 +118,8 @@ class Exact:
         """If the follower's feasible set has shrunk to nothing at this `xu`, one just beside it at
         which the set has an inside."""
         system, x = self.system, self.system.layout.x
+        if system.sparse:
+            return None
         cost, low, high = self.convex.program(answer.z)
         high[cost.size :] -= ROOM * ~system.is_equality
         if (
@@ -148,6 +169,10 @@ class Exact:
     def _with_best_tie(self, answer: Answer, evidence: Evidence) -> tuple[Answer, Evidence]:
         """A bound on F needs one over the follower's optima, too."""
         pieces = self.pieces
+        if self.system.sparse:
+            return answer, evidence._replace(
+                settles_ties=not self.convex.may_tie(answer.z, self.tie)
+            )
         if not self.may_tie(answer):
             return answer, evidence._replace(settles_ties=True)
         if self.oracle.model.traits.multipliers or not (pieces.bounds_hold or pieces.by_simplex):

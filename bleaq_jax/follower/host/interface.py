@@ -14,7 +14,10 @@ Rows = TypeVar("Rows", bound=tuple)
 
 
 class NotConvex(Exception):
-    """A follower that was taken for convex has turned out not to be, at some `xu`."""
+    """A follower that was taken for convex has turned out not to be, at some `xu`.
+
+    Any other reason to leave the host is given as its argument.
+    """
 
 
 class Answer(NamedTuple):

@@ -15,6 +15,7 @@ from bleaq_jax.follower.host.system import System
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import anderson
 from bleaq_jax.numerics.host.active_set import least_curvature
+from bleaq_jax.numerics.host.matrices import is_finite, stacked, with_diagonal
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex
 
 STEPS = 100
@@ -30,8 +31,8 @@ CUTS = 10  # the last iterates, whose tangents together may show that no point i
 class Iterate(NamedTuple):
     z: np.ndarray
     terms: np.ndarray  # with the gradient of f, not of its Lagrangian
-    hessian: np.ndarray
-    matrix: np.ndarray
+    hessian: Any  # dense or sparse
+    matrix: Any
     error: float  # of the optimality conditions; NaN if anything here is not finite
 
 
@@ -88,7 +89,7 @@ class Newton(Convex):
         self.matrices, self.stale = self._matrices(point.hessian, point.matrix), False
         return super().sensitivity(z, wish)
 
-    def _curvature(self, hessian: np.ndarray) -> int:
+    def _curvature(self, hessian: Any) -> int:
         """Beside a proof, negative curvature is rounding."""
         if not self.proved:
             return super()._curvature(hessian)
@@ -154,9 +155,8 @@ class Newton(Convex):
         prices = z[layout.multipliers]
         prices[:] = np.where(system.is_equality, prices, np.maximum(prices, 0))
         terms, hessian, matrix = system.matrices(z)
-        system.oracle.counter.work += layout.variables**2 / 5000
-        defined = np.isfinite(terms).all() and np.isfinite(hessian).all()
-        error = self._error(z, terms) if defined and np.isfinite(matrix).all() else np.nan
+        system.oracle.counter.work += hessian.size / 5000  # of a sparse one, the nonzeros
+        error = self._error(z, terms) if all(map(is_finite, (terms, hessian, matrix))) else np.nan
         terms[system.gradient] -= prices @ matrix
         return Iterate(z, terms, hessian, matrix, error)
 
@@ -172,8 +172,8 @@ class Newton(Convex):
             self.matrices, self.current = self._matrices(point.hessian, point.matrix), None
         if not self.matrices.definite:  # a little curvature keeps a step finite where f is flat
             steepest = np.abs(point.terms[self.system.gradient]).max()
-            damping = DAMPING * (np.abs(np.diagonal(point.hessian)) + steepest)
-            self.matrices = self._matrices(point.hessian + np.diag(damping), point.matrix)
+            damping = DAMPING * (np.abs(point.hessian.diagonal()) + steepest)
+            self.matrices = self._matrices(with_diagonal(point.hessian, damping), point.matrix)
         return [part[0] for part in self._vectors(point.terms[None], point.z[self.system.layout.v])]
 
     def _step(self, point: Iterate) -> Optimum:
@@ -194,7 +194,7 @@ class Newton(Convex):
         if not (np.abs(move).max() < LAST_STEP and (bent[self.system.curved] < SAME_BEND).all()):
             return False
         steepest = 1 + np.abs(point.terms[self.system.gradient]).max()
-        rounding = tolerances.EXACT * np.abs(point.hessian) @ np.abs(point.z[layout.v])
+        rounding = tolerances.EXACT * (abs(point.hessian) @ np.abs(point.z[layout.v]))
         return bool((np.abs(point.hessian @ move) <= LAST_STEP * steepest + rounding).all())
 
     def _along(
@@ -236,11 +236,11 @@ class Newton(Convex):
         if not system.layout.rows:
             return False
         trail = trail if system.curved.any() else trail[-1:]
-        matrix = np.vstack([point.matrix for point in trail])
+        matrix = stacked([point.matrix for point in trail])
         limit = np.hstack([p.matrix @ p.z[v] - p.terms[system.constraints] for p in trail])
         floor = np.where(np.tile(system.is_equality, len(trail)), limit, -np.inf)
         limits = np.append(system.low[v], floor), np.append(system.high[v], limit)
-        found = Simplex(matrix, self.halted).solve(0 * matrix[0], *limits)
+        found = Simplex(matrix, self.halted).solve(np.zeros(matrix.shape[1]), *limits)
         return found.outcome == Outcome.INFEASIBLE
 
     def _held(self) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:

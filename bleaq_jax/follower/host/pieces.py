@@ -11,16 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.host.system import System
+from bleaq_jax.follower.host.system import System, require_small
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality, primal, sqp
 from bleaq_jax.numerics.host.active_set import least_curvature
+from bleaq_jax.numerics.host.matrices import dense, entries
 from bleaq_jax.numerics.host.simplex import Outcome, Simplex
 from bleaq_jax.numerics.host.sqp import Linear, Reached
 
 FRANK_WOLFE_STEPS = 10
 BIG = 4.0  # a larger scaled slope is that of a big M
+DENSE_WALK = "where a nonlinear leader must choose among its ties or vertices"
 
 
 class Goal(NamedTuple):
@@ -85,7 +87,7 @@ class Pieces:
         if self.quadratic and system.oracle.model.traits.multipliers:  # a price times a quantity
             bilinear = not np.diagonal(self.curvature).any()
         # Whether the follower is an LP.
-        self.flat = system.polynomial and not system.first[1][: layout.variables, v].any()
+        self.flat = system.polynomial and not entries(system.first[1][: layout.variables, v]).any()
         self.by_simplex = bool(self.linear or (bilinear and self.flat))
         self._simplex: Simplex | None = None
 
@@ -108,6 +110,7 @@ class Pieces:
     @cached_property
     def curvature(self) -> np.ndarray:
         """The Hessian of a quadratic F."""
+        require_small(self.system.layout, DENSE_WALK)
         weights, extra = np.eye(1, self.system.leader_scales.size)[0], self.size - self.excess.start
         return np.pad(self.system.hessian(self.system.zero, weights, 0), (0, extra))
 
@@ -124,10 +127,9 @@ class Pieces:
         return self.by_simplex or self.bounds_hold
 
     def forget(self) -> None:
-        _ = (
-            self.polyhedral and self.constant,
-            self.quadratic and not self.by_simplex and self.curvature,
-        )
+        _ = self.polyhedral and self.constant
+        if self.quadratic and not (self.by_simplex or self.system.sparse):
+            _ = self.curvature
         if self._simplex:
             self._simplex.forget()
 
@@ -144,11 +146,12 @@ class Pieces:
             else:
                 value, gradient = self._expanded(u, value, gradient)
         else:
+            require_small(system.layout, DENSE_WALK)
             (_, own, slopes), (terms, below) = system.leader(z), system.linearised(z)
             value, gradient[: z.size], rows = own[0], slopes[0], np.append(own[1:], terms)
             rows[: excess.size] -= excess
             jacobian = -np.eye(rows.size, self.size, z.size)
-            jacobian[:, : z.size] = np.vstack([slopes[1:], below])
+            jacobian[:, : z.size] = np.vstack([slopes[1:], dense(below)])
         if goal.anchor is not None:
             apart = np.append(u[system.layout.x] - goal.anchor, np.zeros(u.size - goal.anchor.size))
             return Linear(u, apart @ apart / 2, apart, rows, jacobian)
@@ -197,6 +200,7 @@ class Pieces:
             reached = self._frank_wolfe(point, goal, low, high, whole)
             if reached.outcome != Outcome.UNBOUNDED or self.linear or not goal.weight:
                 return reached
+        require_small(self.system.layout, DENSE_WALK)
         trusted = np.arange(self.size) < self.system.layout.v.stop
         simple = self.quadratic or (self.polyhedral and not goal.weight)
         program = sqp.Program(
@@ -284,5 +288,4 @@ def _least_spans(slopes: Any) -> np.ndarray:
 
 
 def _dense(point: Linear) -> Linear:
-    sparse = hasattr(point.jacobian, "toarray")
-    return point._replace(jacobian=point.jacobian.toarray()) if sparse else point
+    return point._replace(jacobian=dense(point.jacobian))

@@ -14,6 +14,7 @@ from bleaq_jax.functions.lifting import limits_of, owners_of
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.host import duality
+from bleaq_jax.numerics.host.matrices import clear_rows, finite, is_finite, largest, scaled
 
 SPARSE_FROM = 250  # entries of `z`
 BIG_M = 1e4  # times a row's least slope
@@ -28,15 +29,11 @@ class System:
     Every scale is a power of two, so scaling loses nothing.
     """
 
-    def __init__(self, oracle: Oracle) -> None:
-        model, self.oracle = oracle.model, oracle
+    def __init__(self, oracle: Oracle, *, sparse: bool = False) -> None:
+        model, self.oracle, self.sparse = oracle.model, oracle, sparse
         layout = self.layout = oracle.layout
-        if layout.size > conditions.LARGEST:
-            raise ValueError(
-                f"this problem has {layout.size:,} variables and follower's constraints, and the "
-                f"exact follower takes at most {conditions.LARGEST:,}. Split it, or try "
-                "BLEAQ(structure=False)."
-            )
+        if not sparse:
+            require_small(layout, "unless its derivatives are sparse and all its variables real")
         self.owners = owners_of(model.upper.formula, layout.leader_kinks)
         self.leader_inequalities = model.upper.formula.outline.inequalities
         degrees = degrees_of(model.lower.formula).degrees
@@ -62,7 +59,7 @@ class System:
         self.units = np.append(_power_of_two(np.where(whole, 1, units)), np.ones(rest))
         self.scales = np.ones(1 + layout.variables + layout.rows)
         sample = self._measure()
-        if self.affine and layout.follower_kinks:
+        if self.affine and layout.follower_kinks and not sparse:
             self.is_equality[: outline.inequalities] = self._limits()
         self.low = np.append(low, np.full(rest, -np.inf)) / self.units
         self.high = np.append(high, np.full(rest, np.inf)) / self.units
@@ -95,20 +92,22 @@ class System:
         known, variables = self.y.stop, layout.v.stop
         for sample in self._samples():
             at, terms, slopes = (
-                self.oracle.near_zero if self.affine else (sample, *self._jacobian(sample))
+                self._near_zero() if self.affine else (sample, *self._jacobian(sample))
             )
-            if self.affine or (np.isfinite(slopes[layout.v, 1:]).all() and np.isfinite(terms[0])):
+            if self.affine or (is_finite(slopes[:, layout.v]) and np.isfinite(terms[0])):
                 break
-        rows = _finite(slopes[:variables, self.constraints].T)
+        rows = finite(slopes[layout.variables :, :variables])
         if variables > known:
             gaps = rows[self.oracle.model.lower.formula.outline.rows - 1 :]
             owners = owners_of(self.oracle.model.lower.formula, layout.follower_kinks)
-            units[known:variables] = _slack_units(gaps[:, :known] * units[:known], owners)
-        pulls = _finite(slopes[:variables, self.gradient]) * units[:variables, None]
-        pulls = np.maximum(np.abs(pulls).max(axis=0), np.abs(_finite(terms[self.gradient])))
+            units[known:variables] = _slack_units(
+                scaled(gaps[:, :known], None, units[:known]), owners
+            )
+        pulls = scaled(finite(slopes[: layout.variables, :variables]), None, units[:variables])
+        pulls = np.maximum(largest(pulls, 1), np.abs(finite(terms[self.gradient])))
         objective = _power_of_two((pulls * units[layout.v]).max())
         # To the follower `xu` is a constant, and its term in a big-M row would drown the others.
-        given, own = (np.abs(rows[:, i] * units[i]).max(axis=1) for i in (layout.x, layout.v))
+        given, own = (largest(scaled(rows[:, i], None, units[i]), 1) for i in (layout.x, layout.v))
         if any(self.oracle.model.traits.integer[1]):  # so would that of its own whole number
             sizes = np.abs(rows[:, layout.v] * units[layout.v])
             own = np.minimum(own, BIG_M * sizes.min(axis=1, where=sizes > 0, initial=np.inf))
@@ -119,7 +118,7 @@ class System:
         first = self.oracle.model.upper.formula.outline.rows
         self.leader_scales = np.ones(first + self.owners.size)
         if self.oracle.model.upper.formula.outline.differentiable:
-            leader = _finite(self.leader(sample / units, tighten=True)[2])
+            leader = finite(self.leader(sample / units, tighten=True)[2])
             units[layout.s] = _slack_units(leader[first:, : layout.s.start], self.owners)
             leader[:, layout.s] *= units[layout.s]
             self.leader_scales = _power_of_two(np.abs(leader).max(axis=1))
@@ -129,6 +128,14 @@ class System:
             self._waive(self.first[0][1:], self.first[1])
             self.offset = self.first[0][1:] - self.first[1] @ self.first_at
         return sample
+
+    def _near_zero(self) -> tuple[Any, ...]:
+        if not self.sparse:
+            z, terms, slopes = self.oracle.near_zero
+            return z, terms, slopes.T[1:]
+        z = np.clip(0, *self.oracle.bounds)
+        z = np.pad(z, (0, self.layout.size - z.size))
+        return z, *self._jacobian(z)
 
     def _limits(self) -> np.ndarray:
         """Of affine conditions: the inequalities that are held as equalities."""
@@ -142,19 +149,20 @@ class System:
         near = sizes[layout.variables :][:count] <= WIDE  # a slack at a distant limit costs digits
         return limits_of(felt, rows, owners, count) & near
 
-    def _waive(self, terms: np.ndarray, jacobian: np.ndarray) -> None:
+    def _waive(self, terms: np.ndarray, jacobian: Any) -> None:
         """An infinite capacity is no limit, so its row becomes one that always has slack."""
         waived = np.flatnonzero((terms[-self.layout.rows :] == -np.inf)[: self.layout.rows])
         waived = waived[~self.is_equality[waived]] - self.layout.rows
-        terms[waived], jacobian[waived] = -1, 0
+        terms[waived] = -1
+        clear_rows(jacobian, waived)
 
     @cached_property
     def kinks_are_convex(self) -> bool:
         """Of affine conditions: whether the follower wants each slack tight, at any `xu`."""
         layout, (_, jacobian) = self.layout, self.first
         owners = owners_of(self.oracle.model.lower.formula, layout.follower_kinks)
-        if not owners.size:
-            return True
+        if not owners.size or self.sparse:
+            return not owners.size
         slacks, gaps = slice(self.y.stop, layout.v.stop), np.arange(-owners.size, 0)
         rows = jacobian[layout.variables :, : layout.v.stop]
         loosening = np.zeros(layout.variables - layout.m)  # the way in which each leaves its kink
@@ -197,11 +205,16 @@ class System:
             conditions.follower_terms, self.layout, points * self.units, 1, 1
         )[:, 0]
 
-    def matrices(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def matrices(self, z: np.ndarray) -> tuple[np.ndarray, Any, Any]:
         """The terms, the Hessian in `v`, and the constraints' Jacobian in `v`."""
-        terms, slopes = self._matrices(z)
-        hessian = slopes[:, self.gradient] + self.steady_hessian
-        matrix = slopes[:, self.constraints].T
+        if self.sparse:
+            terms, jacobian = self._scaled(*self.oracle.sparse_jacobian(z * self.units, False))
+            jacobian, split = jacobian[:, self.layout.v], self.layout.variables
+            hessian, matrix = jacobian[:split], jacobian[split:]
+        else:
+            terms, slopes = self._matrices(z)
+            hessian = slopes[:, self.gradient] + self.steady_hessian
+            matrix = slopes[:, self.constraints].T
         self._waive(terms, matrix)
         return terms, hessian, matrix
 
@@ -222,15 +235,15 @@ class System:
 
     @cached_property
     def steady_hessian(self) -> Any:
-        if not self._without_steady_terms.omitted:
+        if self.sparse or not self._without_steady_terms.omitted:
             return 0.0
         return (
             self.first[1][: self.layout.variables, self.layout.v]
             - self._matrices(self.first_at)[1][:, self.gradient]
         )
 
-    def linearised(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The terms after f, and their dense Jacobian in `z`."""
+    def linearised(self, z: np.ndarray) -> tuple[np.ndarray, Any]:
+        """The terms after f, and their Jacobian in `z`."""
         if self.affine:
             return self.matrix @ z + self.offset, self.first[1]
         terms, jacobian = self._scaled(*self._jacobian(z * self.units))
@@ -268,21 +281,29 @@ class System:
             np.concatenate([high, np.inf * slacks, levels - rows]),
             reach[v],
         )
-        spans = magnitudes @ (1 + np.abs(z[v])) + np.minimum(given, 1).sum(axis=1)
+        spans = magnitudes @ (1 + np.abs(z[v])) + (
+            given.minimum(1) if self.sparse else np.minimum(given, 1)
+        ).sum(axis=1)
         return tangent, (spans + given @ np.abs(z[layout.x])) * self.scales[self.constraints]
 
     @cached_property
     def _blocks(self) -> tuple[Any, ...]:
         return self._blocks_of(self.first[1], self.matrix)
 
-    def _blocks_of(self, dense: np.ndarray, jacobian: Any) -> tuple[Any, ...]:
+    def _blocks_of(self, dense: Any, jacobian: Any) -> tuple[Any, ...]:
         """The Hessian and the matrix; then the magnitudes of that, of the gradient's slopes, and of
         the rows' slopes in `xu`, which may be infinite where the rows are not."""
         layout, split = self.layout, self.layout.variables
         hessian, matrix = dense[:split, layout.v], jacobian[split:, layout.v]
-        pulls = abs((_finite(dense) if jacobian is dense else jacobian)[:split, : layout.v.stop])
-        given = np.abs(_finite(dense[split:, layout.x]))
-        return hessian if hessian.any() else None, matrix, abs(matrix), pulls, given
+        pulls = abs((finite(dense) if jacobian is dense else jacobian)[:split, : layout.v.stop])
+        given = abs(finite(dense[split:, layout.x]))
+        return (
+            None if self.sparse or not hessian.any() else hessian,
+            matrix,
+            abs(matrix),
+            pulls,
+            given,
+        )
 
     def pullback(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The gradient of a weighted sum of the terms after f."""
@@ -314,27 +335,38 @@ class System:
         weights = np.append(0, weights) / self.scales if level else weights / self.leader_scales
         self.oracle.counter.charge(level, 1, z.size)
         found = self.oracle.call(function, self.layout, z * self.units, weights)
-        return _finite(found) * self.units * self.units[:, None]
+        return finite(found) * self.units * self.units[:, None]
 
-    def _jacobian(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _jacobian(self, z: np.ndarray) -> tuple[np.ndarray, Any]:
+        if self.sparse:
+            return self.oracle.sparse_jacobian(z)
         self.oracle.counter.charge(1, 1, z.size)
-        return self.oracle.call(conditions.follower_jacobian, self.layout, z)
+        terms, slopes = self.oracle.call(conditions.follower_jacobian, self.layout, z)
+        return terms, slopes.T[1:]
 
-    def _scaled(self, terms: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        jacobian = slopes.T[1:] * self.units
+    def _scaled(self, terms: np.ndarray, slopes: Any) -> tuple[np.ndarray, Any]:
+        if self.sparse:
+            return terms / self.scales, scaled(slopes, 1 / self.scales[1:], self.units)
+        jacobian = slopes * self.units
         jacobian /= self.scales[1:, None]
         return terms / self.scales, jacobian
 
 
-def _finite(x: np.ndarray) -> np.ndarray:
-    return np.where(np.isfinite(x), x, 0)
+def require_small(layout: Layout, where: str) -> None:
+    """For dense algebra."""
+    if layout.size > conditions.LARGEST:
+        raise ValueError(
+            f"this problem has {layout.size:,} variables and follower's constraints, and the "
+            f"exact follower takes at most {conditions.LARGEST:,} {where}. Split it, or try "
+            "BLEAQ(structure=False)."
+        )
 
 
 def _power_of_two(x: Any) -> Any:
     return np.where(x > 0, np.ldexp(0.5, np.frexp(x)[1]), 1.0)
 
 
-def _slack_units(slopes: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    largest = np.zeros(np.unique(owners).size)
-    np.maximum.at(largest, owners, np.abs(slopes).max(axis=1, initial=0))
-    return _power_of_two(largest)
+def _slack_units(slopes: Any, owners: np.ndarray) -> np.ndarray:
+    most = np.zeros(np.unique(owners).size)
+    np.maximum.at(most, owners, largest(slopes, 1))
+    return _power_of_two(most)

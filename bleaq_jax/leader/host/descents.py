@@ -10,6 +10,7 @@ from bleaq_jax.follower.host import walk
 from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import Answer, row
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
+from bleaq_jax.leader.host.sloping import along_slopes
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import lattice, rescaling
 from bleaq_jax.numerics.host.simplex import Outcome
@@ -46,7 +47,7 @@ def on_pieces(
     follower: Any = reduced.exact
     pieces, system = follower.pieces, follower.system
     answer = row(follower.any_answer(xu[None], near and near.answer), 0)
-    if answer.outcome == Outcome.INFEASIBLE:
+    if answer.outcome == Outcome.INFEASIBLE and not system.sparse:
         z = walk.nearest_feasible(pieces, answer.z, frozen)
         if z is not None:
             context.edges.append(z)
@@ -58,7 +59,13 @@ def on_pieces(
     if answer.outcome != Outcome.OPTIMAL:
         return reduced.member(follower.least_infeasible(answer))
 
-    curved = not follower.convex.matrices.simplex
+    if not follower.walks:
+        member = along_slopes(reduced, answer, frozen, context.halted)
+        answer = member.answer
+        if context.halted() or not follower.may_tie(answer):
+            return member
+
+    curved = follower.walks and not follower.convex.matrices.simplex
     if curved and not (pieces.quadratic or reduced.margins.size or np.all(frozen)):
         answer, ended = _quasi_newton(follower, answer, frozen, context)
         member, best = reduced.member(answer), context.best.value

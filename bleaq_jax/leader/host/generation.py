@@ -50,7 +50,7 @@ def plan_for(reduced: ReducedProblem, population: int | None) -> Plan:
     descend: Any = on_pieces if exact else on_psi
     if whole.any():
         descend = over_whole_numbers(descend if continuous else None)
-    elif exact and exact.pieces.polyhedral:
+    elif exact and exact.walks and exact.pieces.polyhedral:
         descend = across_flats
     enumerated = not continuous and lattice.count(box.low, box.high) <= ENUMERATED
     # The optima of a piecewise problem have no trend to learn.

@@ -68,7 +68,7 @@ def starts(reduced: ReducedProblem, count: int, rng: np.random.Generator) -> Ite
 
 
 def can_leap(reduced: ReducedProblem) -> bool:
-    return reduced.exact is not None and reduced.exact.pieces.by_simplex
+    return reduced.exact is not None and reduced.exact.walks and reduced.exact.pieces.by_simplex
 
 
 def _leap(reduced: ReducedProblem, answer: Answer, rng: np.random.Generator) -> np.ndarray:

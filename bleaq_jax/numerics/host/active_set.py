@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.host import duality, primal
+from bleaq_jax.numerics.host import duality, matrices, primal
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex, is_empty, never
 
 DIRECT_UP_TO = 100  # variables and rows; DAQP solves a smaller one faster than NumPy can
@@ -42,7 +42,15 @@ class Face:
         self.system = whole if kept.size == held.size else whole[kept][:, kept]
         shift = np.where(curvature > 0, curvature, typical)[self.free]
         shift = tolerances.REGULARISATION * np.append(shift, np.full(self.rows.size, -1 / typical))
-        self.inverse = _inverse(self.system, shift)
+        self.shift, self.inverse = shift, _inverse(self.system, shift)
+
+    def flat_part(self, move: np.ndarray) -> np.ndarray:
+        """Of a move in the variables: what neither the Hessian nor the held limits feel."""
+        kept, flat = np.append(move[self.free], np.zeros(self.rows.size)), np.zeros(move.size)
+        for _ in range(2 * bool(kept.size)):
+            kept = self.inverse(self.shift * kept) * (self.shift > 0)
+        flat[self.free] = kept[: self.free.size]
+        return flat
 
     def solve(self, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A solution for each column of `side`, and whether it is one."""
@@ -59,8 +67,8 @@ class Face:
 def _bordered(inner: np.ndarray, normals: np.ndarray) -> Any:
     from scipy import sparse
 
-    free, size = len(inner), len(inner) + len(normals)
-    if (
+    free, size = inner.shape[0], inner.shape[0] + normals.shape[0]
+    if matrices.is_sparse(inner) or (
         size >= SPARSE_FROM
         and 4 * (np.count_nonzero(inner) + 2 * np.count_nonzero(normals)) < size**2
     ):
@@ -80,16 +88,29 @@ def _inverse(system: Any, shift: np.ndarray) -> Callable[[np.ndarray], np.ndarra
     from scipy.linalg import lapack
 
     if sparse.issparse(system):
-        from scipy.sparse.linalg import splu
-
-        try:
-            return splu((system + sparse.diags_array(shift)).tocsc(), "MMD_AT_PLUS_A", 1e-3).solve
-        except RuntimeError:  # singular after all
-            return np.zeros_like
+        factors = _sparse_factors(system, shift, 1e-3)
+        return np.zeros_like if factors is None else factors.solve
     if shift.size and shift.min() > 0 and (root := _cholesky(system, shift)) is not None:
         return lambda side: lapack.dpotrs(root, side, lower=True)[0]
     factor = lapack.dgetrf(system + np.diag(shift))[:2] if shift.size else ()
     return lambda side: lapack.dgetrs(*factor, side)[0]
+
+
+def _sparse_factors(symmetric: Any, shift: np.ndarray, least_pivot: float) -> Any:
+    """With a `shift` of the diagonal, unless that is singular."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        return splu(matrices.with_diagonal(symmetric, shift).tocsc(), "MMD_AT_PLUS_A", least_pivot)
+    except RuntimeError:
+        return None
+
+
+def _is_definite(symmetric: Any, shift: Any) -> bool:
+    if not matrices.is_sparse(symmetric):
+        return _cholesky(symmetric, shift) is not None
+    found = _sparse_factors(symmetric, shift, 0.0)  # pivots on the diagonal are Cholesky's
+    return bool(found and (found.perm_r == found.perm_c).all() and found.U.diagonal().min() > 0)
 
 
 def _cholesky(symmetric: np.ndarray, shift: Any) -> np.ndarray | None:
@@ -119,8 +140,8 @@ class Quadratics:
     ) -> None:
         self.halted = halted
         self.direct = conditioned and sum(matrix.shape) <= DIRECT_UP_TO
-        self.hessian, self.matrix, self.size = hessian, matrix, len(hessian)
-        self.norms = np.append(np.ones(self.size), np.abs(matrix).max(axis=1, initial=0))
+        self.hessian, self.matrix, self.size = hessian, matrix, hessian.shape[0]
+        self.norms = np.append(np.ones(self.size), matrices.largest(matrix, 1))
         self._face: Face | None = None
         self.factorised = 0
 
@@ -138,31 +159,36 @@ class Quadratics:
 
     @cached_property
     def magnitudes(self) -> np.ndarray:
-        return np.abs(self.hessian)
+        return abs(self.hessian)
 
-    def is_unique(self, rates: np.ndarray, fixed: np.ndarray, tolerance: float) -> bool:
-        """Whether a minimum with these rates is the only one; where unsure, no."""
-        holds = fixed | (np.abs(rates * self.norms) > tolerance)
+    def is_unique(self, holds: np.ndarray) -> bool:
+        """Whether a minimum is the only one, if these limits hold at all; where unsure, no."""
         free, rows = ~holds[: self.size], self.matrix[holds[self.size :]]
         normals, inner = rows[:, free], self.hessian[free][:, free]
         return not free.any() or least_curvature(inner + normals.T @ normals) > 0
 
     def face(self, held: np.ndarray) -> Face:
         if self._face is None or (self._face.held != held).any():
-            self._face = Face(self.whole, np.abs(np.diagonal(self.hessian)), held)
+            self._face = Face(self.whole, np.abs(self.hessian.diagonal()), held)
             self.factorised += 1
         return self._face
 
-    def on_set(self, cost: Any, low: Any, high: Any, start: Any, sides: np.ndarray) -> Solution:
-        """Solve a batch with the same limits holding, and say which set each would try next."""
+    def on_set(
+        self, cost: Any, low: Any, high: Any, start: Any, sides: np.ndarray, rates: Any = None
+    ) -> Solution:
+        """Solve a batch with the same limits holding, and say which set each would try next.
+        Multipliers that are not unique stay near the `rates`."""
         size, face = self.size, self.face(sides != 0)
         limit = np.where(sides < 0, low, np.where(sides > 0, high, 0))
         x = np.where(face.held[:size], limit[:, :size], start)
         slope, missing = cost + x @ self.hessian, limit[:, size:] - x @ self.matrix.T
+        multipliers = np.zeros_like(missing)
+        if rates is not None:
+            multipliers[:, face.rows] = -rates[size + face.rows]
+            slope += multipliers @ self.matrix
         step, _ = face.solve(np.hstack([-slope[:, face.free], missing[:, face.rows]]).T)
         x[:, face.free] += step[: face.free.size].T
-        multipliers = np.zeros_like(missing)
-        multipliers[:, face.rows] = step[face.free.size :].T
+        multipliers[:, face.rows] += step[face.free.size :].T
         rates = np.hstack([cost + x @ self.hessian + multipliers @ self.matrix, -multipliers])
 
         levels = np.hstack([x, x @ self.matrix.T])
@@ -178,24 +204,31 @@ class Quadratics:
         optimal = ~(below | above | leaves | unmet).any(axis=1) & np.isfinite(rates).all(axis=1)
         return Solution(x, np.where(sides != 0, rates, 0), wanted, optimal)
 
-    def solve(self, cost: Any, low: Any, high: Any, start: Any, sides: Any) -> tuple[Optimum, Any]:
-        """One program, from a guess at its `sides`. Also returns the right ones."""
-        if "simplex" in vars(self) and self.simplex.refutes(low, high):
-            return Optimum(Outcome.INFEASIBLE), sides
-        batch, fixed = (cost[None], low[None], high[None]), low == high
-        for _ in range(0 if self.direct else 2 + self.size // 20):
-            sides = np.where(fixed, 1, sides)
-            found = self.on_set(*batch, start[None], sides)
+    def near_set(
+        self, cost: Any, low: Any, high: Any, start: Any, sides: Any, tries: int, rates: Any = None
+    ) -> tuple[Optimum, Any] | None:
+        """The optimum and its sides, if so many changes of the given ones lead there."""
+        for _ in range(tries):
+            sides = np.where(low == high, 1, sides)
+            found = self.on_set(cost[None], low[None], high[None], start[None], sides, rates)
             if found.optimal[0]:
                 return Optimum(Outcome.OPTIMAL, found.x[0], found.rates[0]), sides
             if (found.sides[0] == sides).all():
                 break
             sides = found.sides[0]
+        return None
+
+    def solve(self, cost: Any, low: Any, high: Any, start: Any, sides: Any) -> tuple[Optimum, Any]:
+        """One program, from a guess at its `sides`. Also returns the right ones."""
+        if "simplex" in vars(self) and self.simplex.refutes(low, high):
+            return Optimum(Outcome.INFEASIBLE), sides
+        tries, fixed = 0 if self.direct else 2 + self.size // 20, low == high
+        if found := self.near_set(cost, low, high, start, sides, tries):
+            return found
         rough = self._by_daqp(cost, low, high)
         if rough.outcome == Outcome.OPTIMAL and not self.direct:
-            found = self.on_set(*batch, rough.x[None], _sides_of(rough, fixed))
-            if found.optimal[0]:
-                return Optimum(rough.outcome, found.x[0], found.rates[0]), _sides_of(rough, fixed)
+            if found := self.near_set(cost, low, high, rough.x, _sides_of(rough, fixed), 1):
+                return found
             tangent = self.tangent(cost, low, high, rough.x)
             enough = tolerances.EXACT * tangent.terms @ tangent.reach
             if not duality.gap(tangent, rough.rates, enough) <= enough:
@@ -275,14 +308,15 @@ def by_daqp(hessian: Any, cost: Any, matrix: Any, low: Any, high: Any) -> Optimu
     return Optimum(Outcome.GAVE_UP)
 
 
-def least_curvature(hessian: np.ndarray, rescaled: bool = False) -> int:
+def least_curvature(hessian: Any, rescaled: bool = False) -> int:
     """2 if small and well conditioned, perhaps only when `rescaled` to a unit diagonal; 1 if
     definite, 0 if semidefinite to rounding, else -1."""
-    diagonal = np.diagonal(hessian)
+    diagonal = hessian.diagonal()
     small, sizes = diagonal.size <= DIRECT_UP_TO, diagonal if rescaled else diagonal.max()
-    if small and _cholesky(hessian, -WELL_CONDITIONED * sizes) is not None:
+    if small and _is_definite(hessian, -WELL_CONDITIONED * sizes + 0 * diagonal):
         return 2
-    if diagonal.min() > 0 and _cholesky(hessian, -tolerances.DEFINITE * diagonal) is not None:
+    if diagonal.min() > 0 and _is_definite(hessian, -tolerances.DEFINITE * diagonal):
         return 1
-    rounding = tolerances.SEMIDEFINITE * (diagonal + 1e-3 * np.abs(hessian).max())
-    return -1 if hessian.any() and _cholesky(hessian, rounding) is None else 0
+    largest = np.abs(matrices.entries(hessian)).max(initial=0)
+    rounding = tolerances.SEMIDEFINITE * (diagonal + 1e-3 * largest)
+    return -1 if largest and not _is_definite(hessian, rounding) else 0
