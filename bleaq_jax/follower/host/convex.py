@@ -29,6 +29,7 @@ class Convex:
     def __init__(self, system: System, halted: Callable[[], Any]) -> None:
         self.system, self.halted, layout = system, halted, system.layout
         self.sides = np.zeros(layout.variables + layout.rows, int)  # of the last solution
+        self.rates: np.ndarray | None = None
         self.matrices: Any = None  # the last ones
         self.current: np.ndarray | None = None  # the `xu` that they belong to
         if system.fixed:
@@ -41,7 +42,7 @@ class Convex:
         return self.system.fixed and self.matrices.definite and not self.system.sparse
 
     def forget(self) -> None:
-        self.sides, self.current = 0 * self.sides, None
+        self.sides, self.rates, self.current = 0 * self.sides, None, None
         _ = self.system.fixed or self.system.steady_hessian
         if self.system.fixed and self.matrices.quadratics:
             self.matrices.quadratics.forget()
@@ -102,7 +103,8 @@ class Convex:
         if simplex:
             return simplex.solve(cost, low, high, whole)
         before = quadratics.factorised
-        found, self.sides = quadratics.solve(cost, low, high, start, self.sides)
+        found, self.sides = quadratics.solve(cost, low, high, start, self.sides, self.rates)
+        self.rates = found.rates
         counter.work += (quadratics.factorised - before) * (1 + low.size / 100)
         return found
 
@@ -191,7 +193,7 @@ class Convex:
             return Matrices(flat, flat.simplex, False)
         curvature = self._curvature(hessian)
         if self.system.sparse:
-            sparse = SparseQuadratics(hessian, matrix, False, self.halted)
+            sparse = SparseQuadratics(hessian, matrix, self.halted)
             return Matrices(sparse, None, curvature > 0)
         curved = Quadratics(np.ascontiguousarray(hessian), matrix, curvature > 1, self.halted)
         if not curvature and self.system.fixed:  # equalities may leave no flat direction

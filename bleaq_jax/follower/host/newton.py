@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.host.convex import Convex
+from bleaq_jax.follower.host.convex import Convex, Matrices
 from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.numerics import tolerances
@@ -17,6 +17,7 @@ from bleaq_jax.numerics.host import anderson
 from bleaq_jax.numerics.host.active_set import least_curvature
 from bleaq_jax.numerics.host.matrices import is_finite, stacked, with_diagonal
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex
+from bleaq_jax.numerics.host.sparse_qp import SparseQuadratics
 
 STEPS = 100
 DAMPING = 1e-7  # of a variable's curvature and the steepest slope
@@ -173,7 +174,11 @@ class Newton(Convex):
         if not self.matrices.definite:  # a little curvature keeps a step finite where f is flat
             steepest = np.abs(point.terms[self.system.gradient]).max()
             damping = DAMPING * (np.abs(point.hessian.diagonal()) + steepest)
-            self.matrices = self._matrices(with_diagonal(point.hessian, damping), point.matrix)
+            if self.system.sparse and damping.any():
+                given = point.hessian, point.matrix, self.halted, damping
+                self.matrices = Matrices(SparseQuadratics(*given), None, False)
+            else:
+                self.matrices = self._matrices(with_diagonal(point.hessian, damping), point.matrix)
         return [part[0] for part in self._vectors(point.terms[None], point.z[self.system.layout.v])]
 
     def _step(self, point: Iterate) -> Optimum:

@@ -20,7 +20,7 @@ SPARSE_FROM = 250  # entries of `z`
 BIG_M = 1e4  # times a row's least slope
 FURTHEST = 1e2  # units: how far a variable moves, as a rule, in a wider box
 SAMPLES = 0.33, 0.58, 0.02, 0.9, -0.3  # shares of the box, tried until the follower is defined
-NEARER, EXPLOSIVE = 0.2 ** np.arange(6), 1e4  # no fifth power grows so much from one to the next
+NEARER, EXPLOSIVE = 0.2 ** np.arange(8), 200  # no cube grows so much from one to the next
 
 
 class System:
@@ -75,7 +75,7 @@ class System:
             yield np.pad(point, (0, self.layout.size - width.size))
 
     def _tamed(self, point: np.ndarray) -> np.ndarray:
-        """Nearer to 0 while a row grows faster than a power. In most of a wide box an exponential
+        """Nearer to 0 while a row explodes. In most of a wide box an exponential or a road's delay
         is astronomical, and scales from there would drown every answer."""
         xu, xl = np.split(point, [self.layout.n])
         zero = np.clip(0, *self.oracle.model.lower.bounds)
@@ -83,7 +83,8 @@ class System:
         sizes = np.abs(self.oracle.values(1, xu, points))
         wild = ((sizes[:-1] > EXPLOSIVE * sizes[1:]) & (sizes[1:] > 0)).any(axis=1)
         wild |= (sizes[:-1] == np.inf).any(axis=1) & np.isfinite(sizes[-1]).all()
-        return np.append(xu, points[np.argmin(np.append(wild, False))]) if wild[0] else point
+        first = np.argmin(wild)  # 0 for a pure power, which is tame nowhere
+        return np.append(xu, points[first]) if first else point
 
     def _measure(self) -> np.ndarray:
         """Scale each slack by its terms, and each row by its largest slope. Returns a typical

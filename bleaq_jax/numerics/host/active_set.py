@@ -30,8 +30,11 @@ class Face:
     They are regularised, so flat directions and redundant rows keep their first values.
     """
 
-    def __init__(self, whole: Any, curvature: np.ndarray, held: np.ndarray) -> None:
-        """`whole` holds no bound and every row; `curvature` is the diagonal of its Hessian."""
+    def __init__(
+        self, whole: Any, curvature: np.ndarray, held: np.ndarray, lifted: Any = None
+    ) -> None:
+        """`whole` holds no bound and every row; `curvature` is the diagonal of its Hessian. A
+        `lifted` system has more unknowns at its end, and the same solutions with less fill."""
         size, typical = curvature.size, curvature.max() or 1.0
         self.held, self.free, self.rows = (
             held,
@@ -42,7 +45,16 @@ class Face:
         self.system = whole if kept.size == held.size else whole[kept][:, kept]
         shift = np.where(curvature > 0, curvature, typical)[self.free]
         shift = tolerances.REGULARISATION * np.append(shift, np.full(self.rows.size, -1 / typical))
-        self.shift, self.inverse = shift, _inverse(self.system, shift)
+        self.shift = shift
+        if lifted is None:
+            self.inverse = _inverse(self.system, shift)
+            return
+        more = np.arange(held.size, lifted.shape[0])
+        wider = np.append(kept, more)
+        inverse = _inverse(lifted[wider][:, wider], np.append(shift, 0 * more))
+        self.inverse = lambda side: inverse(
+            np.concatenate([side, np.zeros((more.size, *side.shape[1:]))])
+        )[: kept.size]
 
     def flat_part(self, move: np.ndarray) -> np.ndarray:
         """Of a move in the variables: what neither the Hessian nor the held limits feel."""
@@ -146,6 +158,11 @@ class Quadratics:
         self.factorised = 0
 
     @cached_property
+    def lifted(self) -> Any:
+        """As `Face` takes it."""
+        return None
+
+    @cached_property
     def whole(self) -> Any:
         return _bordered(self.hessian, self.matrix)
 
@@ -169,7 +186,7 @@ class Quadratics:
 
     def face(self, held: np.ndarray) -> Face:
         if self._face is None or (self._face.held != held).any():
-            self._face = Face(self.whole, np.abs(self.hessian.diagonal()), held)
+            self._face = Face(self.whole, np.abs(self.hessian.diagonal()), held, self.lifted)
             self.factorised += 1
         return self._face
 
@@ -208,18 +225,22 @@ class Quadratics:
         self, cost: Any, low: Any, high: Any, start: Any, sides: Any, tries: int, rates: Any = None
     ) -> tuple[Optimum, Any] | None:
         """The optimum and its sides, if so many changes of the given ones lead there."""
+        changes = np.inf
         for _ in range(tries):
             sides = np.where(low == high, 1, sides)
             found = self.on_set(cost[None], low[None], high[None], start[None], sides, rates)
             if found.optimal[0]:
                 return Optimum(Outcome.OPTIMAL, found.x[0], found.rates[0]), sides
-            if (found.sides[0] == sides).all():
+            before, changes = changes, np.count_nonzero(found.sides[0] != sides)
+            if not changes or (changes > before and matrices.is_sparse(self.matrix)):
                 break
             sides = found.sides[0]
         return None
 
-    def solve(self, cost: Any, low: Any, high: Any, start: Any, sides: Any) -> tuple[Optimum, Any]:
-        """One program, from a guess at its `sides`. Also returns the right ones."""
+    def solve(
+        self, cost: Any, low: Any, high: Any, start: Any, sides: Any, rates: Any = None
+    ) -> tuple[Optimum, Any]:
+        """One program, from a guess at its `sides` and `rates`. Also returns the right sides."""
         if "simplex" in vars(self) and self.simplex.refutes(low, high):
             return Optimum(Outcome.INFEASIBLE), sides
         tries, fixed = 0 if self.direct else 2 + self.size // 20, low == high
