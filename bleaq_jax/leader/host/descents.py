@@ -60,7 +60,7 @@ def on_pieces(
         return reduced.member(follower.least_infeasible(answer))
 
     if not follower.walks:
-        member = along_slopes(reduced, answer, frozen, context.halted)
+        member = along_slopes(reduced, answer, frozen, context.halted, context.best.value)
         answer = member.answer
         if context.halted() or not follower.may_tie(answer):
             return member

@@ -6,77 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import Answer, row
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
 from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import bundle
 from bleaq_jax.numerics.host.simplex import Outcome
 
-STEPS = 200
-INSIDE = 1e-11  # of a scaled inequality: SLSQP ends on either side of it
+LOOK_BACK = 10  # steps, after which a descent that lags behind gives up
 
 
 def along_slopes(
-    reduced: ReducedProblem, start: Answer, frozen: Any, halted: Callable[[], Any]
+    reduced: ReducedProblem, start: Answer, frozen: Any, halted: Callable[[], Any], rival: float
 ) -> Member:
-    """SLSQP on the exact hypergradients of F and of the leader's constraints."""
-    from scipy.optimize import Bounds, minimize
-
+    """A bundle method on the exact hypergradients of F and of the leader's constraints."""
     follower: Any = reduced.exact
     system, x = follower.system, follower.system.layout.x
     low, high = (np.where(frozen, start.z[x], side[x]) for side in (system.low, system.high))
-    best, latest, known = reduced.member(start), start, dict[bytes, Any]()
-    by_xu = np.append(False, reduced.own_rows)
+    best, latest, trail = reduced.member(start), start, list[float]()
+    by_xu, count = np.append(False, reduced.own_rows), system.leader_inequalities
 
-    def solved(at: np.ndarray) -> Any:
+    def solved(at: np.ndarray) -> bundle.Point | None:
         nonlocal best, latest
-        if at.tobytes() not in known:
-            if halted() or not np.abs(at).max() < tolerances.ENDLESS**0.5:
-                raise StopIteration
-            xu = np.clip(at, low, high) * system.units[x]
-            answer = row(follower.any_answer(xu[None], latest), 0)
-            rows, slopes = np.full(by_xu.size, np.inf), None  # from which SLSQP backs off
-            if answer.outcome == Outcome.OPTIMAL:
-                best, latest = best_of(best, reduced.member(answer)), answer
-                _, rows, slopes = system.leader(answer.z[: system.layout.s.start])
-            known.clear()  # slopes need the follower's factors, which are those of the last point
-            known[at.tobytes()] = rows, slopes
-        return known[at.tobytes()]
-
-    def slopes_at(at: np.ndarray, part: slice) -> np.ndarray:
-        if (slopes := solved(at)[1]) is None:
+        trail.append(best.value)
+        lags = len(trail) > LOOK_BACK and trail[-LOOK_BACK] - best.value < (best.value - rival) / 10
+        if lags or halted() or np.abs(at).max() > tolerances.ENDLESS**0.5:
             raise StopIteration
-        pairs = zip(slopes[part], by_xu[part], strict=True)
-        return np.array([s[x] if own else _through(follower, latest, s) for s, own in pairs])
+        answer = row(follower.any_answer((at * system.units[x])[None], latest), 0)
+        if answer.outcome != Outcome.OPTIMAL:
+            return None
+        best, latest = best_of(best, reduced.member(answer)), answer
+        _, rows, slopes = system.leader(answer.z[: system.layout.s.start])
+        rows[1 : 1 + count] += tolerances.EXACT  # the method ends on either side of a limit
+        through = [
+            slope[x] if own else follower.convex.sensitivity(answer.z, slope)[0]
+            for slope, own in zip(slopes, by_xu, strict=True)
+        ]
+        defined = np.isfinite(rows).all() and np.isfinite(through).all()
+        return bundle.Point(at, rows, np.array(through)) if defined else None
 
-    split = 1 + system.leader_inequalities
-    constraints = [
-        {
-            "type": kind,
-            "fun": lambda at, part=part, room=room: -solved(at)[0][part] - room,
-            "jac": lambda at, part=part: -slopes_at(at, part),
-        }
-        for kind, part, room in (("ineq", slice(1, split), INSIDE), ("eq", slice(split, None), 0))
-        if by_xu[part].size
-    ]
+    least_gain = reduced.margin(best.upper[0]) / system.leader_scales[0] / 100
     with contextlib.suppress(StopIteration):
-        # Its first step is as long as the gradient, so that is made about one unit.
-        unit = np.abs(slopes_at(start.z[x], slice(1))).max() or 1.0
-        least_gain = reduced.margin(best.upper[0]) / system.leader_scales[0] / 1e3
-        minimize(
-            lambda at: solved(at)[0][0] / unit,
-            start.z[x],
-            jac=lambda at: slopes_at(at, slice(1))[0] / unit,
-            method="SLSQP",
-            bounds=Bounds(low, high),
-            constraints=constraints,
-            options={"maxiter": STEPS, "ftol": least_gain / unit},
-        )
+        bundle.minimise(solved, start.z[x], (low, high), count, least_gain)
     return best
-
-
-def _through(follower: Exact, answer: Answer, slope: np.ndarray) -> np.ndarray:
-    gradient, _ = follower.convex.sensitivity(answer.z, slope)
-    if not np.isfinite(gradient).all():
-        raise StopIteration
-    return gradient
