@@ -12,7 +12,7 @@ import numpy as np
 from bleaq_jax.follower.host import whole
 from bleaq_jax.follower.host.convex import Convex
 from bleaq_jax.follower.host.exact import Exact
-from bleaq_jax.follower.host.interface import Follower, NotConvex
+from bleaq_jax.follower.host.interface import TOO_DENSE, Follower, NotConvex
 from bleaq_jax.follower.host.own import Own
 from bleaq_jax.follower.host.pessimistic import Pessimistic
 from bleaq_jax.follower.host.searched import Searched
@@ -42,7 +42,6 @@ RESPOND_UP_TO = 3000  # variables and constraints; beyond, dense algebra is slow
 # The most assignments to try, where branch and bound is the other way; and where nothing is exact.
 TRIED_ALL = {"traced": 2**14, "mixed": 32}
 MUST_TRY_ALL = {"traced": 2**20, "black box": 2**12, "mixed": 2**12}
-TOO_DENSE = "too many nonzeros for Newton's method"
 UNPROVED = ", and by a global search at any xu where it is not convex"
 
 
@@ -226,8 +225,9 @@ def _exact(job: Job) -> Exact:
     plain = not (job.wide or oracle.model.traits.multipliers)
     large = oracle.layout.size > (SPARSE_ABOVE if found.max() > 1 else LARGEST)
     sparse = plain and large and oracle.pattern is not None
-    fits = oracle.layout.m <= NEWTON_UP_TO and oracle.layout.size <= LARGEST
-    if not (sparse or fits or structure_in(oracle.model) != Structure.GENERAL):
+    if not (
+        sparse or oracle.layout.m <= NEWTON_UP_TO or structure_in(oracle.model) != Structure.GENERAL
+    ):
         raise NotConvex(TOO_DENSE)
     return Exact(oracle, job.halted, job.wide, sparse=sparse)
 

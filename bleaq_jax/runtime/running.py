@@ -140,10 +140,10 @@ def run(
                 state = engine.resume(state, checkpoints.knowledge_in(file, stored))
         try:
             return host, *drive(host, state)
-        except NotConvex:
-            known = engine.knowledge(host.state)
-        host.engine, host.first_step = engine_for(method, problem, model, start, NOT_CONVEX), None
-        host.file = file and file._replace(doubt=NOT_CONVEX)
+        except NotConvex as error:
+            known, doubt = engine.knowledge(host.state), str(error) or NOT_CONVEX
+        host.engine, host.first_step = engine_for(method, problem, model, start, doubt), None
+        host.file = file and file._replace(doubt=doubt)
         return host, *drive(host, host.engine.resume(host.engine.begin(*start), known))
 
 

@@ -53,6 +53,7 @@ ON_HOST = [
     (problem(m=33, ineq=total), QP),
     (problem(m=12, leader=stepped), QP),
     (problem(steep), PROVED),
+    (problem(steep, m=1001, eq=total), PROVED),
     (
         problem(wavy, eq=total),
         f"by Newton's method, checked by a search; not proved convex: {WAVE}",
@@ -73,7 +74,7 @@ ON_HOST = [
 ]
 ON_DEVICE = [
     (problem(wavy), SEARCH + WAVE),
-    (problem(steep, m=1001, eq=total), SEARCH + "`exp` of xl in the objective"),
+    (problem(wavy, m=1001, eq=total), SEARCH + WAVE),
     (problem(steep, m=1001), "by an interior-point method"),
     (problem(bq.black_box(near)), SEARCH + "a black box at the lower level"),
     (problem(leader=bq.black_box(near)), SEARCH + "a black box at the upper level"),

@@ -115,7 +115,7 @@ def test_ties_that_the_leader_feels_are_never_passed_over(monkeypatch):
     assert_allclose(bq.respond(problem, xu)[0, :, 0], 0, atol=1e-7)
     monkeypatch.setattr(conditions, "LARGEST", 50)
     with pytest.raises(ValueError, match="at most 50 where a nonlinear leader must choose among"):
-        bq.solve(problem)
+        bq.solve(homes(cost=lambda gap: gap.sum(1, keepdims=True) ** 2))
 
 
 @pytest.mark.slow
@@ -131,7 +131,7 @@ def test_a_linear_follower_past_the_dense_limit(monkeypatch):
 
 def test_a_follower_without_a_point_and_jit(monkeypatch):
     monkeypatch.setattr(choice, "SPARSE_ABOVE", 0)
-    assert bq.solve(homes(top=0.1)).status == bq.Status.FOLLOWER_INFEASIBLE
+    assert bq.solve(homes(top=0.1)).status == bq.Status.LOWER_INFEASIBLE
     assert jax.jit(lambda: bq.solve(homes()))().upper_value == bq.solve(homes()).upper_value
 
 

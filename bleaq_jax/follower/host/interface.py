@@ -11,6 +11,7 @@ from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
 Rows = TypeVar("Rows", bound=tuple)
+TOO_DENSE = "too large for dense algebra"
 
 
 class NotConvex(Exception):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.host.system import System, require_small
+from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality, primal, sqp
@@ -110,7 +110,7 @@ class Pieces:
     @cached_property
     def curvature(self) -> np.ndarray:
         """The Hessian of a quadratic F."""
-        require_small(self.system.layout, DENSE_WALK)
+        self.system.require_small(DENSE_WALK)
         weights, extra = np.eye(1, self.system.leader_scales.size)[0], self.size - self.excess.start
         return np.pad(self.system.hessian(self.system.zero, weights, 0), (0, extra))
 
@@ -146,7 +146,7 @@ class Pieces:
             else:
                 value, gradient = self._expanded(u, value, gradient)
         else:
-            require_small(system.layout, DENSE_WALK)
+            system.require_small(DENSE_WALK)
             (_, own, slopes), (terms, below) = system.leader(z), system.linearised(z)
             value, gradient[: z.size], rows = own[0], slopes[0], np.append(own[1:], terms)
             rows[: excess.size] -= excess
@@ -200,7 +200,7 @@ class Pieces:
             reached = self._frank_wolfe(point, goal, low, high, whole)
             if reached.outcome != Outcome.UNBOUNDED or self.linear or not goal.weight:
                 return reached
-        require_small(self.system.layout, DENSE_WALK)
+        self.system.require_small(DENSE_WALK)
         trusted = np.arange(self.size) < self.system.layout.v.stop
         simple = self.quadratic or (self.polyhedral and not goal.weight)
         program = sqp.Program(

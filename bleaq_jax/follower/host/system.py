@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bleaq_jax.follower.host.interface import TOO_DENSE, NotConvex
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.conditions import Layout
 from bleaq_jax.functions.extent import WIDE
@@ -32,14 +33,14 @@ class System:
     def __init__(self, oracle: Oracle, *, sparse: bool = False) -> None:
         model, self.oracle, self.sparse = oracle.model, oracle, sparse
         layout = self.layout = oracle.layout
-        if not sparse:
-            require_small(layout, "unless its derivatives are sparse and all its variables real")
         self.owners = owners_of(model.upper.formula, layout.leader_kinks)
         self.leader_inequalities = model.upper.formula.outline.inequalities
         degrees = degrees_of(model.lower.formula).degrees
         powers = degrees_of(model.lower.formula).powers
         self.curved = np.pad(powers[1:] > 1, (0, layout.rows + 1 - powers.size))  # of the rows
         self.polynomial = bool(powers[0] <= 2 and not self.curved.any())  # an LP or a QP
+        if not sparse:
+            self.require_small("unless its derivatives are sparse and its variables are not whole")
         # Whether the Hessian and the constraints' matrix are the same for all xu; and whether, what
         # is more, the conditions are affine in z.
         self.fixed = bool(self.polynomial and degrees[0, 2] <= 0 and (degrees[1:, 1] <= 0).all())
@@ -64,6 +65,18 @@ class System:
         self.low = np.append(low, np.full(rest, -np.inf)) / self.units
         self.high = np.append(high, np.full(rest, np.inf)) / self.units
         self.sample, self.zero = sample / self.units, np.clip(0, self.low, self.high)
+
+    def require_small(self, where: str) -> None:
+        """For dense algebra. The general search takes other followers, but is hopeless for a QP."""
+        if self.layout.size <= conditions.LARGEST:
+            return
+        if not self.polynomial:
+            raise NotConvex(TOO_DENSE)
+        raise ValueError(
+            f"this problem has {self.layout.size:,} variables and follower's constraints, and the "
+            f"exact follower takes at most {conditions.LARGEST:,} {where}. Split it, or try "
+            "BLEAQ(structure=False)."
+        )
 
     def _samples(self) -> Iterator[np.ndarray]:
         boxes = self.oracle.boxes
@@ -351,16 +364,6 @@ class System:
         jacobian = slopes * self.units
         jacobian /= self.scales[1:, None]
         return terms / self.scales, jacobian
-
-
-def require_small(layout: Layout, where: str) -> None:
-    """For dense algebra."""
-    if layout.size > conditions.LARGEST:
-        raise ValueError(
-            f"this problem has {layout.size:,} variables and follower's constraints, and the "
-            f"exact follower takes at most {conditions.LARGEST:,} {where}. Split it, or try "
-            "BLEAQ(structure=False)."
-        )
 
 
 def _power_of_two(x: Any) -> Any:

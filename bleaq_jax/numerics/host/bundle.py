@@ -15,7 +15,7 @@ from bleaq_jax.numerics.host.active_set import by_daqp
 from bleaq_jax.numerics.host.simplex import Outcome
 
 STEPS = 500
-TANGENTS = 40  # the latest, which are kept
+TANGENTS, RECENT = 40, 5  # the latest, which are kept; and which may tell the curvature
 SERIOUS = 0.1  # of the gain that it promised: a step that gains less leaves the centre where it is
 STIFFER = 4.0  # the most that one step adds to the curvature along it; the rest is a kink
 LOCALITY = 0.05  # of the quadratic: a tangent from far off is lowered by at least this much
@@ -64,10 +64,10 @@ def minimise(
         if trial is None:
             metric = _updated(metric, step.move, STIFFER * metric @ step.move)
             continue
-        change = np.append(1, step.prices) @ (trial.slopes - centre.slopes)
-        if not number and (bend := change @ step.move) > 0:
-            metric = bend / (step.move @ step.move) * np.eye(x.size)
-        metric, known = _updated(metric, step.move, change), [*known[1 - TANGENTS :], trial]
+        move, change = _secant(trial, [centre, *known[-RECENT:]], step.prices, metric)
+        if not number and (bend := change @ move) > 0:
+            metric = bend / (move @ move) * np.eye(x.size)
+        metric, known = _updated(metric, move, change), [*known[1 - TANGENTS :], trial]
         gained = centre.rows[0] - trial.rows[0] + penalties @ (broken(centre) - broken(trial))
         if gained >= SERIOUS * promised - least_gain / 10:
             centre = trial
@@ -88,8 +88,10 @@ def _step(
     errors = np.maximum(errors, LOCALITY * np.sum(apart @ metric * apart, axis=1))
     units, rows = np.sqrt(size / np.diagonal(metric)), centre.rows[1:]
     hessian = np.pad(metric * units * units[:, None] / size, (0, 1))
-    hessian[-1, -1] = 1e-4  # DAQP wants some
+    hessian[-1, -1] = 1e-3  # DAQP wants some
     cuts = np.column_stack([slopes * units / size, -np.ones(len(slopes))])
+    steepest = np.abs(cuts).max(axis=1)
+    cuts, errors = cuts / steepest[:, None], errors / steepest
     normals = np.pad(centre.slopes[1:] * units, ((0, 0), (0, 1)))
     norms = np.abs(normals).max(axis=1, initial=0)
     norms = np.where(norms > 0, norms, 1)
@@ -110,10 +112,27 @@ def _step(
     return None
 
 
+def _secant(
+    point: Point, others: list[Point], prices: np.ndarray, metric: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The move and the change in the Lagrangian's gradient, from the one of the `others` that most
+    likely lies on the same side of every kink."""
+    moves = np.array([point.x - other.x for other in others])
+    changes = np.array([np.append(1, prices) @ (point.slopes - other.slopes) for other in others])
+    lengths = np.sum(moves @ metric * moves, axis=1)
+    jumps = np.sum(np.linalg.solve(metric, changes.T).T * changes, axis=1)
+    ratios = np.divide(jumps, lengths, out=np.full(len(others), np.inf), where=lengths > 0)
+    chosen = 0 if ratios[0] < STIFFER**2 else np.argmin(ratios)
+    share = min(1, STIFFER / np.sqrt(ratios[chosen] or 1))
+    return moves[chosen], share * changes[chosen] + (1 - share) * metric @ moves[chosen]
+
+
 def _updated(metric: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
     """By BFGS, damped as Powell does, and in the same way against too much curvature."""
     expected = metric @ move
     old, new = move @ expected, move @ change
+    if not old > 0:
+        return metric
     wanted = np.clip(new, old / 5, STIFFER * old)
     if wanted != new:
         change = expected + (wanted - old) / (new - old) * (change - expected)
