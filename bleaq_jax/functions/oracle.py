@@ -105,7 +105,7 @@ class Oracle:
     def sparse_jacobian(self, z: np.ndarray, in_xu: bool = True) -> tuple[np.ndarray, Any]:
         """The follower's terms, and the Jacobian of those after f."""
         pattern: Any = self.pattern
-        count = pattern.count if in_xu else pattern.own
+        count = pattern.total if in_xu else pattern.own
         self.counter.charge(1, 1, count)
         terms, compressed = self.call(sparsity.products, (self.layout, count), z, pattern.colours)
         return terms, sparsity.jacobian_of(self.layout, pattern, compressed)

@@ -29,7 +29,7 @@ class Pattern(NamedTuple):
     columns: np.ndarray
     colours: np.ndarray  # of each column; -1 if it is empty. Those of `xu` come last
     own: int  # colours without those of `xu`
-    count: int
+    total: int
 
 
 def products(static: tuple[Layout, int], model: Model, z: Array, colours: Array) -> Any:
@@ -68,12 +68,13 @@ def pattern_of(layout: Layout, model: Model) -> Pattern | None:
     counts = [0]
     for group in (columns >= layout.n, columns < layout.n):
         named, inverse = np.unique(columns[group], return_inverse=True)
-        part = asdex.SparsityPattern.from_coo(rows[group], inverse, (found.shape[0], named.size))
+        entries = rows[group], inverse.astype(np.int32)
+        part = asdex.SparsityPattern.from_coo(*entries, (found.shape[0], named.size))
         chosen, count = asdex.color_cols(part) if named.size else (np.zeros(0, int), 0)
         colours[named] = counts[-1] + chosen
         counts.append(counts[-1] + int(count))
     pattern = Pattern(rows, columns, colours, max(counts[1], 1), max(counts[2], 1))
-    return pattern if pattern.count * layout.size <= MOST_ENTRIES else None
+    return pattern if pattern.total * layout.size <= MOST_ENTRIES else None
 
 
 def jacobian_of(layout: Layout, pattern: Pattern, compressed: np.ndarray) -> Any:

@@ -67,7 +67,7 @@ def test_the_jacobian_comes_whole_from_a_few_products():
     z = np.random.default_rng(0).uniform(size=oracle.layout.size)
     expected = oracle.call(conditions.follower_jacobian, oracle.layout, z)[1].T[1:]
     assert_allclose(oracle.sparse_jacobian(z)[1].toarray(), expected, atol=1e-14)
-    assert oracle.pattern.count <= 7  # although one constraint joins all homes
+    assert oracle.pattern.total <= 7  # although one constraint joins all homes
 
 
 def test_a_dense_follower_has_no_pattern():

@@ -64,7 +64,9 @@ class Newton(Convex):
 
     def program(self, z: np.ndarray) -> list[np.ndarray]:
         """Of the step from `z`."""
-        return self._program(self._at(z))
+        point = self._at(z)
+        self.matrices, self.current = self._matrices_at(point)[1], None
+        return self._program(point)
 
     def require_convex(self, z: np.ndarray) -> None:
         """A proof holds at every `xu`."""
@@ -87,7 +89,7 @@ class Newton(Convex):
         if anderson.fixed_point(correction, inverse(wish[unknowns]), enough) is not None:
             return wish[layout.x] - pulled[layout.x], True
         point = self._at(z)
-        self.matrices, self.stale = self._matrices(point.hessian, point.matrix), False
+        self.matrices, self.stale = self._matrices_at(point)[0], False
         return super().sensitivity(z, wish)
 
     def _curvature(self, hessian: Any) -> int:
@@ -130,9 +132,11 @@ class Newton(Convex):
         penalties, least, trail = np.zeros(layout.rows), point.error, list[Iterate]()
         for _ in range(STEPS):
             z[:], trail = point.z, [*trail[1 - CUTS :], point]
-            self.matrices = undamped = self._matrices(point.hessian, point.matrix)
+            undamped, damped = self._matrices_at(point)
+            self.matrices = undamped
             if reuse and self._follow(z):
                 return Outcome.OPTIMAL
+            self.matrices = damped
             found = self._step(point)
             if found.outcome != Outcome.OPTIMAL:
                 break
@@ -168,22 +172,25 @@ class Newton(Convex):
         unmet = np.where(system.is_equality, rows, np.maximum(rows, -z[layout.multipliers]))
         return max(np.abs(moved - v).max(), np.abs(unmet).max(initial=0))
 
-    def _program(self, point: Iterate, known: bool = False) -> list[np.ndarray]:
-        if not known:
-            self.matrices, self.current = self._matrices(point.hessian, point.matrix), None
-        if not self.matrices.definite:  # a little curvature keeps a step finite where f is flat
-            steepest = np.abs(point.terms[self.system.gradient]).max()
-            damping = DAMPING * (np.abs(point.hessian.diagonal()) + steepest)
-            if self.system.sparse and damping.any():
-                given = point.hessian, point.matrix, self.halted, damping
-                self.matrices = Matrices(SparseQuadratics(*given), None, False)
-            else:
-                self.matrices = self._matrices(with_diagonal(point.hessian, damping), point.matrix)
+    def _program(self, point: Iterate) -> list[np.ndarray]:
         return [part[0] for part in self._vectors(point.terms[None], point.z[self.system.layout.v])]
+
+    def _matrices_at(self, point: Iterate) -> tuple[Matrices, Matrices]:
+        """For sensitivities, and for a step, which a little curvature keeps finite where f is flat.
+        A sparse follower's factors are so dear that one set serves both."""
+        plain = self._matrices(point.hessian, point.matrix)
+        steepest = np.abs(point.terms[self.system.gradient]).max()
+        if plain.definite or plain.quadratics is None:
+            return plain, plain
+        damping = DAMPING * (np.abs(point.hessian.diagonal()) + steepest)
+        if not (self.system.sparse and damping.any()):
+            return plain, self._matrices(with_diagonal(point.hessian, damping), point.matrix)
+        damped = SparseQuadratics(point.hessian, point.matrix, self.halted, damping)
+        return (Matrices(damped, None, False),) * 2
 
     def _step(self, point: Iterate) -> Optimum:
         v = point.z[self.system.layout.v]
-        cost, low, high = self._program(point, known=True)
+        cost, low, high = self._program(point)
         if self.inside:
             for side in (low, high):
                 side[: v.size] = _short_of(side[: v.size], v)
@@ -257,7 +264,9 @@ class Newton(Convex):
     def _follow(self, z: np.ndarray) -> bool:
         """Try to solve in place with the last factors and the last active set."""
         system, layout = self.system, self.system.layout
-        if self.matrices is None or not self.matrices.definite:
+        if self.matrices is None or self.matrices.simplex or not self.matrices.quadratics:
+            return False
+        if not (self.matrices.definite or system.sparse):
             return False
         (unknowns, rows, inverse), trial = self._held(), z.copy()
         bounds, held = np.split(self.sides, [layout.variables])
@@ -273,6 +282,8 @@ class Newton(Convex):
             return -inverse(terms[1 + rows])
 
         def enough(values: np.ndarray, move: np.ndarray) -> bool:
+            if not self.matrices.definite:  # along ties a move is only rounding, magnified
+                return bool(np.abs(terms[1 + rows]).max() <= 10 * tolerances.SOLVED)
             return bool((np.abs(move) <= 10 * tolerances.EXACT * (1e-2 + np.abs(values))).all())
 
         if not unknowns.size or anderson.fixed_point(correction, z[unknowns], enough) is None:

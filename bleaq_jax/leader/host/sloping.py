@@ -24,12 +24,14 @@ def along_slopes(
     low, high = (np.where(frozen, start.z[x], side[x]) for side in (system.low, system.high))
     best, latest, trail = reduced.member(start), start, list[float]()
     by_xu, count = np.append(False, reduced.own_rows), system.leader_inequalities
+    patience = 2 * LOOK_BACK + low.size  # beyond, it only chases the follower's rounding
 
     def solved(at: np.ndarray) -> bundle.Point | None:
         nonlocal best, latest
         trail.append(best.value)
         lags = len(trail) > LOOK_BACK and trail[-LOOK_BACK] - best.value < (best.value - rival) / 10
-        if lags or halted() or np.abs(at).max() > tolerances.ENDLESS**0.5:
+        rests = len(trail) > patience and trail[-patience] - best.value < reduced.margin(best.value)
+        if lags or rests or halted() or np.abs(at).max() > tolerances.ENDLESS**0.5:
             raise StopIteration
         answer = row(follower.any_answer((at * system.units[x])[None], latest), 0)
         if answer.outcome != Outcome.OPTIMAL:
@@ -44,7 +46,7 @@ def along_slopes(
         defined = np.isfinite(rows).all() and np.isfinite(through).all()
         return bundle.Point(at, rows, np.array(through)) if defined else None
 
-    least_gain = reduced.margin(best.upper[0]) / system.leader_scales[0] / 100
+    least_gain = reduced.margin(best.upper[0]) / system.leader_scales[0] / 10
     with contextlib.suppress(StopIteration):
         bundle.minimise(solved, start.z[x], (low, high), count, least_gain)
     return best

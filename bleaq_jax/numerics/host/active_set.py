@@ -231,7 +231,7 @@ class Quadratics:
             found = self.on_set(cost[None], low[None], high[None], start[None], sides, rates)
             if found.optimal[0]:
                 return Optimum(Outcome.OPTIMAL, found.x[0], found.rates[0]), sides
-            before, changes = changes, np.count_nonzero(found.sides[0] != sides)
+            before, changes = changes, int(np.sum(found.sides[0] != sides))
             if not changes or (changes > before and matrices.is_sparse(self.matrix)):
                 break
             sides = found.sides[0]

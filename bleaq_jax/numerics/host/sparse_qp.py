@@ -90,8 +90,8 @@ class SparseQuadratics(Quadratics):
 
 
 def low_rank_blocks(hessian: Any) -> tuple[Any, Any]:
-    """`rest` and `root`, where the Hessian is `rest + root.T @ root`. The root takes the blocks that
-    nothing joins to others and that have a rank of under a quarter of their size."""
+    """The Hessian as `rest + root.T @ root`. The root takes the blocks that nothing joins to others
+    and that have a rank of under a quarter of their size."""
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -99,8 +99,8 @@ def low_rank_blocks(hessian: Any) -> tuple[Any, Any]:
     sizes, roots = np.bincount(labels)[labels], [sparse.csr_array((0, labels.size))]
     taken = np.zeros(labels.size, bool)
     for size in np.unique(sizes[(sizes > 4) & (sizes <= LARGEST_BLOCK)]):
-        members = np.flatnonzero(sizes == size)
-        members = members[np.argsort(labels[members], kind="stable")].reshape(-1, size)
+        chosen = np.flatnonzero(sizes == size)
+        members = chosen[np.argsort(labels[chosen], kind="stable")].reshape(-1, size)
         block, place = np.zeros((2, labels.size), int)
         block[members], place[members] = np.indices(members.shape)
         own, blocks = sizes[stored.row] == size, np.zeros((len(members), size, size))
