@@ -155,7 +155,7 @@ def charging(cars: int, hours: int = 24) -> Model:
     """A utility's hourly prices, to flatten the load of cars that each need a set charge."""
     rng = np.random.default_rng(cars)
     base = cars * (1 + 0.5 * np.sin(np.arange(hours) * 2 * np.pi / hours))
-    liking, need = rng.uniform(0, 0.3, (cars, hours)), rng.uniform(4, 10, cars)
+    liking, need = rng.uniform(0, 0.3, (cars, hours)), rng.uniform(4, 10, cars) * hours / 24
 
     def strain(x: Any, y: Any) -> Any:
         return (((base + y.sum(0)) / cars) ** 2).mean() + 0.5 * ((x - 0.3) ** 2).mean()
@@ -224,7 +224,8 @@ MODELS = {
     "Planning, LP": [partial(planning, size, False) for size in (10, 30)],
     "Planning, QP": [partial(planning, size, True) for size in (10, 30)],
     "Tolls": [partial(tolls, 6, 6), partial(tolls, 10, 18)],
-    "Charging": [partial(charging, 3), partial(charging, 30)],
+    "Charging": [partial(charging, 3), partial(charging, 30)]
+    + [partial(charging, cars, 6) for cars in (500, 5000)],
     "Lasso": [partial(lasso, 30)],
 }
 
