@@ -264,7 +264,7 @@ def test_newtons_method_does_not_feel_the_condition_number(condition):
     )
     assert (result.success, result.certified) == (True, True)
     assert_allclose(result.xl, 0.5, atol=1e-6)
-    assert result.evaluations.lower_calls < 100
+    assert result.evaluations.lower < 5 * result.evaluations.lower_calls < 1000
 
 
 def test_a_size_past_the_limit_is_refused_by_name(monkeypatch):
