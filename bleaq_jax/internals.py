@@ -184,8 +184,12 @@ def load_executable(dumped: Any, devices: Any) -> Any:
 @cache
 def _start_lapack() -> None:
     """JAX does this while lowering. A loaded program that calls LAPACK would crash without it."""
-    matrix = jax.ShapeDtypeStruct((2, 2), np.float32)
-    jax.jit(jax.lax.linalg.cholesky).lower(matrix)
+    try:
+        from jaxlib.lapack import prepare_lapack_call
+
+        prepare_lapack_call("potrf_ffi", np.float32)
+    except Exception:  # a first lowering takes longer than loading a small program
+        jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
 
 
 def gather_from_all_hosts(array: jax.Array) -> np.ndarray:

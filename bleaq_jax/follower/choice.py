@@ -136,9 +136,10 @@ def _may_use_either(read: Reading) -> bool:
 
 
 def _is_small_and_jumps(read: Reading) -> bool:
-    if read.outline.n + read.outline.m > FEW or not _may_use_either(read):
+    if read.outline.n + read.outline.m > FEW or not (read.trusted and read.outline.differentiable):
         return False
-    return not (read.continuous and degrees_of(read.model.upper.formula, True).continuous)
+    continuous = read.continuous and degrees_of(read.model.upper.formula, True).continuous
+    return not continuous and _may_use_either(read)
 
 
 def _is_large_and_separable(read: Reading) -> bool:
@@ -357,17 +358,20 @@ def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> F
 def account_of(model: Model, doubt: str = "") -> str:
     """The result's line on how the follower is solved. A `doubt` says why it is not trusted."""
 
-    def named(read: Reading) -> str:
-        way = way_for(read)
+    def named(read: Reading, way: Way) -> str:
         unproved = read.model.convex and not read.model.convex.proved
         name = way.name.replace("{unless}", UNPROVED if unproved else "")
         if "{obstacle}" in name:
             name = name.format(obstacle=doubt or _obstacle_in(read))
         inner = way.inner(read.model)
-        return name if inner is None else f"{name}, each {named(_inner_reading(inner, not doubt))}"
+        if inner is None:
+            return name
+        read = _inner_reading(inner, not doubt)
+        return f"{name}, each {named(read, way_for(read))}"
 
     reading = reading_of(model, not doubt)
-    return f"{way_for(reading).where.value}, {named(reading)}"
+    way = way_for(reading)
+    return f"{way.where.value}, {named(reading, way)}"
 
 
 def _obstacle_in(read: Reading) -> str:

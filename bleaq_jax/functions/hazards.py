@@ -12,6 +12,15 @@ _MOVES = {
     *("slice", "split", "concatenate", "stack", "pad", "squeeze", "reshape", "transpose", "rev"),
     *("broadcast_in_dim", "convert_element_type", "iota"),
 }
+# JAX has derivatives of every order for these, too.
+_FUNCTIONS = {"div", "exp", "expm1", "sqrt", "rsqrt", "tanh", "logistic", "integer_pow", "pow"}
+_CHOICES = {"max", "min", "select_n", "reduce_max", "reduce_min", "lt", "le", "gt", "ge", "eq"}
+
+
+def is_plainly_differentiable(tape: Tape) -> bool:
+    """Without a trial, which takes as long as loading a compiled search. Where unsure, no."""
+    known = _POLES | _ARITHMETIC | _SUMS | _MOVES | _FUNCTIONS | _CHOICES | {"reduce_prod"}
+    return all(step.primitive.name in known for step in tape.body.steps)
 
 
 def is_cheap(tape: Tape) -> bool:

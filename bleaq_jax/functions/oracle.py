@@ -177,10 +177,19 @@ class Oracle:
         return Oracle(model, self.compiler, self.counter)
 
     def call(self, function: Any, static: Any, *arguments: Any, **options: Any) -> Any:
+        return self.expect(function, static, *arguments, **options)(*arguments)
+
+    def expect(self, function: Any, static: Any, *arguments: Any, **options: Any) -> Any:
+        """Have a program compiled for such a call. Meanwhile Python can trace the next."""
         key = function, static, arguments[0].shape
         if key not in self._programs:
             self._programs[key] = self.compiler(function, static, self.model, *arguments, **options)
-        return self._programs[key](*arguments)
+        return self._programs[key]
+
+    def expect_values(self) -> None:
+        for level, side in enumerate(self.model.sides):
+            outline = side.formula.outline
+            self.expect(values, level, np.zeros((1, outline.n + outline.m), self.bounds[0].dtype))
 
     def batched(
         self, function: Any, static: Any, points: np.ndarray, level: int, derivatives: int = 0

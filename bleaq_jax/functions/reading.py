@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions import black_boxes, slips, tapes
+from bleaq_jax.functions import black_boxes, hazards, slips, tapes
 from bleaq_jax.functions.model import Formula, Model, Side, Traits
 from bleaq_jax.functions.operations import Outline
 from bleaq_jax.functions.samples import Params
@@ -259,11 +259,13 @@ def _with_derivatives(formula: Formula, order: int, data: Any) -> Formula:
         return jax.jvp(lambda *point: gradient(*point, *rest), (xu, xl), (xu, xl))
 
     types = (jax.ShapeDtypeStruct((size,), dtype) for size in (*outline[:2], outline.rows))
-    try:
-        closed = jax.make_jaxpr(gradient if order == 1 else curvature)(*types, _types(data))
-    except Exception:  # a callback, a `while_loop` or a custom rule may raise anything
-        return formula
-    rules = tapes.digest_of(closed) if formula.tape.custom else ""
+    rules = ""
+    if not hazards.is_plainly_differentiable(formula.tape):
+        try:
+            closed = jax.make_jaxpr(gradient if order == 1 else curvature)(*types, _types(data))
+        except Exception:  # a callback, a `while_loop` or a custom rule may raise anything
+            return formula
+        rules = tapes.digest_of(closed) if formula.tape.custom else ""
     marked = Formula(formula.tape, outline._replace(differentiable=True), rules)
     marked.outputs = formula.outputs  # keeps what JAX has just traced
     return marked

@@ -46,7 +46,7 @@ def device_account(method: Any, model: Model, doubt: str = "") -> str:
     if type(method) is not BLEAQ:
         return "on the device, by the method's own search"
     # Without another doubt, only float32 keeps a problem for the host from going there.
-    narrow = ONLY_FLOAT32 if runs_on_host(method, model) else ""
+    narrow = ONLY_FLOAT32 if not _is_float64(model) and runs_on_host(method, model) else ""
     return account_of(model, doubt or _doubt_of(method, model) or narrow)
 
 

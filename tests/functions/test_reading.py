@@ -264,3 +264,18 @@ def test_the_square_of_a_norm_is_a_quadratic(penalty):
 )
 def test_a_root_stays_where_it_matters(penalty, expected):
     assert_allclose(read(ridge(penalty)).outputs(1, np.zeros(1), -np.ones(4)), [expected])
+
+
+def test_what_is_taken_for_differentiable_without_a_trial_has_a_hessian():
+    def everything(xu, xl):
+        smooth = jnp.expm1(xl) / jnp.sqrt(xu) + jax.lax.rsqrt(xl) ** xu + jax.nn.sigmoid(xl) ** 3
+        kinked = jnp.where(xl < xu, jnp.maximum(xl, 1), jnp.minimum(jnp.tanh(xl), 1))
+        return jnp.prod(jnp.exp(smooth)) + jnp.max(kinked) - jnp.min(kinked)
+
+    level = bq.Level(everything, (np.ones(2), 2))
+    model = read(bq.Problem(level, level))
+    assert hazards.is_plainly_differentiable(model.lower.formula.tape)
+    assert model.lower.formula.outline.differentiable
+    xu, xl = np.array([1.5, 1.2]), np.array([1.3, 1.7])
+    found = jax.jit(jax.hessian(lambda xl: model.outputs(1, xu, xl)[0]))(xl)
+    np.testing.assert_allclose(found, jax.jit(jax.hessian(everything, 1))(xu, xl))

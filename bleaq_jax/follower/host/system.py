@@ -41,6 +41,9 @@ class System:
         self.polynomial = bool(powers[0] <= 2 and not self.curved.any())  # an LP or a QP
         if not sparse:
             self.require_small("unless its derivatives are sparse and its variables are not whole")
+            oracle.expect(conditions.follower_jacobian, layout, z := np.zeros(layout.size))
+            if model.upper.formula.outline.differentiable:
+                oracle.expect(conditions.leader_jacobian, layout, z, np.False_)
         # Whether the Hessian and the constraints' matrix are the same for all xu; and whether, what
         # is more, the conditions are affine in z.
         self.fixed = bool(self.polynomial and degrees[0, 2] <= 0 and (degrees[1:, 1] <= 0).all())

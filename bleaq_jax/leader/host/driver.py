@@ -31,6 +31,7 @@ class Hosted:
         self, oracle: Oracle, population: int | None, halted: Callable[[], Any], trusting: bool
     ) -> None:
         self.oracle, self.halted = oracle, halted
+        oracle.expect_values()
         self.reduced = ReducedProblem(oracle, follower_for(oracle, halted, trusting))
         self.plan = generation.plan_for(self.reduced, population)
         self.certified = self.reduced.certified
