@@ -17,6 +17,7 @@ from bleaq_jax.functions.oracle import EvaluationCounter, Oracle
 from bleaq_jax.leader.books import Knowledge, Limits
 from bleaq_jax.leader.host.driver import Hosted
 from bleaq_jax.leader.traced.bookkeeping import Method
+from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics.arrays import strongly_typed
 from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.result import Result, with_lower_solve
@@ -62,9 +63,11 @@ class Compiled:
         self.account = account  # of the follower; not in a program, which other models share
         self.method, self.model, self.steady = method, model, not model.calls_python
         model.require_plain()
-        # XLA compiles each while Python traces the next.
-        self.first = Program(begin, method, model, *start)
-        self.next = Program(advance, method, model, self.types(), ALL_ROUNDS)
+        # XLA compiles each while Python traces the next. The last must round as the search did, to
+        # report the very point that was checked, so only the first goes without optimising.
+        self.first = Program(begin, method, model, *start, seldom=True)
+        staged = type(method) is BLEAQ  # a subclass may have its own step
+        self.next = Program(advance, method, model, self.types(), ALL_ROUNDS, staged=staged)
         self.last = Program(finish, method, model, self.types())
         for program in (self.next, self.first, self.last):
             program.wait()

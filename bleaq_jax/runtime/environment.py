@@ -14,7 +14,12 @@ import jaxlib
 # The solver is about a thousand small kernels, on which XLA's defaults spend three times as long
 # compiling for no gain in running time. The first of these sets that XLA accepts is used on a CPU.
 # XLA drops barriers before it fuses, unless told not to; see `arrays.once`.
-LIGHT = {"xla_backend_optimization_level": 1, "xla_disable_hlo_passes": "cse_barrier_expander"}
+# It also cuts a program into 32 modules for LLVM, each of which begins as a copy of the whole.
+LIGHT = {
+    "xla_backend_optimization_level": 1,
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
 CPU_OPTIONS: tuple[dict[str, Any], ...] = (
     LIGHT | {"xla_cpu_use_fusion_emitters": False},
     LIGHT,
@@ -39,6 +44,11 @@ def compiler_options(barriers: bool = True) -> dict[str, Any]:
             continue
         return {k: v for k, v in options.items() if barriers or k != "xla_disable_hlo_passes"}
     return {}
+
+
+def unoptimised(options: dict[str, Any]) -> dict[str, Any]:
+    """For a third of the time to compile, and three times the time to run."""
+    return options and options | {"xla_backend_optimization_level": 0}
 
 
 def settings() -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
-"""Executables by key: from memory, else from disk, else compiled, two at a time."""
+"""Executables by key: from memory, else from disk, else compiled, several at a time."""
 
+import os
 import pickle
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -14,7 +15,7 @@ from bleaq_jax.runtime import cache, environment
 MOST_ON_A_SHELF = 8  # times its first size
 SPARE_BYTES = 2**26  # of programs that are kept packed in memory, for when the disk is not used
 
-_pool = ThreadPoolExecutor(2, "bleaq_jax")  # XLA releases the GIL
+_pool = ThreadPoolExecutor(min(max(os.cpu_count() or 0, 3), 6), "bleaq_jax")  # XLA releases the GIL
 _spare: dict[Hashable, bytes] = {}
 _lock = threading.RLock()
 
@@ -62,6 +63,9 @@ class Executable(NamedTuple):
 
     def __call__(self, *arguments: Any) -> Any:
         return self.job.result()(*arguments)
+
+    def apply(self, *trees: Any) -> Any:
+        return self(*jax.tree.leaves(trees))
 
 
 def stored(key: Key, devices: Sequence[Any]) -> Executable | None:

@@ -1,7 +1,8 @@
 """A model's side of a program that was compiled apart: one small executable for each request."""
 
 import ctypes
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from typing import Any
 
 import jax
@@ -14,6 +15,14 @@ from bleaq_jax.runtime import environment, executables
 from bleaq_jax.runtime.executables import Executable, Key, Shelf, types_of
 
 _shelf = Shelf(2)  # a model has two formulas
+
+
+def requests_in(jaxpr: Any) -> Iterator[int]:
+    for equation in jaxpr.eqns:
+        if equation.primitive is internals.foreign_call:
+            yield equation.params["code"]
+        for inner in internals.inner_jaxprs(equation):
+            yield from requests_in(inner)
 
 
 def parts_for(model: Model, codes: Iterable[int]) -> dict[int, Executable]:
@@ -69,18 +78,19 @@ def server(model: Model, parts: dict[int, Executable]) -> Callable[[int, int, in
         [jax.device_put(np.asarray(leaf), device) for leaf in jax.tree.leaves(model.data(level))]
         for level in (0, 1)
     ]
-    table = {}
-    for code, part in parts.items():
+
+    @cache
+    def entry(code: int) -> tuple[Any, ...]:  # more `parts` may come later
         request = Request.of(code)
         given, returned = request.types(model.sides[request.level].formula.outline)
         block: Any = np.dtype((given.dtype, given.shape))
         kind = np.ctypeslib.as_ctypes_type(block)
         size = returned.size * returned.dtype.itemsize
-        table[code] = part.job.result(), kind.from_address, size, data[request.level]
+        return parts[code].job.result(), kind.from_address, size, data[request.level]
 
     def answer(code: int, source: int, target: int) -> None:
-        compiled, view, size, leaves = table[code]
         with jax.enable_x64(wide):  # this is one of XLA's threads
+            compiled, view, size, leaves = entry(code)
             result = compiled(np.array(view(source)), *leaves).block_until_ready()
         ctypes.memmove(target, result.unsafe_buffer_pointer(), size)
 

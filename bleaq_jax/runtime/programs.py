@@ -6,13 +6,14 @@ both are fused into one program in the background. That replaces the parts only 
 same bits. Elsewhere, the program is fused from the start.
 """
 
+import gc
 import pickle
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -22,10 +23,11 @@ from bleaq_jax import internals
 from bleaq_jax.functions import black_boxes
 from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics.arrays import is_key
-from bleaq_jax.runtime import bridge, environment, executables, fusing, parts, progress
+from bleaq_jax.runtime import bridge, environment, executables, fusing, parts, progress, stages
 from bleaq_jax.runtime.executables import Executable, Key, Shelf, pop_oldest, types_like, types_of
 
 REQUEST_SECONDS = 1e-4  # what a call from solver to model costs, beyond the model's own work
+STEP_REQUESTS = 10  # as many as cost the same as the host's calls of one step's stages
 WORTH_FUSING = 0.1  # the share of a program's time that those calls must take
 PATIENCE = 2.0  # seconds lost in them, after which even a first solve is worth fusing
 FEW_REQUESTS = 50  # a program that makes fewer has nothing to gain
@@ -60,6 +62,18 @@ def _waiting() -> Iterator[None]:
         _thread.waited = before + time.perf_counter() - start
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that last. Looking for cycles among them takes a sixth of it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 @dataclass
 class History:
     """How one program for one model has been used in this process."""
@@ -75,7 +89,9 @@ class History:
 class Program:
     """`function(static, model, *arguments)` for arguments of the types given here.
 
-    Making one starts whatever has to be compiled, and calling it waits for that.
+    Making one starts whatever has to be compiled, and calling it waits for that. While solver and
+    model are apart, a `staged` one is the `stages` of BLEAQ's step, and one that runs `seldom` is
+    compiled without optimising.
     """
 
     @_waiting()
@@ -87,12 +103,12 @@ class Program:
         *arguments: Any,
         devices: Sequence[Any] = (),
         small: bool = False,
+        staged: bool = False,
+        seldom: bool = False,
     ) -> None:
-        self.function, self.static, self.small = function, static, small
+        self.function, self.static, self.small, self.seldom = function, static, small, seldom
         self.devices = devices or [environment.default_device()]
-        kind = "small" if small else function.__name__
-        self.shelf = _shelves.setdefault(kind, Shelf(SMALL_PROGRAMS if small else 1))
-        self.key = self._key(model, arguments)
+        self.key = self._key(function, model, arguments)
         self.history = _histories[self.key.value] = _histories.pop(self.key.value, History())
         self.history.uses += 1
         if len(_histories) > REMEMBERED:
@@ -100,36 +116,41 @@ class Program:
 
         self.parts: dict[int, Executable] | None = None
         self.served: tuple[Model, Callable[..., None]] | None = None
-        fused = self._find(self.key) if self.history.fused and not model.calls_python else None
+        self.stages: dict[Any, Executable] = {}  # those that it has needed, by their function
+        findable = self.history.fused and not model.calls_python
+        fused = self._find(function, self.key) if findable else None
         if fused is None and not devices and _can_split(model):
             self.history.fused = False
-            key = self._key(model.remote(), arguments)
-            self.executable = self._find(key) or self._compile(key, model.remote(), arguments)
-            self.parts = parts.parts_for(model, self.executable.notes[0])
+            self.parts = {}
+            if staged:
+                self.executable = self._stages(model, None, arguments[0])[-1]
+            else:
+                self.executable = self._solver(model, function, *arguments)
+            self._add_parts(model)
         else:
-            fused = fused or self.shelf.get(self.key.value)
-            self.executable = fused or self._compile(self.key, model, arguments)
-
-    @property
-    def output_types(self) -> Any:
-        return self.executable.notes[1]
+            fused = fused or self._shelf(function).get(self.key.value)
+            self.executable = fused or self._compile(function, self.key, model, arguments)
+        self.output_types = arguments[0] if self.stages else self.executable.notes[1]
+        self.ready = False
 
     @_waiting()
     def wait(self) -> "Program":
         try:
-            for executable in (self.executable, *(self.parts or {}).values()):
+            solvers = self.executable, *self.stages.values()
+            for executable in (*solvers, *(self.parts or {}).values()):
                 executable.job.result()
+            self.ready = True
         finally:
             progress.end_notice()
         return self
 
     def __call__(self, model: Model, *arguments: Any) -> Any:
-        if not self.executable.job.done():
+        if not self.ready:
             self.wait()
         if self.parts is None:
-            return self.executable(*jax.tree.leaves((model, arguments)))
-        if not self.parts:
-            return self.executable(*jax.tree.leaves((model.remote(), arguments)))
+            return self.executable.apply(model, *arguments)
+        if not (self.parts or self.stages):
+            return self.executable.apply(model.remote(), *arguments)
         outputs, requests = self._in_parts(model, arguments)
         if requests >= FEW_REQUESTS:
             self._fuse(model, arguments, outputs)
@@ -149,47 +170,99 @@ class Program:
                     guard()
             serve(*request)
 
-        guards, start = black_boxes.guards_here(), time.perf_counter()
+        def programs(phase: int) -> list[Executable]:
+            self.history.requests += STEP_REQUESTS
+            functions = stages.functions_for(phase)
+            if not all(function in self.stages for function in functions):
+                self._stages(model, phase, self.output_types)
+                self._add_parts(model)
+                self.wait()
+            return [self.stages[function] for function in functions]
+
+        guards, clock = black_boxes.guards_here(), Clock()
+        apply = partial(stages.advance, programs) if self.stages else self.executable.apply
         with bridge.connected(answer) as ticket:
-            leaves = jax.tree.leaves((model.remote(ticket), arguments))
-            outputs = jax.block_until_ready(self.executable(*leaves))
+            outputs = jax.block_until_ready(apply(model.remote(ticket), *arguments))
         self.history.requests += requests
-        self.history.seconds += time.perf_counter() - start
+        self.history.seconds += clock()
         return outputs, requests
 
     def _fuse(self, model: Model, arguments: Any, outputs: Any) -> None:
         """Order the fused form when it is due, and take it once it has given these `outputs`."""
-        history, forms = self.history, {code: p.notes for code, p in (self.parts or {}).items()}
+        history = self.history
         if content := fusing.Job.collect(self.key.value):
             fused = executables.unpacked(content, self.devices)
-            if fused and _same_bits(fused(*jax.tree.leaves((model, arguments))), outputs):
+            if fused and _same_bits(fused.apply(model, *arguments), outputs):
                 executables.keep_under(self.key, content)
-                self.executable, self.parts = self.shelf.put(self.key.value, fused), None
-                history.fused = True
+                self.executable = self._shelf(self.function).put(self.key.value, fused)
+                self.parts, history.fused = None, True
             return
         lost = history.requests * REQUEST_SECONDS
         due = (history.uses > 1 or lost > PATIENCE) and lost > WORTH_FUSING * history.seconds
         busy = fusing.Job.current is not None and fusing.Job.current.key == self.key.value
-        if due and not (history.tried or busy) and self.key.text and all(forms.values()):
+        if due and not (history.tried or busy) and self.key.text and fusing.is_possible():
             history.tried = True
+            needed = parts.parts_for(model, self._codes() | self._rare_codes(model))
+            forms = {code: part.notes for code, part in needed.items()}
+            if not all(forms.values()):
+                return
             upper, lower = (
                 side._replace(formula=fusing.Exported(side.formula.outline, forms))
                 for side in model.sides
             )
             types = types_like((Model(upper, lower, model.params), *arguments))
             try:
-                if fusing.is_possible():
-                    fusing.Job(self.key.value, self.function, self.static, types)
+                fusing.Job(self.key.value, self.function, self.static, types)
             except (OSError, pickle.PicklingError, TypeError):  # the parts go on serving
                 return
 
-    def _key(self, model: Model, arguments: Any) -> Key:
+    @_waiting()
+    def _stages(self, model: Model, phase: int | None, state: Any) -> list[Executable]:
+        made: list[Executable] = []
+        for function in stages.functions_for(phase):
+            if function not in self.stages:
+                arguments = stages.arguments_after(state, made)
+                self.stages[function] = self._solver(model, function, *arguments)
+            made.append(self.stages[function])
+        return made
+
+    def _solver(self, model: Model, function: Any, *arguments: Any) -> Executable:
+        key = self._key(function, remote := model.remote(), arguments)
+        return self._find(function, key) or self._compile(function, key, remote, arguments)
+
+    def _codes(self) -> set[int]:
+        solvers = self.executable, *self.stages.values()
+        return {code for solver in solvers for code in solver.notes[0]}
+
+    @_waiting()
+    def _rare_codes(self, model: Model) -> set[int]:
+        """The requests of the stages that no run has needed yet, which the fused form has too."""
+        if not self.stages:
+            return set()
+        state, codes = self.output_types, set[int]()
+        usual = [self.stages[function] for function in stages.functions_for(None)]
+        for place, function in stages.rare_functions(state):
+            arguments = model.remote(), *stages.arguments_after(state, usual[:place])
+            traced = fusing.flat_trace(function, self.static, arguments)
+            codes.update(parts.requests_in(traced.jaxpr.jaxpr))
+        return codes
+
+    @_waiting()
+    def _add_parts(self, model: Model) -> None:
+        if self.parts is not None:
+            self.parts.update(parts.parts_for(model, sorted(self._codes())))
+
+    def _shelf(self, function: Any) -> Shelf:
+        kind = "small" if self.small else function.__name__
+        return _shelves.setdefault(kind, Shelf(SMALL_PROGRAMS if self.small else 1))
+
+    def _key(self, function: Any, model: Model, arguments: Any) -> Key:
         structure, types = types_of((model, arguments))
-        value = self.function, self.static, structure, types, environment.settings()
+        value = function, self.static, structure, types, environment.settings()
 
         def text() -> str:
             formulas = [getattr(side.formula, "digest", side.formula) for side in model.parts]
-            name = f"{self.function.__module__}.{self.function.__name__}"
+            name = f"{function.__module__}.{function.__name__}"
             tree = jax.tree.structure(arguments)
             return f"{name} {self.static!r} {formulas} {model.traits} {model.convex} {tree} {types}"
 
@@ -198,25 +271,29 @@ class Program:
             value, text if _is_ours(self.static) and (remote or not model.calls_python) else None
         )
 
-    def _find(self, key: Key) -> Executable | None:
-        if found := self.shelf.get(key.value):
+    def _find(self, function: Any, key: Key) -> Executable | None:
+        if found := self._shelf(function).get(key.value):
             return found
         found = executables.stored(key, self.devices)
-        return found and self.shelf.put(key.value, found)
+        return found and self._shelf(function).put(key.value, found)
 
-    def _compile(self, key: Key, model: Model, arguments: Any) -> Executable:
+    def _compile(self, function: Any, key: Key, model: Model, arguments: Any) -> Executable:
         if not self.small:
             progress.begin_notice()
         try:
-            traced = fusing.flat_trace(self.function, self.static, (model, *arguments))
-            lowered = traced.lower()
+            with _without_collecting():
+                traced = fusing.flat_trace(function, self.static, (model, *arguments))
+                lowered = traced.lower()
         except BaseException:
             progress.end_notice()
             raise
-        notes = sorted(set(_requests(traced.jaxpr.jaxpr))), types_like(traced.out_info)
+        notes = sorted(set(parts.requests_in(traced.jaxpr.jaxpr))), types_like(traced.out_info)
         custom = any(side.formula.tape.custom for side in model.sides if key is self.key)
         options = environment.compiler_options(barriers=not (custom or self.small))
-        return self.shelf.put(key.value, executables.compile_soon(key, lowered, options, notes))
+        if self.seldom and key is not self.key:
+            options = environment.unoptimised(options)
+        executable = executables.compile_soon(key, lowered, options, notes)
+        return self._shelf(function).put(key.value, executable)
 
 
 def run(function: Any, static: Any, model: Model, *arguments: Any, whole: bool = False) -> Any:
@@ -234,7 +311,10 @@ def run(function: Any, static: Any, model: Model, *arguments: Any, whole: bool =
 
 
 class Binder:
-    """Makes functions of their arguments alone, from NumPy to NumPy, that are cheap to call."""
+    """Makes functions of their arguments alone, from NumPy to NumPy, that are cheap to call.
+
+    A small one is compiled in the background until its first call.
+    """
 
     def __init__(self) -> None:
         self.device = internals.side_device() or environment.default_device()
@@ -255,9 +335,11 @@ class Binder:
         with jax.default_device(self.device):  # which is in the key: a callback shares the program
             options: Any = {"devices": [self.device], "small": True}
             program = Program(function, static, there, *arguments, **options)
-        compiled = program.wait().executable.job.result()
+        compiled = None
 
         def call(*arguments: Any) -> Any:
+            nonlocal compiled
+            compiled = compiled or program.wait().executable.job.result()
             outputs = compiled(*data, *arguments)
             return (
                 jax.tree.map(np.asarray, outputs) if type(outputs) is tuple else np.asarray(outputs)
@@ -298,14 +380,6 @@ def _is_ours(static: Any) -> bool:
     if isinstance(static, tuple):
         return all(map(_is_ours, static))
     return type(static).__module__.split(".")[0] in ("bleaq_jax", "builtins", "jax")
-
-
-def _requests(jaxpr: Any) -> Iterator[int]:
-    for equation in jaxpr.eqns:
-        if equation.primitive is internals.foreign_call:
-            yield equation.params["code"]
-        for inner in internals.inner_jaxprs(equation):
-            yield from _requests(inner)
 
 
 def _same_bits(a: Any, b: Any) -> bool:

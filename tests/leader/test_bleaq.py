@@ -120,6 +120,17 @@ def test_without_derivatives_the_elite_stays_on_a_tie():
 
 
 @pytest.mark.slow
+def test_without_derivatives_a_small_problem_takes_few_evaluations():
+    upper = bq.Level(lambda xu, xl: (xu[0] - 1) ** 2 + (xl[0] - 2) ** 2, (-3, 3))
+    lower = bq.Level(lambda xu, xl: jnp.cosh(xl[0] - xu[0]), (-3, 3))
+    problem, method = bq.Problem(upper, lower), bq.BLEAQ(derivatives=False)
+    results = [bq.solve(problem, method, seed=seed) for seed in range(5)]
+    assert_allclose([result.upper_value for result in results], 0.5, atol=1e-6)
+    assert all(result.success for result in results)
+    assert np.median([sum(result.evaluations[:2]) for result in results]) < 3500
+
+
+@pytest.mark.slow
 def test_a_flat_follower_without_derivatives_never_flatters_the_leader():
     upper = bq.Level(lambda x, y, _: (x[0] - 1) ** 2 + (y[0] - 2) ** 2, (-3, 3))
     lower = bq.Level(lambda x, y, power: jnp.abs(y[0] - x[0]) ** power, (-3, 3))

@@ -1,5 +1,6 @@
 """Compiled programs in memory and on disk, apart and fused."""
 
+import gc
 import io
 import os
 import sys
@@ -157,6 +158,19 @@ def test_the_fused_program_takes_over_only_with_the_same_bits(restart, monkeypat
         np.testing.assert_allclose(again.psi(again.psi.low), result.psi(result.psi.low), atol=1e-12)
     (same,) = verdicts
     assert {function.__name__ for function in calls} == {"begin", "begin" if same else "advance"}
+
+
+def test_a_run_that_never_restarts_gets_no_program_for_that(monkeypatch):
+    asked, solver = [], programs.Program._solver
+
+    def noted(program, model, function, *arguments):
+        asked.append(function.__name__)
+        return solver(program, model, function, *arguments)
+
+    monkeypatch.setattr(programs.Program, "_solver", noted)
+    assert bq.solve(bq.suites.smd(1, 2, 2).problem).success
+    assert asked == ["begin", "order", "solve", "absorb", "conclude", "finish"]
+    assert gc.isenabled()
 
 
 @pytest.mark.usefixtures("folder", "restart")

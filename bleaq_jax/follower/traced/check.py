@@ -87,9 +87,7 @@ def check_effort(task: Task, lanes: int, has_alternatives: Array | bool) -> Effo
     dim = task.lower.dim
     samples = jnp.asarray(max(8, 64 // dim) if task.lower.expensive else 32 if dim <= 12 else 4)
     bar, yes = jnp.full((len(Pass), lanes), jnp.inf, float), jnp.ones((), bool)
-    return Effort(
-        wanted, bar, samples, tilt, lane >= 0, careful=yes, probes_leaps=yes, surrogates=yes
-    )
+    return Effort(wanted, bar, samples, tilt, lane >= 0, yes, yes, yes, -bar[0], jnp.zeros(()))
 
 
 def within(task: Task, effort: Effort, meter: Meter) -> Effort:

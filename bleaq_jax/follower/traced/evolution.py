@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bleaq_jax.functions.evaluation import Meter, evaluate
-from bleaq_jax.functions.scaling import Player
+from bleaq_jax.functions.scaling import BLOCK, Player
 from bleaq_jax.numerics import variation
 from bleaq_jax.numerics.arrays import choose, largest, take
 from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.loops import in_blocks
 from bleaq_jax.numerics.traced.ranking import fitness, is_feasible
 
 VARIANCE_STOP = 1e-3  # a population this tight sits in one basin
@@ -50,6 +51,7 @@ def evolve(
 
     def generation(carry: tuple) -> tuple:
         members, scores, running, meter, number = carry
+        running &= number < course.samples + course.generations  # a block may go on past the end
         fresh = randomness.fork(stream, number)
         draw = randomness.uniform(fresh, (lanes, size, dim))
 
@@ -63,7 +65,10 @@ def evolve(
             children = jax.vmap(_breed, (0, 0, 0, None))(members, scores, draw, choices)
             return player.box.clip(children)
 
-        children = lax.cond(number < course.samples, sample, breed)
+        if player.eager:
+            children = jnp.where(number < course.samples, sample(), breed())
+        else:
+            children = lax.cond(number < course.samples, sample, breed)
         values, meter = evaluate(player, xu[:, None], children, running[:, None], meter)
         score = fitness(values[..., 0], player.violation(values))
         # Plain values favour the incumbent's own slopes over the rim of a narrow basin.
@@ -83,8 +88,8 @@ def evolve(
         return jnp.any(running) & (number < course.samples + course.generations) & ~meter.refused
 
     empty = jnp.zeros((lanes, size, dim)), jnp.zeros((lanes, size))
-    members, scores, _, meter, _ = lax.while_loop(
-        unfinished, generation, (*empty, active, meter, 0)
+    members, scores, _, meter, _ = in_blocks(
+        unfinished, generation, (*empty, active, meter, 0), BLOCK if player.eager else 1
     )
     return jax.vmap(take)(members, jnp.argmin(scores, axis=1)), meter
 

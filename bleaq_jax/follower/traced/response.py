@@ -59,6 +59,8 @@ class Effort(NamedTuple):
     careful: Array  # descend to the last digits
     probes_leaps: Array  # and make sure that each descent has not ended early on a flat follower
     surrogates: Array  # if not, evolution does all the work
+    tied_at: Array  # (lanes,): an answer that costs less than this has no tie worth breaking
+    enough: Array  # a step that ends a descent, if that is longer than its noise
 
 
 class Response(NamedTuple):
@@ -173,6 +175,10 @@ def solve_followers(
             jnp.where(number == Pass.WARM, start.cold, ~onward | (number > Pass.TRIM)),
         )
         aim = _aim(task, effort, number, active & _is_at_a_tip(best))
+        if not task.lower.exact:  # the last digits of a descent cost as much as the first
+            settled = best.solved.smooth & best.solved.converged & (best.violation == 0)
+            settled &= (number >= Pass.SMOOTH) & (number <= Pass.ROAM)
+            aim = aim._replace(known=jnp.where(settled[:, None], best.solved.xl, jnp.nan))
         if task.lower.convex:
             last, findings, meter = lax.cond(
                 number == Pass.WARM,
@@ -196,7 +202,8 @@ def solve_followers(
         due = jnp.where((passes == Pass.HOP)[:, None], wanted & stuck, due)
         if task.lower.convex:
             due &= _is_open(task, best, effort.careful)
-        due &= (passes > number)[:, None] & ((passes < Pass.TILT)[:, None] | (best.violation == 0))
+        may_tie = (best.violation == 0) & (best.cost >= effort.tied_at)
+        due &= (passes > number)[:, None] & ((passes < Pass.TILT)[:, None] | may_tie)
         following = jnp.argmax(jnp.any(due, axis=1))
         return best, last, following, take(due, following), meter
 
@@ -286,6 +293,7 @@ def _aim(task: Task, effort: Effort, number: Array, tips: Array) -> Aim:
     weight = (number == Pass.EASE) * tilt + (number == Pass.TRIM) * tilt**2
     weight += (number == Pass.TILT) * FIRST_TILT * effort.tilt
     tolerance = jnp.where(effort.careful & exact, 32 * eps(), task.lower.noise)
+    tolerance = jnp.maximum(tolerance, effort.enough)
     # An indifferent follower's gradient is rounding noise, which must not undo a broken tie.
     # Values cannot mislead in that way, but each step costs more.
     probing = number < Pass.TILT if exact else effort.careful | (number == Pass.POLISH)

@@ -23,6 +23,7 @@ from bleaq_jax.numerics.traced.loops import in_blocks
 DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
 DENSE_CONSTRAINED_UP_TO = 128  # with more constraints than a low-rank model can learn
 FAINT = 2.0**-10  # a constraint with a smaller gradient is judged by its distance
+CLOSE, HOMING = 3e-3, 0.1  # of the box; and the share of that distance which a step would leave
 RUNAWAY = 1e9  # start regions: a follower that goes further is unbounded
 
 
@@ -47,6 +48,7 @@ class Aim(NamedTuple):
     probes_leaps: Array  # take such a step before ending, too
     awaited: Array  # (lanes,): those that the batch waits for, beyond twice the median descent
     moves: Array  # if not, only evaluate the start
+    known: Any = None  # (lanes, m): a minimum that need not be found again, or NaN
 
 
 class Solved(NamedTuple):
@@ -119,6 +121,8 @@ def descend(
 
         point, meter = _observe(task, xu, xl, aim, running, needed, meter)
         descents, zoom, still = advance(descents, point, zoom, running, runaway)
+        if aim.known is not None:
+            still &= ~_is_homing(descents, aim.known)
         return descents, still | paused, meter, iteration + 1, typical, zoom
 
     def unfinished(carry: tuple) -> Array:
@@ -137,11 +141,18 @@ def descend(
         slope=largest(jacobian[:, 0]),
         distance=largest(jnp.where(zoom[:, 1:] > 1, lower.excess(values), 0)),
         metric=descents.model.metric,
-        converged=~running,
+        converged=~running if aim.known is None else ~running & ~_is_homing(descents, aim.known),
         smooth=local.is_smooth(setting, descents) & jnp.all(zoom == 1, axis=1),
         unbounded=largest(descents.point.x) > runaway,
     )
     return solved, meter
+
+
+def _is_homing(descents: local.Descent, known: Array) -> Array:
+    """Which are close to the `known` minimum, with a model whose own minimum is much closer."""
+    apart = descents.point.x - known
+    ahead = largest(apart + descents.plan.direction)
+    return (largest(apart) < CLOSE) & (ahead < HOMING * largest(apart))
 
 
 def _zoom(point: Point, count: int) -> Array:

@@ -186,15 +186,19 @@ def is_crowded(basins: Basins, rugged: Array) -> Array:
     return (scattered | (basins.found >= MANY)) & ~basins.kinked & ~valley
 
 
+def short_patience(task: Task) -> int:
+    """The generations that breeding gets where it is expensive, or unlikely to find anything."""
+    return 6 + 2 * min(task.upper.dim, 7)
+
+
 def _patience(task: Task, basins: Basins, collapsed: Array) -> Array:
     """How many generations without a gain end the search, where no optimum is certified."""
     n = task.upper.dim
     patience = jnp.where(collapsed, 4, jnp.where(basins.found > 1, min(16 + 4 * n, 50), 12))
     # Gains that trickle in, as along a jump, are far apart: wait longer than they have lasted.
     patience = jnp.maximum(patience, jnp.minimum(3 * (basins.quiet - basins.still), LONGEST_WAIT))
-    # Waiting is for breeding to find something, which is too expensive or too unlikely here.
     futile = task.expensive or n > BREEDING_UP_TO
-    return jnp.minimum(patience, 6 + 2 * min(n, 7)) if futile else patience
+    return jnp.minimum(patience, short_patience(task)) if futile else patience
 
 
 def _descents_wanted(task: Task, basins: Basins, elite: Array, rugged: Array) -> Array:

@@ -36,21 +36,21 @@ def explore(task: Task, elite: Array, count: int, stream: Array) -> Array:
 
 
 def screen(
-    task: Task, population: Pair, brood: Brood, lanes: int, trusted: Array, meter: Meter
+    task: Task, bar: Array, brood: Brood, lanes: int, trusted: Array, meter: Meter
 ) -> tuple[Brood, Array, Meter]:
     """Fill `lanes` from the brood, with those that Ψ rates best if it is `trusted`.
 
     Also returns which of them to solve. Where evaluations are expensive, even a rough Ψ is worth
-    following, and only the few that it expects among the best members are solved.
+    following, and only the few that it expects to pass the `bar` are solved.
     """
-    trusted |= task.expensive
+    trusted = bar > -jnp.inf if task.expensive else trusted
     values, meter = evaluate(task.upper, brood.xu, brood.predicted, trusted, meter)
     order = jnp.arange(values.shape[0])
     score = jnp.where(trusted, leader_score(task, values, jnp.zeros(order.size)), order)
     chosen = best_first(score, lanes)
     if not task.expensive:
         return take(brood, chosen), jnp.ones(lanes, bool), meter
-    promising = (take(score, chosen) < population.score[2]) & (order[:lanes] < lanes // 4)
+    promising = (take(score, chosen) < bar) & (order[:lanes] < lanes // 4)
     return take(brood, chosen), promising, meter
 
 

@@ -72,7 +72,8 @@ def effort_for(
     bar = jnp.where(exploring, jnp.inf, bar)
     careful, yes = known.ruggedness > 0, jnp.ones((), bool)
     samples = (2 if task.lower.expensive else 16) << jnp.clip(known.ruggedness - 3, 0, 3)
-    return Effort(wanted, bar, samples, jnp.ones(active.size), lane >= 0, careful, ~yes, yes)
+    tilt, anywhere = jnp.ones(active.size), jnp.full(active.size, -jnp.inf, float)
+    return Effort(wanted, bar, samples, tilt, lane >= 0, careful, ~yes, yes, anywhere, 0 * tilt[0])
 
 
 def learn(task: Task, known: Experience, response: Response, active: Array) -> Experience:

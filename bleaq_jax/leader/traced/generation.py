@@ -1,7 +1,7 @@
 """One generation of the leader: which followers to solve, and what to make of their answers."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from bleaq_jax.numerics.traced.ranking import best_first, gains, is_feasible
 
 LEAST_GAIN = 1e-10  # of F's variation, for a new elite where ties are found from samples
 RESTORING = 30  # steps in which a refiner must reach a feasible pair, once the elite is one
+RESTING = 4  # generations for each brood, where an expensive one has long brought nothing
 
 
 class Batch(NamedTuple):
@@ -33,6 +34,7 @@ class Batch(NamedTuple):
     active: Array  # (lanes,)
     meter: Meter
     predicted: Array  # the fitness of a restart's offspring, on Ψ
+    tied_at: Any = None  # (lanes,): the follower's value of a tie that is suspected
 
 
 def unranked(parts: Parts) -> Array:
@@ -61,7 +63,8 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
     everyone = foresee(parts, state, join(children, explorers))
     brood, active = take(everyone, slice(bred)), jnp.ones(lanes, bool)
     if parts.psi:
-        brood, active, meter = screen(task, population, brood, lanes, state.trusted, meter)
+        bar = _bar(parts, state)
+        brood, active, meter = screen(task, bar, brood, lanes, state.trusted, meter)
     brood = join(brood, take(everyone, slice(bred, None)))
     start = jnp.where(state.trusted, brood.predicted, brood.copied)
     if not state.refiners:
@@ -85,6 +88,20 @@ def propose(parts: Parts, state: State, stream: Array, meter: Meter) -> Batch:
     active = jnp.concatenate([trying, active, repeat(exploring, layout.explorers)])
     return Batch(
         join(Brood(xu, guess, guess), brood), join(guess, start), active, meter, unranked(parts)
+    )
+
+
+def _bar(parts: Parts, state: State) -> Array:
+    """The fitness that makes an offspring worth an expensive solve. Refiners leave breeding only
+    the job of finding a new elite; without them it must also draw the population together."""
+    score, still = state.population.score, state.basins.still
+    if not parts.refinement:
+        return score[2]
+    # Once breeding has had its time, the search only goes on for the sake of its descents.
+    rests = (still > basins.short_patience(parts.task)) & (still % RESTING != 0)
+    rests &= is_feasible(score[0])
+    return jnp.where(
+        rests, -jnp.inf, score[0] - basins.fine_margin(parts.task, state.basins, score[0])
     )
 
 
@@ -131,6 +148,8 @@ def refine(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
 
     ties, meter = state.experience.ties, state.run.meter
     known = state.psi, state.archive.holds_still(xu, pairs.xl), ties
+    if not task.lower.exact:  # a hypergradient then costs more than the solve
+        active &= ties | jax.vmap(partial(refinement.needs_slope, task))(state.refiners, response)
     reduced, meter = reduce(task, layout.explicit, xu, response, *known, active, meter)
     advance = partial(refinement.advance, task, elite=elite)
     refiners, certain = jax.vmap(advance)(state.refiners, pairs, reduced)

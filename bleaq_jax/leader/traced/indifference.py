@@ -19,11 +19,12 @@ SECANT_STEPS = 60  # enough for a double root, where the secant method gains 0.2
 
 def find_indifference(
     task: Task, population: Pair, alternatives: Array, active: Array, stream: Array, meter: Meter
-) -> tuple[Array, Array, Array, Meter]:
+) -> tuple[Array, Array, Array, Meter, Array]:
     """On the line from each member to a mate, where its response ties with another.
 
     The other response is in turn the mate's, a random one, and one of the first two `alternatives`.
-    Returns the points, that response, and the lanes in which the search found a tie.
+    Returns the points, that response, the lanes in which the search found a tie, the meter, and
+    the follower's value of both responses there.
     """
     lanes, lower = active.size, task.lower
     draw = randomness.uniform(stream, (lanes, 1 + lower.dim))
@@ -41,20 +42,23 @@ def find_indifference(
         return task.upper.box.clip(population.xu + t[:, None] * (mate.xu - population.xu))
 
     def step(carry: tuple) -> tuple:
-        t, last_t, last, start, running, meter, number = carry
+        t, last_t, last, start, running, meter, number, level = carry
         values, meter = evaluate(lower, point(t), pair, running, meter)
         difference = jnp.where(running, values[1, :, 0] - values[0, :, 0], last)
+        level = jnp.where(running, values[1, :, 0], level)
         start = jnp.where(number == 0, difference, start)
         secant = t - finite(difference * (t - last_t) / (difference - last))
         new_t = jnp.where(number == 0, 1, jnp.clip(secant, -8, 8))
         # Give up on a line that is not closing in on a root.
         running &= (new_t != t) & (jnp.abs(difference) < jnp.abs(start) * 2.0 ** (6 - number))
-        return jnp.where(running, new_t, t), t, difference, start, running, meter, number + 1
+        new_t = jnp.where(running, new_t, t)
+        return new_t, t, difference, start, running, meter, number + 1, level
 
     def unfinished(carry: tuple) -> Array:
         return jnp.any(carry[4]) & (carry[6] < SECANT_STEPS)
 
     zero = jnp.zeros(lanes)
-    first = zero, zero, zero, zero, active, meter, 0
-    t, _, last, start, _, meter, _ = lax.while_loop(unfinished, step, first)
-    return point(t), other, active & (jnp.abs(last) < task.material * jnp.abs(start)), meter
+    first = zero, zero, zero, zero, active, meter, 0, zero
+    t, _, last, start, _, meter, _, level = lax.while_loop(unfinished, step, first)
+    found = active & (jnp.abs(last) < task.material * jnp.abs(start))
+    return point(t), other, found, meter, level

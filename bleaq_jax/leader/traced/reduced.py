@@ -12,7 +12,7 @@ from bleaq_jax.follower.traced.implicit import Face, face_of, hessian_product, s
 from bleaq_jax.follower.traced.response import Response
 from bleaq_jax.follower.traced.sensitivity import curvature, sensitivity
 from bleaq_jax.follower.traced.surrogate import Solved
-from bleaq_jax.functions.derivatives import linearise
+from bleaq_jax.functions.derivatives import difference, linearise
 from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.numerics.arrays import choose, finite, largest
@@ -51,7 +51,11 @@ def reduce(
     """Linearise at solved pairs. Where the implicit function theorem fails, the fitted Ψ serves,
     unless the answer is known to hold `still`, as in a corner, which no fit shows."""
     n, solved = task.upper.dim, response.solved
-    _, leader, meter = linearise(task.upper, xu, solved.xl, active, meter, both=True)
+    if task.upper.exact:
+        _, leader, meter = linearise(task.upper, xu, solved.xl, active, meter, both=True)
+    else:
+        at = xu, solved.xl, response.upper
+        leader, meter = difference(task.upper, *at, active, meter, both=True)
     sound = jnp.all(jnp.isfinite(leader), axis=(1, 2)) & solved.smooth
     leader = finite(leader)
     slope: Any

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bleaq_jax.follower.traced.response import Response
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader.traced.bookkeeping import Pair
 from bleaq_jax.leader.traced.reduced import Reduced
@@ -78,6 +79,14 @@ def start(task: Task, pair: Pair, reduced: Reduced) -> Refiner:
 
 def trials(task: Task, refiners: Refiner) -> Array:
     return jax.vmap(partial(local.trial, setting_of(task)))(refiners.descent)
+
+
+def needs_slope(task: Task, refiner: Refiner, response: Response) -> Array:
+    """Whether `advance` has any use for the hypergradient at a trial with this response."""
+    descent, values = refiner.descent, jnp.insert(response.upper, 1, 0)
+    anchored = (descent.point.values[1] == 0) & (descent.moves > 0)
+    wanted = local.needs_slope(setting_of(task), descent, values)
+    return ~anchored | (wanted & (response.violation == 0))
 
 
 def advance(

@@ -1,15 +1,19 @@
 """A BLEAQ step. Every phase sends its work through the same batch of follower solves.
 
-The follower's solver is most of the compiled program, and this way it is compiled once.
+The follower's solver is most of the compiled program, and this way it is compiled once. A step
+has four `STAGES` of like size, which can be compiled side by side.
 """
 
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bleaq_jax.follower.traced.response import Response, solve_followers, unsolved
+from bleaq_jax.follower.traced.response import Effort, Response, solve_followers, unsolved
+from bleaq_jax.follower.traced.surrogate import Start
+from bleaq_jax.functions.evaluation import Meter
 from bleaq_jax.leader.traced import (
     basins,
     batches,
@@ -27,18 +31,34 @@ from bleaq_jax.leader.traced.generation import Batch
 from bleaq_jax.leader.traced.reduced import reduce
 from bleaq_jax.leader.traced.state import Parts, Phase, State
 from bleaq_jax.numerics import psi
-from bleaq_jax.numerics.arrays import choose, join, repeat, strongly_typed, take
+from bleaq_jax.numerics.arrays import choose, join, once, repeat, strongly_typed, take
 from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.result import Status
 
 RESERVE = 6  # the closing check may cost this many times the first generation
 
 
+class Order(NamedTuple):
+    """A step's follower solves, and the run and the phase that ask for them."""
+
+    run: Run
+    phase: Array
+    batch: Batch
+    start: Start
+    effort: Effort
+
+
+class Delivery(NamedTuple):
+    response: Response
+    meter: Meter
+
+
 def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
     """A state whose population (`xu`, with starts `xl`) is still to be solved."""
     task, layout = parts.task, parts.layout
     zero, population = jnp.zeros((), int), blank_pair(task, xu, xl)
-    archive = Archive(repeat(0 * xu[0], layout.points), repeat(0 * xl[0], layout.points), zero)
+    inputs, targets = (jnp.zeros((layout.points, player.dim)) for player in task)
+    archive = Archive(inputs, targets, zero)
     blank = psi.blank(layout.form, *archive[:2])
     blur = (
         blurring.unbegun(task, layout.lanes, randomness.fork(run.stream, "blur"))
@@ -70,7 +90,14 @@ def first_state(parts: Parts, run: Run, xu: Array, xl: Array) -> State:
 
 def step(parts: Parts, state: State) -> State:
     """Solve one batch of followers for the current phase, and act on the answers."""
-    task, run = parts.task, state.run
+    known: list[Any] = [once(state)]
+    for stage in STAGES:  # with barriers, XLA rounds as it does when they are compiled apart
+        known.append(once(stage(parts, *known)))
+    return known[-1]
+
+
+def _order(parts: Parts, state: State) -> Order:
+    run = state.run
     cut = jnp.where(run.generation >= run.limits.generations, Status.BUDGET_SPENT.value, run.cut)
     cut = jnp.where(state.phase < Phase.CHECK, cut, run.cut)
     closing_now = (cut != Status.RUNNING) & (state.phase < Phase.CHECK)
@@ -83,25 +110,53 @@ def step(parts: Parts, state: State) -> State:
 
     batch = batches.propose(parts, state, randomness.fork(stream, "leader"))
     start, effort = batches.prepare(parts, state, batch, randomness.fork(stream, "starts"))
+    return strongly_typed(Order(run, phase, batch, start, effort))
+
+
+def _solve(parts: Parts, state: State, order: Order) -> Delivery:
+    run, _, batch, start, effort = order
+    stream = randomness.fork(randomness.fork(run.stream, run.rounds), "lower")
     # No lane should flatter the leader with an answer that the elite's own would beat.
     alternatives = join(state.experience.alternatives[:-1], state.population.xl[:1])
-    response, meter = solve_followers(
-        task,
-        batch.brood.xu,
-        start,
-        alternatives,
-        effort,
-        randomness.fork(stream, "lower"),
-        batch.meter,
+    solved = solve_followers(
+        parts.task, batch.brood.xu, start, alternatives, effort, stream, batch.meter
     )
-    state = state._replace(run=run._replace(meter=meter))
+    return strongly_typed(Delivery(*solved))
+
+
+def _absorb(parts: Parts, state: State, order: Order, delivery: Delivery) -> State:
+    """Learn from a batch, unless it was a check or the budget cut it off."""
+    task, batch, (response, meter) = parts.task, order.batch, delivery
+    state = state._replace(run=order.run._replace(meter=meter), phase=order.phase)
+
+    def absorbed() -> State:
+        answered = batch.active & (response.violation == 0)
+        scores, elite = jnp.where(answered, response.score, jnp.inf), state.population.score[0]
+        noted = state._replace(
+            experience=experience.learn(task, state.experience, response, batch.active),
+            archive=state.archive.add(batch.brood.xu, response.solved.xl, answered),
+            basins=basins.with_kinks(state.basins, scores, response.solved.smooth, elite),
+        )
+        return _learn(parts, noted, batch, response)
+
+    aside = meter.refused | (order.phase == Phase.CHECK)
+    return strongly_typed(lax.cond(aside, lambda: state, absorbed))
+
+
+def _conclude(parts: Parts, _: State, order: Order, delivery: Delivery, state: State) -> State:
+    response, meter = delivery
     branches = (
-        lambda: _absorb(parts, state, batch, response),
+        lambda: _go_on(parts, state, order, response),
         lambda: closing.after_check(parts, state, response),
         lambda: _out_of_budget(state),
     )
-    state = lax.switch(jnp.where(meter.refused, 2, phase == Phase.CHECK), branches)
-    return strongly_typed(state._replace(run=record(state.run, take(state.population, 0))))
+    after = lax.switch(jnp.where(meter.refused, 2, order.phase == Phase.CHECK), branches)
+    return strongly_typed(after._replace(run=record(after.run, take(after.population, 0))))
+
+
+# Each takes the state, and what all earlier ones have returned.
+STAGES: tuple[Any, ...] = _order, _solve, _absorb, _conclude
+BY_PHASE = _order, _absorb  # these leave out what `Parts.phases` does not need
 
 
 def _idle_refiners(parts: Parts, run: Run, population: Pair, fit: psi.Fit) -> refinement.Refiner:
@@ -118,17 +173,9 @@ def _idle_refiners(parts: Parts, run: Run, population: Pair, fit: psi.Fit) -> re
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(refiners))
 
 
-def _absorb(parts: Parts, state: State, batch: Batch, response: Response) -> State:
-    """Learn from a batch that was not a check."""
-    task, phase = parts.task, state.phase
-    validating, answered = phase == Phase.VALIDATE, batch.active & (response.violation == 0)
-    scores, elite = jnp.where(answered, response.score, jnp.inf), state.population.score[0]
-    state = state._replace(
-        experience=experience.learn(task, state.experience, response, batch.active),
-        archive=state.archive.add(batch.brood.xu, response.solved.xl, answered),
-        basins=basins.with_kinks(state.basins, scores, response.solved.smooth, elite),
-    )
-    state = _learn(parts, state, batch, response)
+def _go_on(parts: Parts, state: State, order: Order, response: Response) -> State:
+    """After a batch that was not a check."""
+    phase, batch, validating = order.phase, order.batch, order.phase == Phase.VALIDATE
     aside = validating | (phase == Phase.BLUR)  # their points are not meant to be good
     state = lax.cond(aside, lambda: state, lambda: _next_generation(parts, state, batch, response))
     state = _with_psi(parts, state, generation.pairs_of(batch.brood.xu, response), validating)
@@ -151,6 +198,7 @@ def _learn(parts: Parts, state: State, batch: Batch, response: Response) -> Stat
         learners[Phase.BLUR] = partial(
             generation.descend_blurred, parts, state, state.blur, state.refiners, batch, response
         )
+    learners = {phase: own for phase, own in learners.items() if phase in parts.phases}
     number = sum(i * (state.phase == own) for i, own in enumerate(learners, 1))
     return lax.switch(number, [lambda: state, *learners.values()])
 

@@ -78,7 +78,7 @@ def _is_crowded(state: State) -> Array:
 def _is_due_a_check(parts: Parts, state: State) -> Array:
     """A long search may be breeding a mistake, so its elite is checked when its length doubles."""
     number, meter = state.run.generation + 1, state.run.meter
-    doubled = (number & (number - 1) == 0) & (number >= (64 if parts.task.expensive else 16))
+    doubled = (number & (number - 1) == 0) & (number >= (128 if parts.task.expensive else 16))
     suspect = (number > 16) | (state.experience.ruggedness > 0) & (state.basins.quiet < 4)
     return doubled & suspect & (meter.spent < meter.limit // 2)  # the rest is for the closing check
 

@@ -38,6 +38,7 @@ class Parts(NamedTuple):
     surrogates: bool
     refinement: bool
     warm_starts: bool
+    phases: tuple[Phase, ...] = tuple(Phase)  # in which a step may be, for a program that has few
 
     @property
     def blurs(self) -> bool:
