@@ -2,6 +2,7 @@
 
 from bleaq_jax import plot, suites
 from bleaq_jax.budget import Budget
+from bleaq_jax.formats.instance import read_mps
 from bleaq_jax.functions.black_boxes import black_box
 from bleaq_jax.many import solve_many
 from bleaq_jax.method import BLEAQ
@@ -27,6 +28,7 @@ __all__ = [
     "Structure",
     "black_box",
     "plot",
+    "read_mps",
     "respond",
     "solve",
     "solve_many",

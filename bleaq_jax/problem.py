@@ -41,7 +41,8 @@ class Level:
         eq: Returns a scalar or a vector that must be 0.
         maximize: Whether the objective is maximised instead of minimised.
         integer: True if the variables are whole numbers, or a mask that is shaped like the bounds.
-            The functions still get them as floats.
+            The functions still get them as floats. Their bounds may be infinite only if the
+            follower is linear.
         solver: For the follower: your own function that returns its answer, given a guess `xl`.
         multipliers: For the leader: its functions take the follower's `.ineq` and `.eq`
             multipliers as one more argument, last.
@@ -220,13 +221,11 @@ def _checked_integers(integer: Any, bounds: Any, label: str) -> tuple[Mask | boo
     if mask.dtype.kind not in "biu" or not np.isin(mask, (0, 1)).all():
         raise TypeError(f"{label} must hold only True and False, not {integer!r}")
     low, high = _rounded(bounds[0], mask, 1), _rounded(bounds[1], mask, -1)
-    if isinstance(low, np.ndarray) and isinstance(high, np.ndarray):  # else faults become a status
-        for fault, wrong in (
-            ("finite bounds", np.isinf(high - low)),
-            ("a whole number between its bounds", low > high),
-        ):
-            if (wrong := wrong & (mask == 1)).any():
-                raise ValueError(f"{label}: variable {np.argmax(wrong)} needs {fault}")
+    known = isinstance(low, np.ndarray) and isinstance(high, np.ndarray)  # else it becomes a status
+    if known and (wrong := (low > high) & (mask == 1)).any():
+        raise ValueError(
+            f"{label}: variable {np.argmax(wrong)} needs a whole number between its bounds"
+        )
     return bool(mask.any()) and Mask(map(bool, mask)), (unflatten(low, like), unflatten(high, like))
 
 

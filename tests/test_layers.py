@@ -11,7 +11,7 @@ LAYERS = [  # from the top
     ["cli"],
     ["studies"],
     ["plot"],
-    ["suites"],
+    ["suites", "formats"],
     ["many"],
     ["solve", "respond", "verify"],
     ["runtime"],

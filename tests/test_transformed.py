@@ -164,8 +164,8 @@ def test_traced_bounds_of_whole_numbers_are_rounded_in():
         return bq.solve(replace(problem, upper=upper))
 
     results = jax.vmap(run)(jnp.array([0, 4.1, 0.2, 0]), jnp.array([3.7, 9, 0.8, np.inf]))
-    assert_allclose(results.upper_value, [6, 0, np.nan, np.nan])
-    assert results.status[2:].tolist() == [bq.Status.INVALID_BOUNDS] * 2
+    assert_allclose(results.upper_value, [6, 0, np.nan, 8])
+    assert results.status[2] == bq.Status.INVALID_BOUNDS
     with pytest.raises(TypeError, match="integer must be known while tracing"):
         jax.jit(lambda mask: toll(integer=mask))(True)
 

@@ -19,6 +19,7 @@ import numpy as np
 import bleaq_jax as bq
 from bleaq_jax import plot, suites
 from bleaq_jax.budget import require_number
+from bleaq_jax.formats.instance import is_instance, read_instance
 from bleaq_jax.runtime import cache
 from bleaq_jax.studies.catalogue import METHODS, load, one_line
 from bleaq_jax.suites import Case
@@ -80,7 +81,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     solve.set_defaults(run=_solve)
     add = solve.add_argument
-    add("problem", help="a name from `bleaq-jax list`, or file.py:name")
+    add("problem", help="a name from `bleaq-jax list`, file.py:name, or model.mps")
+    add("--aux", type=Path, metavar="FILE", help="an MPS model's AUX file (default: beside it)")
     add("--dims", nargs=2, type=int, metavar=("N", "M"), help="SMD's size (default: 5 5)")
     add("--transform-seed", type=int, metavar="K", help="shift and rotate SMD1-8")
     add("--seed", type=int, default=0, help="the solver's seed (default: 0)")
@@ -99,7 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     study.set_defaults(run=_study)
     add = study.add_argument
-    add("--problems", nargs="+", required=True, metavar="NAME", help="names, or file.py:name")
+    add("--problems", nargs="+", required=True, metavar="NAME", help="as for solve")
     add("--dims", nargs="+", type=int, default=[5], metavar="N", help="SMD at N+N (default: 5)")
     add("--seeds", type=int, default=31, metavar="COUNT", help="runs of each (default: 31)")
     add("--methods", nargs="+", choices=METHODS, default=["default"])
@@ -160,18 +162,25 @@ def _solve(args: argparse.Namespace) -> int:
     options: dict[str, Any] = {"seed": args.seed, "progress": sys.stderr.isatty()}
     options |= {"budget": _budget(args), "checkpoint": args.checkpoint}
     with contextlib.redirect_stdout(sys.stderr):  # a model's own prints must not spoil the JSON
-        loaded = load(args.problem, args.dims and tuple(args.dims), args.transform_seed)
+        loaded, names = _loaded(args)
         case, problem = (loaded, loaded.problem) if isinstance(loaded, Case) else (None, loaded)
         print(f"Compiling and solving {args.problem} ...", file=sys.stderr, flush=True)
         start = time.perf_counter()
         result = jax.block_until_ready(bq.solve(problem, METHODS[args.method](), **options))
         seconds = time.perf_counter() - start
 
+    named = {
+        field: dict(zip(own, np.asarray(getattr(result, field)).tolist(), strict=True))
+        for field, own in zip(("xu", "xl"), names, strict=False)
+    }
     if args.json:
         run = {"problem": args.problem, "method": args.method, "seed": args.seed}
-        print(json.dumps(run | _record(result, case) | {"seconds": seconds}, allow_nan=False))
+        record = run | _record(result, case) | _plain(named) | {"seconds": seconds}
+        print(json.dumps(record, allow_nan=False))
     else:
         print(result)
+        for level, values in zip(("leader", "follower"), named.values(), strict=False):
+            print(_listed(level, values))
         if case is not None:
             error = abs(float(result.upper_value) - case.upper_value)
             print(f"Known optimum: F = {case.upper_value:.10g}, error {error:.1e}")
@@ -185,6 +194,22 @@ def _solve(args: argparse.Namespace) -> int:
     if result.status == bq.Status.STOPPED:
         return INTERRUPTED
     return SUCCESS if result.success else NO_SUCCESS
+
+
+def _loaded(args: argparse.Namespace) -> tuple[Case | bq.Problem, tuple[list[str], ...]]:
+    """With the names of each level's variables, if a file gives them."""
+    if args.aux or is_instance(args.problem):
+        if args.dims or args.transform_seed is not None:
+            raise ValueError("--dims and --transform-seed are for SMD problems, not for a file")
+        return read_instance(args.problem, args.aux)
+    return load(args.problem, args.dims and tuple(args.dims), args.transform_seed), ()
+
+
+def _listed(level: str, values: dict[str, float]) -> str:
+    shown = {name: value for name, value in values.items() if value != 0}
+    width, zeros = max(map(len, shown), default=0), len(values) - len(shown)
+    head = f"The {level}'s variables" + f", without {zeros} at 0" * (zeros > 0)
+    return "\n".join([f"{head}:", *(f"  {name:{width}}  {x:.10g}" for name, x in shown.items())])
 
 
 def _study(args: argparse.Namespace) -> int:

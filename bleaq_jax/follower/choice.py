@@ -351,8 +351,21 @@ def exact_for(oracle: Oracle, local: bool) -> Exact:
 
 def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> Follower:
     """For a leader on the host."""
+    if name := missing_bound(oracle.model, trusting):
+        raise ValueError(f"{name} needs finite bounds, unless the follower is solved as linear")
     reading = reading_of(oracle.model, trusting)._replace(needs_host=True)
     return way_for(reading).build(Job(oracle, halted, trusting))
+
+
+def missing_bound(model: Model, trusting: bool = True) -> str:
+    """Names a whole variable that lacks one, unless the rows of a linear follower may stand in."""
+    for name, side, whole in zip(
+        ("upper", "lower"), model.sides, model.traits.integer, strict=True
+    ):
+        endless = np.isinf(side.bounds[1] - side.bounds[0]) & np.array(whole, bool)
+        if endless.any() and not (trusting and structure_in(model) == Structure.LINEAR):
+            return f"{name} level: integer: variable {np.argmax(endless)}"
+    return ""
 
 
 def account_of(model: Model, doubt: str = "") -> str:

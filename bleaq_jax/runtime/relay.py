@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from bleaq_jax import internals
+from bleaq_jax.follower.choice import missing_bound
 from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics.arrays import is_key
 from bleaq_jax.numerics.box import flatten
@@ -100,13 +101,11 @@ def _with_flat_bounds(wide: Model) -> Model:
 
 
 def _has_valid_bounds(model: Model) -> bool:
-    """What `Problem` requires of bounds that it can see."""
-    for side, whole in zip(model.sides, model.traits.integer, strict=True):
-        low, high = side.bounds
-        ordered = (low <= high) & (low < np.inf) & (high > -np.inf)
-        if not ordered.all() or (np.array(whole) & (np.isinf(low) | np.isinf(high))).any():
+    """What is required of bounds that can be seen."""
+    for low, high in (side.bounds for side in model.sides):
+        if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
             return False
-    return True
+    return not missing_bound(model)
 
 
 def _keyed(array: Any, generator: Any) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bleaq_jax import suites
+from bleaq_jax.formats.instance import is_instance, read_mps
 from bleaq_jax.leader.traced.bookkeeping import Method
 from bleaq_jax.method import BLEAQ
 from bleaq_jax.paper.methods import Nested
@@ -26,14 +27,16 @@ METHODS: dict[str, Callable[[], Method]] = {
 def load(
     target: str, dims: tuple[int, int] | None = None, transform_seed: int | None = None
 ) -> Case | Problem:
-    """A built-in problem by name, or the one that `file.py:name` is or returns."""
+    """A built-in problem by name, an MPS file's, or the one that `file.py:name` is or returns."""
     if target.endswith(".py"):
         raise ValueError(f"say which problem in the file to solve, as in {target}:problem")
     file, colon, name = target.rpartition(":")
-    if not colon:
+    if not (colon or is_instance(target)):
         return suites.by_name(target, dims, transform_seed)
     if dims is not None or transform_seed is not None:
         raise ValueError("--dims and --transform-seed are for SMD problems, not for a file")
+    if is_instance(target):
+        return read_mps(target)
     names = _run_file(Path(file))
     if name not in names:
         others = [key for key, value in names.items() if isinstance(value, Case | Problem)]
@@ -53,7 +56,7 @@ def load(
 def one_line(error: Exception, target: str) -> str:
     """The message's first paragraph, with the line of the user's file that led to it."""
     message = " ".join(str(error).strip().split("\n\n")[0].split())
-    if not message or type(error) not in (ValueError, TypeError):
+    if not message or type(error) not in (ValueError, TypeError, FileNotFoundError):
         message = f"{type(error).__name__}: {message}".removesuffix(": ")
     file = target.rpartition(":")[0]
     frames = traceback.extract_tb(error.__traceback__)

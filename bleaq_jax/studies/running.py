@@ -14,6 +14,7 @@ import numpy as np
 
 from bleaq_jax import plot, storage, suites
 from bleaq_jax.budget import Budget, require_number
+from bleaq_jax.formats.instance import is_instance
 from bleaq_jax.functions.identity import describe, digest, fingerprint, flat, probe
 from bleaq_jax.functions.reading import read
 from bleaq_jax.leader.books import Limits
@@ -219,7 +220,7 @@ def _subjects(problems: Any, dims: Any) -> list[_Subject]:
     for name, source in _labelled(problems, "problems", _problem_label):
         if not isinstance(source, str | Case | Problem):
             raise TypeError(f"a problem must be a name, a Case or a Problem, not {source!r}")
-        built_in = isinstance(source, str) and ":" not in source
+        built_in = isinstance(source, str) and ":" not in source and not is_instance(source)
         if built_in and str(source).lower() not in suites.NAMES:
             load(str(source))  # raises: a misspelt name is a mistake, not a failing problem
         for n in sizes if built_in and str(source).lower().startswith("smd") else [None]:

@@ -282,7 +282,14 @@ def level(**options):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: bq.Problem(level(bounds=(0, np.inf), integer=True), PLAIN), "needs finite bounds"),
+        (
+            lambda: bq.solve(
+                bq.Problem(
+                    level(bounds=(0, np.inf), integer=True), level(objective=lambda x, y: y[0] ** 2)
+                )
+            ),
+            "upper level: integer: variable 0 needs finite bounds",
+        ),
         (
             lambda: bq.Problem(level(bounds=(0.2, 0.8), integer=True), PLAIN),
             "a whole number between",

@@ -20,6 +20,7 @@ from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex
 
 MOST_TIES = 256  # assignments that are listed for the leader to choose from
 MOST_NODES = 5000  # spent on proving HiGHS's answer; beyond, it counts as searched
+OPEN_NODES = 50_000  # without bounds a tree may have no end, so beyond this it gives up
 INTEGRAL = 1e-7  # the distance from a whole number that an LP's rounding explains
 
 
@@ -86,7 +87,8 @@ class Tree:
         found = [x for x in known if self._rounds_well(x, *root)]
         best, floor = min(map(value, found), default=math.inf), math.inf
         nodes, solved, step = [root], 0, self._step(cost)
-        while nodes and solved < most and not (solved and self.convex.halted()):
+        limit = most if np.isfinite(np.array(root)[:, self.whole]).all() else min(most, OPEN_NODES)
+        while nodes and solved < limit and not (solved and self.convex.halted()):
             (low, high), solved = nodes.pop(), solved + 1
             outcome, x, rates = self._relaxed(cost, low, high)
             if outcome in (Outcome.UNBOUNDED, Outcome.UNDEFINED):
@@ -95,7 +97,8 @@ class Tree:
                 continue
             unfixed = self.whole[(low < high)[self.whole]]
             if outcome == Outcome.GAVE_UP:  # smaller parts may be easier
-                nodes += _split(low, high, unfixed[0], low[unfixed[0]]) if unfixed.size else []
+                for i in unfixed[:1]:
+                    nodes += _split(low, high, i, np.clip(0, low[i], high[i]))
                 floor = floor if unfixed.size else -math.inf
                 continue
             tangent, level = quadratics.tangent(cost, low, high, x), value(x)

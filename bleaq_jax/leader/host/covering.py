@@ -17,7 +17,7 @@ def every_point(
     reduced: ReducedProblem, state: State, context: Context, found: list[Member]
 ) -> State:
     first, least = int(state.coverage.starts), state.coverage.least
-    points = lattice.count(reduced.box.low, reduced.box.high)
+    points = int(lattice.count(reduced.box.low, reduced.box.high))
     numbers = np.arange(first, min(first + AT_ONCE, points))
     xu = np.vstack([state.guesses, lattice.points(reduced.box.low, reduced.box.high, numbers)])
     xu = xu[reduced.admissible(xu) | (np.arange(len(xu)) + first == 0)]

@@ -55,6 +55,7 @@ def random_points(reduced: ReducedProblem, count: int, rng: np.random.Generator)
     anchor = np.select(closed, [box.origin, box.origin + box.width], 0)
     stretch = 10 ** rng.uniform(-OPEN_DECADES, OPEN_DECADES, xu.shape)
     stretched = np.clip(anchor + stretch * (xu - anchor), box.low, box.high)
+    stretched = np.where(reduced.whole, np.round(stretched) + 0.0, stretched)
     return np.where(np.isinf(box.ceiling - box.floor) & odd, stretched, xu)
 
 

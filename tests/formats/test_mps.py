@@ -1,0 +1,187 @@
+"""MPS + AUX files. The model is Moore and Bard's example, with F = -22 at (2, 2)."""
+
+import gzip
+import json
+import re
+
+import numpy as np
+import pytest
+
+import bleaq_jax as bq
+from bleaq_jax.cli import main
+
+MPS = """NAME          example
+ROWS
+ N  COST
+ L  A
+ L  B
+ L  C
+ G  D
+COLUMNS
+    MARK      'MARKER'   'INTORG'
+    Y         COST   -10   A    20
+    Y         B        2   C    -1
+    Y         D       10
+    X         COST    -1   A   -25
+    X         B        1   C     2
+    X         D        2
+    MARK      'MARKER'   'INTEND'
+RHS
+    RHS       A       30   B    10
+    RHS       C       15   D    15
+BOUNDS
+ PL BND       Y
+ PL BND       X
+ENDATA
+"""
+BY_INDEX = "N 1\nM 4\nLC 0\nLR 0\nLR 1\nLR 2\nLR 3\nLO 1\nOS 1\n"
+BY_NAME = (
+    "@NUMVARS\n1\n@NUMCONSTRS\n4\n@VARSBEGIN\nY 1\n@VARSEND\n"
+    "@CONSTRSBEGIN\nA\nB\nC\nD\n@CONSTRSEND\n@NAME\nan example\n@MPS\nmodel.mps\n"
+)
+KNAPSACK = """NAME
+ROWS
+ N  GAIN
+ L  ROOM
+COLUMNS
+    P  GAIN  -4  ROOM  4
+    Q  GAIN  -3  ROOM  3
+    R  GAIN  -3  ROOM  2
+RHS
+    ROOM  4
+BOUNDS
+ BV BND P 1.
+ BV BND Q
+ BV R
+ENDATA
+"""
+BARRED = "N 3 M 4 LC 3 LC 4 LC 5 LR 1 LR 2 LR 3 LR 4 LO -4 LO -3 LO -3 OS 1 IC 2 IC 1 IC 1 IB 2"
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(mps=MPS, aux=BY_INDEX, saved=str.encode):
+        (tmp_path / "model.aux").write_bytes(saved(aux))
+        (tmp_path / "model.mps").write_bytes(saved(mps))
+        return tmp_path / "model.mps"
+
+    return write
+
+
+def assert_is_the_example(problem):
+    x, y, (upper, lower) = np.array([3.0]), np.array([7.0]), (problem.upper, problem.lower)
+    assert upper.objective(x, y) * (-1 if upper.maximize else 1) == -73
+    assert lower.objective(x, y) * (-1 if lower.maximize else 1) == 7
+    assert lower.ineq(x, y).tolist() == [35, 7, -16, -61]
+    assert (upper.ineq, upper.eq, lower.eq) == (None, None, None)
+    assert np.ravel([upper.bounds, lower.bounds]).tolist() == [0, np.inf, 0, np.inf]
+    assert upper.integer == lower.integer == (True,)
+
+
+@pytest.mark.parametrize(
+    "aux",
+    [
+        BY_INDEX,
+        BY_NAME,
+        BY_INDEX.replace("LO 1\nOS 1", "LO -1\nOS -1"),
+        "N 1 M 4 LC Y LR A LR B LR C LR D LO 1 OS 1",
+        BY_NAME.replace("CONSTRS", "CONSTR").replace("Y 1", "Y -1") + "@OBJESENSE\nMAX",
+        "N 1\nM 4\n@VARSBEGIN\nY 1\n@CONSTSBEGIN\nD\nC\nB\nA\nOS 1",
+        BY_NAME.lower(),
+    ],
+)
+def test_every_dialect_gives_the_same_problem(write, aux):
+    assert_is_the_example(bq.read_mps(write(aux=aux)))
+
+
+@pytest.mark.parametrize("aux", [BY_INDEX, BY_NAME])
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: text.encode("utf-16"),
+        lambda text: ("* é\n\n" + text.replace("\n", " \n\n")).encode("latin-1"),
+        lambda text: re.sub(" +", "\t", text).lower().strip().encode(),
+        lambda text: re.sub("(?m)^ +", "", text).encode(),
+        lambda text: gzip.compress(text.encode()),
+    ],
+)
+def test_files_as_people_save_them(write, aux, saved):
+    assert_is_the_example(bq.read_mps(write(aux=aux, saved=saved)))
+
+
+def test_the_other_file_is_found_or_given(write):
+    path = write(aux=BY_NAME)
+    assert_is_the_example(bq.read_mps(path.with_suffix(".aux")))
+    other = path.with_suffix(".aux").rename(path.with_name("other.txt"))
+    assert_is_the_example(bq.read_mps(path, other))
+    with pytest.raises(FileNotFoundError, match=r"needs model\.aux or model\.txt"):
+        bq.read_mps(path)
+    assert_is_the_example(bq.read_mps(path.rename(path.with_name("other.mps.gz"))))
+
+
+def test_a_model_in_lp_format(write):
+    rows = "A: 20 Y - 25 X <= 30\nB: 2 Y + X <= 10\nC: - Y + 2 X <= 15\nD: 10 Y + 2 X >= 15"
+    path = write(f"Maximize\n10 Y + X\nSubject To\n{rows}\nGeneral\nY X\nEnd", BY_NAME)
+    assert_is_the_example(bq.read_mps(path.rename(path.with_suffix(".lp"))))
+
+
+def test_senses_ranges_constants_and_bounds(write):
+    mps = MPS.replace("ROWS", "OBJSENSE\n MAX\nROWS").replace(" L  C", " N  IDLE\n E  C")
+    mps = mps.replace("BOUNDS", " RHS COST -5 IDLE 9\nRANGES\n R B 4D0\nBOUNDS")
+    mps = mps.replace("PL BND       X", "MI BND X\n UP BND X 7.5").replace(" PL BND       Y\n", "")
+    problem = bq.read_mps(write(mps, "N 1 M 2 LC 0 LR 0 LR 3 LO 1 OS 1"))
+    upper, x, y = problem.upper, np.array([3.0]), np.array([7.0])
+    assert (upper.maximize, upper.objective(x, y)) == (True, -68)
+    assert (upper.ineq(x, y).tolist(), upper.eq(x, y).tolist()) == ([7, -11], [-16])
+    assert np.ravel([upper.bounds, problem.lower.bounds]).tolist() == [-np.inf, 7, 0, 1]
+
+
+@pytest.mark.parametrize(
+    ("mps", "aux", "message"),
+    [
+        (MPS[: MPS.index("BOUNDS")], BY_INDEX, "mps:19: the file ends here without ENDATA"),
+        (MPS.replace("D       10", "E 10"), BY_INDEX, "mps:12: the model has no row named 'E'"),
+        (MPS.replace("D       10", "B 10"), BY_INDEX, "mps:12: this is a second number"),
+        (MPS.replace("30", "3,0"), BY_INDEX, "mps:18: '3,0' is not a number"),
+        (MPS.replace("PL BND       X", "PL BND Z"), BY_INDEX, "mps:22: .* no column named 'Z'"),
+        (MPS.replace("PL BND       X", "UP BND X -1"), BY_INDEX, "mps:22: .* from 0 to -1"),
+        (MPS.replace("ENDATA", "QUADOBJ"), BY_INDEX, "mps:23: .* must be linear"),
+        (BY_INDEX, BY_INDEX, "mps:1: expected a section"),
+        ("ROWS\n" + "".join(f" L R{i}\n" for i in range(9000)), "", "mps:8003: .* over 8,000"),
+        (MPS, BY_INDEX.replace("M 4", "M 3"), "aux:2: .* 3 rows, but the file lists 4"),
+        (MPS, BY_INDEX.replace("LR 3", "LR 4"), "aux:7: there is no row 4"),
+        (MPS, BY_INDEX.replace("LR 3", "LR 2"), "aux:7: the row 2 is listed twice"),
+        (MPS, BY_INDEX.replace("OS 1\n", ""), "aux:8: the file ends without the follower's sense"),
+        (MPS, BY_INDEX.replace("LO", "L0"), "aux:8: 'L0' is not a keyword"),
+        (MPS, BY_NAME.replace("Y 1", "Z 1"), "aux:6: the model has no column named 'Z'"),
+        (MPS, BY_NAME.replace("Y 1", "Y"), "aux:6: 'Y' has no cost"),
+        (MPS, "", "aux:1: the file ends without the count"),
+        (KNAPSACK, BARRED.removesuffix("IB 2"), "aux:1: the file ends without the budget"),
+    ],
+    ids=lambda text: text[-20:],
+)
+def test_an_error_names_the_file_and_line(write, mps, aux, message):
+    with pytest.raises(ValueError, match=rf"model\.{message}"):
+        bq.read_mps(write(mps, aux))
+
+
+def test_a_cut_archive(write):
+    with pytest.raises(ValueError, match="the compressed file is cut"):
+        bq.read_mps(write(saved=lambda text: gzip.compress(text.encode())[:-30]))
+
+
+def test_interdiction_bars_the_best_item(write):
+    result = bq.solve(bq.read_mps(write(KNAPSACK, BARRED)))
+    assert (result.xu.tolist(), result.upper_value, result.lower_value) == ([1, 0, 0], 3, -3)
+
+
+def test_the_command_prints_variables_by_name(write, capsys):
+    assert main(["solve", str(write()), "--json"]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert (record["xu"], record["xl"], record["upper_value"]) == ({"X": 2}, {"Y": 2}, -22)
+    assert main(["solve", str(write())]) == 0
+    assert "leader's variables:\n  X  2\n" in capsys.readouterr().out
+    assert main(["solve", str(write(aux="N"))]) == 2
+    assert "model.aux:1: the file ends without a value" in capsys.readouterr().err
