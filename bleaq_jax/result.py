@@ -14,6 +14,7 @@ from bleaq_jax import storage
 from bleaq_jax.fitted import Psi
 from bleaq_jax.numerics.box import Box, unflatten
 from bleaq_jax.numerics.psi import Fit
+from bleaq_jax.numerics.tolerances import NEGLIGIBLE
 from bleaq_jax.problem import Multipliers, Problem
 from bleaq_jax.text import decode, encode, show, words
 
@@ -102,6 +103,7 @@ class Optima(NamedTuple):
     distinct: Any  # local optima of different values
     best_found: Any  # how many independent starts or restarts ended at the best one
     gain_left: Any  # an estimate, at 90% confidence, of the most that F can still gain; or infinite
+    bound: Any = np.nan  # no F is better, by a proof; infinite without one, and NaN if not known
 
 
 class Broken(NamedTuple):
@@ -144,7 +146,7 @@ class Result:
         broken: Which constraint that is.
         structure: What the follower was proved to be.
         check: How its answer was checked; `certified` tells whether that was a proof.
-        optima: How many optima the leader's search met, and how often the best.
+        optima: How many optima the leader's search met, how often the best, and a bound on F.
         multipliers: The follower's, as `.ineq` and `.eq`; NaN where there are none.
     """
 
@@ -224,6 +226,8 @@ class Result:
                 arrays = _since_format_1(arrays) | arrays
             if header["version"] <= 2:
                 arrays["_lower_solve"] = encode("", arrays["status"].shape)
+                proved = arrays["optima.gain_left"] == 0  # else the file lacks even its sign
+                arrays["optima.bound"] = np.where(proved, arrays["upper_value"], np.nan)
             leaves = [arrays[name] for name in storage.named_leaves(blank)]
         except KeyError as error:
             raise ValueError(f"{path} is damaged: it lacks {error}") from None
@@ -266,7 +270,7 @@ class Result:
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
     def _rows(self) -> dict[str, str]:
-        counts, (distinct, found, left) = self.evaluations, self.optima
+        counts, (distinct, found, left, bound) = self.evaluations, self.optima
         gap = f"follower gap {self.follower_gap:.1e}".replace("gap nan", "not checked")
         check = words(Check, self.check) + " (certified)" * bool(self.certified)
         rows = {
@@ -281,11 +285,22 @@ class Result:
             "lower_solve": self.lower_solve,
             "optima": f"{distinct} distinct for the leader; {found} of its starts found the best"
             + f"; an estimated {left:.0e} may be left to gain" * bool(0 < left < np.inf),
+            "bound": f"{bound:.10g} ({gap_of(self)})" * bool(np.isfinite(bound)),
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "
             f"{counts.upper_derivative:,} upper, {counts.lower_derivative:,} lower",
         }
         return {name: text for name, text in rows.items() if text}
+
+
+def gap_of(result: Result) -> str:
+    """Between F and its bound, as a share of the larger."""
+    value, bound = float(result.upper_value), float(result.optima.bound)
+    if result.optima.gain_left == 0:
+        return "proved optimal"
+    if not result.violation <= NEGLIGIBLE or np.isnan(value):
+        return "no feasible pair"
+    return f"gap {abs(value - bound) / (max(abs(value), abs(bound)) or 1):.2%}"
 
 
 def tidy(result: Result) -> Result:

@@ -252,6 +252,7 @@ def _record(result: Any, case: Case | None) -> dict[str, Any]:
         "status": bq.Status(int(result.status)).name.lower(),
         "message": result.message,
         **{name: _plain(getattr(result, name)) for name in fields.split()},
+        "bound": _plain(result.optima.bound),
         "known_upper_value": None if case is None else _plain(case.upper_value),
     }
 

@@ -359,10 +359,8 @@ def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> F
 
 def missing_bound(model: Model, trusting: bool = True) -> str:
     """Names a whole variable that lacks one, unless the rows of a linear follower may stand in."""
-    for name, side, whole in zip(
-        ("upper", "lower"), model.sides, model.traits.integer, strict=True
-    ):
-        endless = np.isinf(side.bounds[1] - side.bounds[0]) & np.array(whole, bool)
+    for name, side, mask in zip(("upper", "lower"), model.sides, model.traits.integer, strict=True):
+        endless = np.isinf(side.bounds[1] - side.bounds[0]) & np.array(mask, bool)
         if endless.any() and not (trusting and structure_in(model) == Structure.LINEAR):
             return f"{name} level: integer: variable {np.argmax(endless)}"
     return ""

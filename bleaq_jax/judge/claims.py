@@ -26,7 +26,16 @@ def claims(
         estimate: What the search guesses that F can still gain. A guess is never 0.
     """
     xp = namespace(status)
-    # Well below a bound, it is the bound or the pair that is wrong.
-    proved = upheld & (above_bound <= margin) & (above_bound >= -1e2 * margin)
-    gain_left = xp.where(proved, 0.0, xp.maximum(estimate, margin))
+    most = xp.where(upheld & stands(above_bound, margin), above_bound, np.inf)
+    left = xp.maximum(xp.minimum(estimate, most), margin)
+    gain_left = xp.where(upheld & meets(above_bound, margin), 0.0, left)
     return Claims(upheld, upheld & (status == Status.CONVERGED.value), gain_left)
+
+
+def stands(above_bound: Any, margin: Any) -> Any:
+    """Well below a bound, it is the bound or the pair that is wrong."""
+    return above_bound >= -1e2 * margin
+
+
+def meets(above_bound: Any, margin: Any) -> Any:
+    return (above_bound <= margin) & stands(above_bound, margin)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from bleaq_jax.result import Evaluations, Psi, Result
+from bleaq_jax.result import Evaluations, Psi, Result, gap_of
 
 NOTICE = "bleaq_jax: compiling the solver for problems of this shape, once ..."
 _erasers: list[Callable[[], Any]] = []
@@ -80,5 +80,6 @@ def end_notice() -> None:
 
 def show(bar: Any, result: Result) -> None:
     spent = sum(result.evaluations[:4])
-    bar.set_postfix_str(f"F = {result.upper_value:.8g}, {spent:,} evaluations", refresh=False)
+    gap = f", {gap_of(result)}" if np.isfinite(result.optima.bound) else ""
+    bar.set_postfix_str(f"F = {result.upper_value:.8g}{gap}, {spent:,} evaluations", refresh=False)
     bar.update(result.generations - bar.n)

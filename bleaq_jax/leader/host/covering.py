@@ -1,5 +1,7 @@
 """Generations that leave nothing out: every point of a whole leader, or every piece."""
 
+from typing import Any
+
 import numpy as np
 
 from bleaq_jax.follower.host import branching
@@ -45,17 +47,21 @@ def every_piece(
     margin = reduced.margin(best if np.isfinite(best) else 0) / scale / 10
     z, floor, visited = branching.best_piece(follower.pieces, best / scale, margin, reduced.whole)
     if z is not None:
-        answer = follower.answer_at(z)
-        xu = np.where(reduced.whole, np.round(answer.xu) + 0.0, answer.xu)
-        answer, _ = follower.certified(answer._replace(xu=xu), context.rng)
-        found.append(reduced.member(answer, vouched=True))
+        found.append(member_at(reduced, z, context.rng))
         optima, best = optima.add(reduced, found[0], True), min(best, found[0].value)
     # Without any feasible point, the search goes on to find what stands in the way.
-    met = bool(np.isfinite(best) and best - floor * scale <= reduced.margin(best))
-    coverage = state.coverage._replace(
-        branched=True, visited=visited, complete=met, floor=floor * scale
-    )
+    floor = max(floor * scale, state.coverage.floor)
+    met = bool(np.isfinite(best) and best - floor <= reduced.margin(best))
+    coverage = state.coverage._replace(branched=True, visited=visited, complete=met, floor=floor)
     return state._replace(optima=optima, coverage=coverage)
+
+
+def member_at(reduced: ReducedProblem, z: np.ndarray, rng: np.random.Generator) -> Member:
+    """From a point that meets an exact follower's optimality conditions."""
+    follower: Any = reduced.exact
+    answer = follower.answer_at(z)
+    xu = np.where(reduced.whole, np.round(answer.xu) + 0.0, answer.xu)
+    return reduced.member(follower.certified(answer._replace(xu=xu), rng)[0], vouched=True)
 
 
 def _examined(

@@ -7,6 +7,7 @@ import numpy as np
 
 from bleaq_jax.follower.choice import follower_for
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
+from bleaq_jax.judge.claims import meets
 from bleaq_jax.leader import closing as rules
 from bleaq_jax.leader import stopping
 from bleaq_jax.leader.books import Knowledge, Limits
@@ -33,7 +34,7 @@ class Hosted:
         self.oracle, self.halted = oracle, halted
         oracle.expect_values()
         self.reduced = ReducedProblem(oracle, follower_for(oracle, halted, trusting))
-        self.plan = generation.plan_for(self.reduced, population)
+        self.plan = generation.plan_for(self.reduced, population, trusting)
         self.certified = self.reduced.certified
         _ = oracle.scales  # what every run pays, before any begins
         self.reduced.follower.forget()
@@ -86,6 +87,9 @@ class Hosted:
         )
         state, solved = self._generation(before, context)
         state = with_elite(self.reduced, state, solved, rng, self.plan.enumerated)
+        if self.plan.relaxation and np.isfinite(best := state.elite.value):
+            met = meets(best - state.coverage.floor, self.reduced.margin(best))
+            state = state._replace(coverage=state.coverage._replace(complete=bool(met)))
         work, gained = self.oracle.counter.work, self.reduced.beats(state.elite, before.elite)
         state = state._replace(work=work, gained_at=work if gained else state.gained_at)
         # Restarts are independent, and a route to a refuted optimum would go on being counted.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bleaq_jax.follower.host import branching
 from bleaq_jax.leader import stopping
-from bleaq_jax.leader.host import covering, optima, variation
+from bleaq_jax.leader.host import bounding, covering, optima, variation
 from bleaq_jax.leader.host.descents import (
     Context,
     Descent,
@@ -42,9 +42,10 @@ class Plan(NamedTuple):
     bounded: bool  # branch and bound may settle the matter after the first few descents
     scans: bool  # the leader has few variables, so a grid chooses some of the starts
     patience: int  # a restart that breeds ends after this many descents without a gain
+    relaxation: bounding.Relaxation | None  # where both levels are linear
 
 
-def plan_for(reduced: ReducedProblem, population: int | None) -> Plan:
+def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) -> Plan:
     whole, box, exact = reduced.whole, reduced.box, reduced.exact
     continuous = int(np.sum(~whole & (box.width > 0)))
     descend: Any = on_pieces if exact else on_psi
@@ -66,7 +67,8 @@ def plan_for(reduced: ReducedProblem, population: int | None) -> Plan:
         and 0 < continuous <= SCANNED
         and bool(exact or not reduced.follower.expensive)
     )
-    return Plan(descend, starts, enumerated, cloud * shaped, bounded, scans, patience)
+    relaxation = bounding.relaxation_of(reduced) if trusting and not enumerated else None
+    return Plan(descend, starts, enumerated, cloud * shaped, bounded, scans, patience, relaxation)
 
 
 def generation(
@@ -75,7 +77,11 @@ def generation(
     """`found` collects each member as it comes, in case the evaluations run out."""
     if plan.enumerated:
         return covering.every_point(reduced, state, context, found)
-    if reduced.exact and plan.bounded and state.coverage.starts and not state.coverage.branched:
+    if plan.relaxation and bounding.is_due(plan.relaxation, state):
+        return _bound(reduced, plan, state, context, found)
+    growing = plan.relaxation and plan.relaxation.exact and len(state.tree.nodes)  # a better tree
+    due = plan.bounded and state.coverage.starts and not (state.coverage.branched or growing)
+    if reduced.exact and due:
         return covering.every_piece(reduced, reduced.exact, state, context, found)
     if not state.restarts.number:
         return _start(reduced, plan, state, context, found)
@@ -93,6 +99,23 @@ def _descend(
         long = reduced.oracle.counter.work > work + stopping.LONG_SEARCH / 4
         if context.halted() or long or found[-1].value == -np.inf:
             return
+
+
+def _bound(
+    reduced: ReducedProblem, plan: Plan, state: State, context: Context, found: list[Member]
+) -> State:
+    """A turn of the tree. What it finds is no independent witness to an optimum."""
+    relaxation: Any = plan.relaxation
+    counter = reduced.oracle.counter
+    work = counter.work  # which the stopping rules take for the evolution's
+    state, starts = bounding.turn(reduced, relaxation, state, context, found)
+    _descend(reduced, plan, context._replace(routes={}), ((xu, None) for xu in starts), found)
+    state = state._replace(tree=state.tree._replace(work=state.tree.work + counter.work - work))
+    counter.work = work
+    if not found or not reduced.beats(best := best_of(*found), state.elite):
+        return state
+    population = _survivors(reduced, state.population, [best])
+    return state._replace(population=population, optima=state.optima.add(reduced, best, False))
 
 
 def _start(

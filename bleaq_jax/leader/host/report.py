@@ -3,7 +3,7 @@
 import numpy as np
 
 from bleaq_jax.follower.choice import structure_in
-from bleaq_jax.judge.claims import claims
+from bleaq_jax.judge.claims import claims, meets, stands
 from bleaq_jax.judge.host.verdict import excess_of
 from bleaq_jax.leader.books import broken_of
 from bleaq_jax.leader.host.reduced import ReducedProblem
@@ -23,12 +23,17 @@ from bleaq_jax.result import (
 
 def report(reduced: ReducedProblem, state: State) -> Result:
     oracle, run, model = reduced.oracle, state.run, reduced.oracle.model
-    member = state.shown
+    member, floor = state.shown, state.coverage.floor
+    above = member.value - floor if member.violation == 0 else np.inf
+    margin = reduced.margin(member.value)
+    bound = min(floor, member.value) if stands(above, margin) else -np.inf
+    if state.check < Check.CERTIFICATE and meets(above, margin):
+        above = 2 * margin  # the bound holds, but the pair that meets it has no proof
     verified, success, gain_left = claims(
         np.bool_(state.champion.violation == 0),
         np.asarray(run.status),
-        member.value - state.coverage.floor if np.isfinite(member.value) else np.inf,
-        reduced.margin(member.value),
+        above if np.isfinite(member.value) else np.inf,
+        margin,
         0.0 if state.coverage.visited else state.optima.gain_left,
     )
     answer, signs = member.answer, [-1.0 if side.maximize else 1.0 for side in model.sides]
@@ -60,6 +65,7 @@ def report(reduced: ReducedProblem, state: State) -> Result:
             state.optima.values.size,
             max(state.optima.best_hits, int(verified)),  # breeding may have found it alone
             gain_left,
+            (member.value if gain_left == 0 else bound) * signs[0],
         ),
         multipliers=Multipliers(
             *np.split(answer.multipliers, [model.lower.formula.outline.inequalities])

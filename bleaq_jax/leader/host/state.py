@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bleaq_jax.follower.host.value_function import Known
 from bleaq_jax.leader import stopping
 from bleaq_jax.leader.host.books import Books
 from bleaq_jax.leader.host.memory import Archive, Routes
 from bleaq_jax.leader.host.optima import Coverage, Record
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.numerics import psi
+from bleaq_jax.numerics.host.mixed import Frontier
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
@@ -30,6 +32,8 @@ class State(NamedTuple):
     seen: np.ndarray  # for each `Outcome` of the follower, whether it has occurred
     optima: Record
     coverage: Coverage
+    tree: Frontier  # of the bound on F
+    answers: Known  # of the follower, which tighten it
     restarts: stopping.Restarts
     stale: int  # the last restart's descents since it gained
     work: float  # as in `stopping.Progress`
@@ -77,6 +81,8 @@ def first_state(reduced: ReducedProblem, run: Books, x0: np.ndarray | None) -> S
         seen=np.zeros(len(Outcome), bool),
         optima=Record(np.zeros(0), np.zeros(0, int)),
         coverage=Coverage(),
+        tree=Frontier(),
+        answers=Known._make(np.zeros(0) for _ in Known._fields),
         restarts=stopping.Restarts(),
         stale=0,
         work=0.0,

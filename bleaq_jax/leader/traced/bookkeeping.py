@@ -201,7 +201,9 @@ def report(
         ),
         structure=0 * run.status + structure,
         check=jnp.where(jnp.isnan(run.gap), 0 * run.status, check),
-        optima=Optima._make([*(0 * run.status + k for k in optima), gain_left.astype(float)]),
+        optima=Optima._make(
+            [*(0 * run.status + k for k in optima), gain_left.astype(float), -jnp.inf * signs[0]]
+        ),
         multipliers=Multipliers(*jnp.split(multipliers, [lower.outline.inequalities])),
         broken=broken,
     )

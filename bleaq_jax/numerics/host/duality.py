@@ -38,6 +38,19 @@ def gap(tangent: Tangent, rates: np.ndarray, enough: float) -> float:
     return float(least)
 
 
+def linear_gap(tangent: Tangent, rates: np.ndarray, enough: float) -> tuple[float, np.ndarray]:
+    """The gap of a linear function; and slopes at which the bound rises, as each variable leaves
+    the limit that suits it."""
+    size = tangent.gradient.size
+    slopes, room = _slopes_and_room(tangent, _towards_limits(tangent, rates[size:]))
+    if (first := float(np.abs(slopes) @ room)) <= enough:
+        whole_way = np.where(
+            slopes > 0, tangent.levels - tangent.low, tangent.high - tangent.levels
+        )
+        return first, np.where(room == whole_way, slopes, 0)[:size]
+    return gap(tangent, rates, enough), np.zeros(size)
+
+
 def cut_of(matrix: Any, magnitudes: Any, ray: np.ndarray) -> np.ndarray:
     """Weights under which the variables and the rows sum to 0 at any point."""
     ray = ray * (np.abs(ray) > tolerances.SOLVED * np.abs(ray).max(initial=0))
@@ -83,10 +96,7 @@ def implied_bounds(matrix: Any, low: np.ndarray, high: np.ndarray) -> tuple[np.n
 def _gaps(tangent: Tangent, rates: np.ndarray) -> Iterator[float]:
     """Valid gaps, the cheapest first. A slope towards a distant bound needs curvature, or a nearer
     bound that the rows imply."""
-    size = tangent.gradient.size
-    rates = np.where(
-        np.isinf(np.where(rates > 0, tangent.low[size:], tangent.high[size:])), 0, rates
-    )
+    size, rates = tangent.gradient.size, _towards_limits(tangent, rates)
     yield from _with_and_without_curvature(tangent, rates)
     pulls = np.abs(rates) * (tangent.magnitudes @ tangent.reach)
     largest = max(pulls.max(initial=0), np.abs(tangent.gradient) @ tangent.reach)
@@ -99,6 +109,13 @@ def _gaps(tangent: Tangent, rates: np.ndarray) -> Iterator[float]:
     low[:size], high[:size] = implied_bounds(tangent.matrix, low, high)
     for cleaned in candidates:
         yield from _with_and_without_curvature(tangent._replace(low=low, high=high), cleaned)
+
+
+def _towards_limits(tangent: Tangent, rates: np.ndarray) -> np.ndarray:
+    """The rows' rates, without those that lean on no limit."""
+    size = tangent.gradient.size
+    limits = np.where(rates > 0, tangent.low[size:], tangent.high[size:])
+    return np.where(np.isinf(limits), 0, rates)
 
 
 def _with_and_without_curvature(tangent: Tangent, rates: np.ndarray) -> Iterator[float]:

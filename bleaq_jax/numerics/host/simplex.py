@@ -72,6 +72,22 @@ class Simplex:
         self.highs.clearSolver()
         self.cuts = self.cuts[:0]
 
+    def extend(self, rows: np.ndarray) -> None:
+        """Add rows below the others, and keep the basis."""
+        from scipy import sparse
+
+        (row, column), count = np.nonzero(rows), len(rows)
+        starts, zeros = np.searchsorted(row, np.arange(count)).astype(np.int32), np.zeros(count)
+        entries = row.size, starts, column.astype(np.int32), rows[row, column]
+        self.loaded &= self.highs.addRows(count, zeros, zeros, *entries) != self.refused
+        if sparse.issparse(self.matrix):
+            self.matrix = sparse.vstack([self.matrix, sparse.csr_array(rows)], "csr")
+        else:
+            self.matrix = np.vstack([self.matrix, rows])
+        self.magnitudes = abs(self.matrix)
+        self.bounds = np.hstack([self.bounds, np.zeros((2, count))])
+        self.cuts = np.hstack([self.cuts, np.zeros((len(self.cuts), count))])
+
     def refutes(self, low: np.ndarray, high: np.ndarray) -> bool:
         """Whether these limits are infeasible for a known reason."""
         known = len(self.cuts) > 0 and duality.proves_infeasible(
