@@ -58,8 +58,8 @@ def read_instance(path: storage.PathLike, aux: storage.PathLike | None = None) -
 
     def level(objective: Any, maximize: bool, own: np.ndarray, rows: np.ndarray) -> Level:
         bounds = model.least[own], model.most[own]
-        limits = (_affine(*part, x, y) for part in _limits(model, rows))
-        return Level(objective, bounds, *limits, maximize=maximize, integer=model.whole[own])
+        ineq, eq = (_affine(*part, x, y) for part in _limits(model, rows))
+        return Level(objective, bounds, ineq, eq, maximize, model.whole[own])
 
     upper = level(_affine(model.cost, -model.constant, x, y), model.maximize, x, leaders)
     lower = level(lambda xu, xl: share.cost @ xl, share.maximize, y, share.rows)

@@ -63,7 +63,7 @@ def read_model(path: Path) -> Linear:
     model = _by_highs(path, copy.text(), "mps")
     rows = [name for name, kind in zip(copy.rows.exact, copy.kinds, strict=True) if kind != "N"]
     model = model._replace(columns=list(copy.columns.exact), rows=rows, maximize=copy.maximize)
-    for j in np.flatnonzero(model.least > model.most):
+    for j in np.flatnonzero(model.least > model.most).tolist():
         bounds = f"from {model.least[j]:g} to {model.most[j]:g}"
         raise copy.bounded[j].error(f"the bounds of {model.columns[j]} run {bounds}")
     return model
@@ -199,7 +199,10 @@ def _by_highs(path: Path, text: str, suffix: str) -> Linear:
         lp.offset_,
         lp.sense_ == highspy.ObjSense.kMaximize,
         sparse.csc_array(entries, (lp.num_row_, lp.num_col_), float).toarray(),
-        *map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_)),
+        np.array(lp.row_lower_),
+        np.array(lp.row_upper_),
+        np.array(lp.col_lower_),
+        np.array(lp.col_upper_),
         kinds == 1,
         list(lp.col_names_),
         list(lp.row_names_),

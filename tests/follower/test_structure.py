@@ -236,7 +236,7 @@ def test_tolls_are_at_least_as_good_as_any_sampled_and_the_drivers_agree():
         result.upper_value
         >= max(map(revenue, np.random.default_rng(0).integers(0, 13, (150, 4)))) - 1e-9
     )
-    assert result.optima.best_found >= 2
+    assert result.optima.gain_left == 0
     assert bq.verify(problem, np.full(4, 12), result.xl).follower_gap > 1
 
 

@@ -66,7 +66,7 @@ def interdiction(seed, least=1, size=7):
 
 
 def prices(seed, amount=1.0, total=1.0):
-    """Two tolls on three roads for each of two trips. At best, a toll makes some trip indifferent."""
+    """Two tolls on three roads for each of two trips. Whole costs make the best tolls whole."""
     rng = np.random.default_rng(seed)
     cost, weight = rng.integers(1, 12, (2, 3)) + np.array([0.0, 0, 5]), rng.integers(1, 5, 2)
     upper = bq.Level(lambda x, y, p: p[1] @ y[:, :2] @ x, (np.zeros(2), 20), maximize=True)
