@@ -10,7 +10,8 @@ from scipy import optimize, sparse
 
 import bleaq_jax as bq
 from bleaq_jax.leader.host import bounding, generation
-from bleaq_jax.numerics.host import lattice, networks
+from bleaq_jax.numerics.host import gomory, lattice, networks
+from bleaq_jax.numerics.host.mixed import Program, Search
 from bleaq_jax.numerics.host.simplex import Optimum, Outcome, Simplex
 
 
@@ -157,6 +158,45 @@ def test_a_solver_that_fails_proves_nothing(monkeypatch, fault):
     monkeypatch.setattr("bleaq_jax.numerics.host.mixed.Simplex", Faulty)
     result = bq.solve(problem, budget=bq.Budget(generations=2))
     assert result.optima.bound <= best
+
+
+def test_a_node_that_fails_once_is_split(monkeypatch):
+    calls = itertools.count()
+
+    class Flaky(Simplex):
+        def solve(self, *program):
+            return super().solve(*program) if next(calls) % 3 else Optimum(Outcome.GAVE_UP)
+
+    monkeypatch.setattr("bleaq_jax.numerics.host.mixed.Simplex", Flaky)
+    assert_proves(*general(0))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_gomorys_cuts_raise_the_bound_and_spare_every_whole_point(seed):
+    rng, points = np.random.default_rng(seed), grid(5, 3)
+    matrix, cost = rng.uniform(1, 9, (3, 5)) * [[1e-3], [1], [1e4]], -rng.uniform(1, 9, 5)
+    low, high = np.r_[np.zeros(5), [-np.inf] * 3], np.r_[[3] * 5, matrix.sum(axis=1)]
+    plain = Program(cost, 0.0, matrix, low, high, np.ones(5))
+    with np.errstate(all="ignore"):
+        cut = gomory.tightened(plain)
+    feasible = points[(points @ matrix.T <= high[5:]).all(axis=1)]
+    assert (feasible @ cut.matrix.T >= cut.low[5:]).all()
+    before, after = (cost @ Simplex(p.matrix).solve(cost, p.low, p.high).x for p in (plain, cut))
+    assert before < after <= (feasible @ cost).min()
+
+
+def test_alternation_ends_at_answers_of_the_follower(monkeypatch):
+    """With a tree that gets no further than its root, and no evolution."""
+
+    class Root(Search):
+        def run(self, work):
+            return super().run(0.5)
+
+    monkeypatch.setattr(bounding, "Search", Root)
+    problem, best = prices(1)
+    result = bq.solve(problem, budget=bq.Budget(generations=1))
+    assert result.certified
+    assert result.optima.bound > result.upper_value == pytest.approx(best)
 
 
 def test_the_bound_has_the_users_sign_under_jit():

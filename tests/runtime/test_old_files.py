@@ -21,6 +21,8 @@ def test_a_result_of_format_2_loses_nothing(name, tmp_path):
     assert result.certified == (name != "compiled")
     assert result.upper_value == pytest.approx(sample.optimum, abs=1e-9)
     assert "converged" in repr(result)
+    proved = result.optima.gain_left == 0
+    np.testing.assert_equal(result.optima.bound, result.upper_value if proved else np.nan)
     np.testing.assert_allclose(result.psi(result.xu), result.xl, atol=1e-6)
 
     result.save(tmp_path / "again.npz")

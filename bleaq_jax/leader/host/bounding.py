@@ -19,6 +19,7 @@ from bleaq_jax.leader.host import covering
 from bleaq_jax.leader.host.descents import Context
 from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem
 from bleaq_jax.leader.host.state import State
+from bleaq_jax.numerics.host import gomory
 from bleaq_jax.numerics.host.mixed import NEAR, Limits, Program, Search
 
 TURN = 1000  # units of work, at least. A larger tree takes longer turns, as each must unpack it
@@ -68,7 +69,10 @@ def relaxation_of(reduced: ReducedProblem) -> Relaxation | None:
         return None
     values = ValueFunction(linear)
     exact = bool(linear.whole[: linear.n][values.links.any(axis=0)].all())
-    return Relaxation(system, values.program, OVER_ANSWERS if exact else OVER_PAIRS, exact, values)
+    program = values.program
+    if isinstance(program.matrix, np.ndarray) and not values.bars.nnz:
+        program = gomory.tightened(program)
+    return Relaxation(system, program, OVER_ANSWERS if exact else OVER_PAIRS, exact, values)
 
 
 def is_due(relaxation: Relaxation, state: State) -> bool:

@@ -151,10 +151,7 @@ class Search:
             if found.outcome == Outcome.INFEASIBLE:
                 return []
             if found.outcome != Outcome.OPTIMAL:
-                if self.halted():
-                    return [node]
-                self._close(node.bound)
-                return []
+                return [node] if self.halted() else self._blindly(node, found.outcome, low, high)
             bound = max(least, node.bound)
             if node.way >= 0 and math.isfinite(node.bound):
                 self.gains[:, node.way] += (bound - node.bound) / node.distance, 1
@@ -177,6 +174,28 @@ class Search:
         if not children:
             self._close(bound)
         return self._nodes(bound, children, self._within_reach(least, slopes, low, high))
+
+    def _blindly(self, node: Node, outcome: Outcome, low: Any, high: Any) -> list[Node]:
+        """Where the simplex method has given up, smaller parts may be easier."""
+        program, children = self.program, []
+        widths = (high - low)[self.whole]
+        undecided = np.flatnonzero(~self._decided(low, high))
+        if (free := self.whole[(widths > 0) & (widths < np.inf)]).size:
+            at, step = free[0], program.steps[free[0]]
+            middle = (round(low[at] / step) + round(high[at] / step)) // 2
+            children = [(at, -np.inf, middle * step), (at, (middle + 1) * step, np.inf)]
+        elif undecided.size:
+            pair, rest = program.pairs[undecided[0]], program.rest[undecided[0]]
+            children = list(zip(pair, rest, rest, strict=True))
+        if outcome != Outcome.GAVE_UP or not children:
+            self._close(node.bound)
+            return []
+        parts = [(-1, 0.0, *narrowed((low, high), *child)) for child in children]
+        return self._nodes(node.bound, parts, (low, high))
+
+    def _decided(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        pairs, rest = self.program.pairs, self.program.rest
+        return np.logical_or(*((low[pairs] == rest) & (high[pairs] == rest)).T)
 
     def _relaxed(self, low: np.ndarray, high: np.ndarray) -> tuple[Optimum, float, Any]:
         """The LP's solution, a checked bound, and the slopes at which the variables raise that."""
@@ -229,8 +248,7 @@ class Search:
         if paired := not wanted.any():
             levels = np.append(x, program.matrix @ x)[program.pairs]
             distances, first = np.abs(levels - program.rest), 2 * whole.size
-            decided = (low[program.pairs] == program.rest) & (high[program.pairs] == program.rest)
-            wanted = (distances.min(axis=1) > tolerance) & ~decided.any(axis=1)
+            wanted = (distances.min(axis=1) > tolerance) & ~self._decided(low, high)
         if not wanted.any():
             return []
         sums, times = self.gains[:, first : first + distances.size]

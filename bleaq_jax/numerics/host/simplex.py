@@ -88,6 +88,17 @@ class Simplex:
         self.bounds = np.hstack([self.bounds, np.zeros((2, count))])
         self.cuts = np.hstack([self.cuts, np.zeros((len(self.cuts), count))])
 
+    def inverse_rows(self, variables: np.ndarray) -> np.ndarray:
+        """The weights of the rows that express each by those outside the last basis; or zeros."""
+        places = {j: i for i, j in enumerate(self.highs.getBasicVariables()[1])}
+        none = np.zeros(self.matrix.shape[0])
+        return np.array(
+            [
+                self.highs.getBasisInverseRow(places[j])[1] if j in places else none
+                for j in variables
+            ]
+        )
+
     def refutes(self, low: np.ndarray, high: np.ndarray) -> bool:
         """Whether these limits are infeasible for a known reason."""
         known = len(self.cuts) > 0 and duality.proves_infeasible(
