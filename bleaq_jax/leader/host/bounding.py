@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.host import primal_dual
+from bleaq_jax.follower.host import branching, primal_dual
 from bleaq_jax.follower.host.alternation import Bilinear, alternated
+from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import row
 from bleaq_jax.follower.host.linear import is_linear, linear_of
 from bleaq_jax.follower.host.system import System
@@ -54,6 +55,8 @@ def relaxation_of(reduced: ReducedProblem) -> Relaxation | None:
     oracle, whole = reduced.oracle, isinstance(reduced.follower, Whole)
     if not ((whole or reduced.certified) and is_linear(oracle)):
         return None
+    if reduced.exact and not (reduced.exact.pieces.flat or _is_small_qp(reduced.exact)):
+        return None
     if oracle.counter.left < 10 * (oracle.layout.size + oracle.layout.n * reduced.margins.size):
         return None  # reading the matrices would take too much of the budget
     system = reduced.exact.system if reduced.exact else System(oracle)
@@ -73,6 +76,11 @@ def relaxation_of(reduced: ReducedProblem) -> Relaxation | None:
     if isinstance(program.matrix, np.ndarray) and not values.bars.nnz:
         program = gomory.tightened(program)
     return Relaxation(system, program, OVER_ANSWERS if exact else OVER_PAIRS, exact, values)
+
+
+def _is_small_qp(follower: Exact) -> bool:
+    """Descents over a QP end so soon that a tree pays only where it ends too."""
+    return follower.pieces.linear and branching.is_small(follower.pieces)
 
 
 def is_due(relaxation: Relaxation, state: State) -> bool:
