@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.host import whole
+from bleaq_jax.follower.host import multistart, whole
 from bleaq_jax.follower.host.convex import Convex
 from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import TOO_DENSE, Follower, NotConvex
@@ -35,9 +35,7 @@ FEW = 12  # variables in all, up to which the search on the device follows jumps
 SEPARABLE_UP_TO = 32  # variables; in more, dense algebra is wasted on a follower without a matrix
 NEWTON_ABOVE = 8  # variables; in so few, a matrix needs no Hessian
 NEWTON_UP_TO = 1000  # variables; more cannot afford a Hessian
-SPARSE_ABOVE = (
-    1000  # variables and constraints of a curved follower; an LP's algebra is sparse anyway
-)
+SPARSE_ABOVE = 1000  # variables and constraints of a curved follower; an LP is sparse anyway
 RESPOND_UP_TO = 3000  # variables and constraints; beyond, dense algebra is slower than a search
 # The most assignments to try, where branch and bound is the other way; and where nothing is exact.
 TRIED_ALL = {"traced": 2**14, "mixed": 32}
@@ -59,6 +57,7 @@ class Reading(NamedTuple):
     kinked: bool = False
     coupled: bool = False  # a matrix multiplies `xl`
     polyhedral: bool = False  # its constraints are linear
+    inner: bool = False  # another follower puts its questions to it
 
     @property
     def outline(self) -> Any:
@@ -129,6 +128,11 @@ def _is_proved(read: Reading) -> bool:
     small = read.outline.m <= NEWTON_UP_TO and layout_of(read.model).size <= LARGEST
     constrained = read.outline.rows > 1 and not read.model.features  # it may prove to be sparse
     return (small or constrained) and proof_of(read.model.with_guesses(), lifted=True).convex
+
+
+def _suits_multistart(read: Reading) -> bool:
+    smooth = read.trusted and read.outline.differentiable and read.leader_has_slopes
+    return smooth and not (read.model.features or read.inner) and multistart.suits(read.model)
 
 
 def _may_use_either(read: Reading) -> bool:
@@ -265,6 +269,8 @@ WAYS = (
         _is_exact, HOST, _exact),
     Way("by Newton's method, as it is proved convex",
         _is_proved, HOST, _exact),
+    Way("by an interior-point method from many starts; not proved convex: {obstacle}",
+        _suits_multistart, HOST, lambda job: multistart.Multistart(job.oracle, job.halted)),
     Way("by Newton's method, checked by a search; not proved convex: {obstacle}",
         _suits_newton, HOST, _newton),
     Way("by a global search; not recognised: {obstacle}",
@@ -394,5 +400,5 @@ def _obstacle_in(read: Reading) -> str:
 
 def _inner_reading(model: Model, trusting: bool) -> Reading:
     return reading_of(model, trusting)._replace(
-        needs_host=True, own_solver=False, pessimistic=False
+        needs_host=True, own_solver=False, pessimistic=False, inner=True
     )

@@ -52,12 +52,14 @@ class Layout:
         return self.multipliers.stop + self.slacks
 
 
-def layout_of(model: Model) -> Layout:
-    kinks = degrees_of(model.lower.formula).kinks, degrees_of(model.upper.formula, True).kinks
+def layout_of(model: Model, stairs: bool = False) -> Layout:
+    """With `stairs`, those get slacks as kinks do."""
+    read = degrees_of(model.lower.formula), degrees_of(model.upper.formula, True)
+    kinks = [tuple(sorted(found.kinks + found.stairs * stairs)) for found in read]
     own, leaders = map(owners_of, (model.lower.formula, model.upper.formula), kinks)
     outline = model.lower.formula.outline
     sizes = outline.m + np.unique(own).size, outline.rows - 1 + own.size, np.unique(leaders).size
-    return Layout(outline.n, outline.m, *sizes, *kinks)
+    return Layout(outline.n, outline.m, *sizes, kinks[0], kinks[1])
 
 
 def follower_terms(layout: Layout, model: Model, points: Array) -> Array:

@@ -2,6 +2,7 @@
 
 `t = max(a, b)` becomes `a - t <= 0` and `b - t <= 0`; these rows are the kink's gaps. That is a
 relaxation, so an optimum at which the formula has the same value is an optimum of the formula.
+So is `t = floor(a)` as `t - a <= 0` and `a - 1 - t <= 0`, which is exact if `t` is a whole number.
 """
 
 import math
@@ -13,6 +14,10 @@ from jax import Array
 
 from bleaq_jax.functions import tapes
 from bleaq_jax.functions.model import Formula
+
+OPEN = 1e-8  # a step's open end is closed this far inside
+# How far a rounded number may lie above its term, and how far below.
+REACH = {"floor": (0, 1 - OPEN), "ceil": (1 - OPEN, 0), "round": (0.5 - OPEN, 0.5 - OPEN)}
 
 
 class Lifted(NamedTuple):
@@ -35,6 +40,13 @@ def owners_of(formula: Formula, kinks: tuple[int, ...]) -> np.ndarray:
             owners += [own.ravel()] * 2
         start += own.size
     return np.concatenate(owners)
+
+
+def whole_slacks(formula: Formula, kinks: tuple[int, ...]) -> np.ndarray:
+    """Which of the new variables stand for rounded numbers."""
+    steps = [formula.tape.body.steps[number] for number in kinks]
+    sizes = np.array([formula.tape.types[step.outputs[0]].size for step in steps], int)
+    return np.repeat(np.array([step.primitive.name in REACH for step in steps], bool), sizes)
 
 
 def _signed_term(tape: tapes.Tape, kinks: tuple[int, ...], step: tapes.Step) -> int | None:
@@ -79,6 +91,9 @@ def lifted(
         spread = jnp.expand_dims(value, step.params.get("axes", ()))
         if (signed := _signed_term(tape, kinks, step)) is not None:
             terms = [slots[signed], -slots[signed]]
+        if name in REACH:
+            (above, below), (term,), terms = REACH[name], terms, []
+            gaps += [jnp.ravel(value - term - above), jnp.ravel(term - value - below)]
         for term in terms:
             gaps.append(jnp.ravel(spread - term if name.endswith("min") else term - spread))
         slots[step.outputs[0]], start = value, start + kind.size

@@ -21,6 +21,7 @@ NONE, ANY = -np.inf, 9.0  # there is no such term; it is no polynomial of a degr
 CONSTANT, LEADER, FOLLOWER = np.array([[0, *[NONE] * 3], [1, *[NONE] * 3], [NONE, 0, NONE, NONE]])
 
 KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
+STAIRS = {"floor", "ceil", "round"}
 SUMS = {"add", "add_any", "sub", "neg", "copy", "copy_p", "real"}
 SMOOTH = {
     *("acos", "acosh", "asin", "asinh", "atan", "atanh", "cbrt", "cos", "cosh", "cumlogsumexp"),
@@ -44,6 +45,8 @@ class Degrees(NamedTuple):
     kinked: bool  # whether it has kinks in `xl`, of any kind
     coupled: bool  # whether a matrix multiplies `xl`
     steady: tuple[tuple[int, int], ...]  # step and slot of the terms of f with a constant Hessian
+    stairs: tuple[int, ...]  # the steps that round to whole numbers; a follower's, of terms in `xl`
+    stepwise: bool  # whether it is continuous but for those
 
     @property
     def powers(self) -> np.ndarray:
@@ -70,10 +73,12 @@ def degrees_of(formula: Formula, leader: bool = False) -> Degrees:
         degrees,
         tuple(reader.kinks),
         reader.gaps,
-        reader.continuous,
+        reader.continuous and not reader.stairs,
         kinked,
         reader.coupled,
         _steady(formula.tape.body, reader.known),
+        tuple(reader.stairs),
+        reader.continuous,
     )
 
 
@@ -156,6 +161,7 @@ class _Reader:
     def __init__(self, types: tuple[Any, ...], custom: bool, leader: bool) -> None:
         self.types, self.custom, self.leader = types, custom, leader
         self.kinks: list[int] = []
+        self.stairs: list[int] = []
         self.known: dict[int, Any] = {}  # the degrees of the slots
         self.gaps = CONSTANT
         self.continuous, self.kinked, self.coupled = True, False, False
@@ -178,6 +184,9 @@ class _Reader:
             elif top and step.primitive.name in KINKS and self.lifts(step, given):
                 self.kinks += [number] * (number not in absorbed)
                 self.gaps, found = _overall([self.gaps, *given]), [FOLLOWER]
+            elif top and step.primitive.name in STAIRS and self.climbs(given):
+                self.stairs.append(number)
+                found = [_opaque(given)]
             else:
                 found = self.step(step, given)
             for slot, degree in zip(step.outputs, _each(found, step), strict=True):
@@ -189,6 +198,9 @@ class _Reader:
             return False
         overall = _overall(given)
         return self.leader or (overall[1] > NONE and overall[2:].max() == NONE)
+
+    def climbs(self, given: list[Any]) -> bool:
+        return self.leader or _overall(given)[1:].max() > NONE
 
     def step(self, step: Step, given: list[Any]) -> list[Any]:
         name, params = step.primitive.name, step.params

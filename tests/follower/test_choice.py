@@ -18,6 +18,7 @@ from bleaq_jax.runtime import running
 LP, QP = "as an LP by the simplex method", "as a convex QP"
 SEARCH = "by a global search; not recognised: "
 PROVED = "by Newton's method, as it is proved convex"
+MANY_STARTS = "by an interior-point method from many starts; not proved convex: "
 WAVE = "`sin` in the objective"
 
 
@@ -46,7 +47,13 @@ def stepped(x, y):
     return jnp.floor(3 * x[0]) + y[0]
 
 
+def rings(count):
+    return lambda x, y: jnp.cos(y[:count])
+
+
 ON_HOST = [
+    (problem(wavy, m=12, ineq=rings(7)), MANY_STARTS + WAVE),
+    (problem(wavy, m=8, leader=stepped), MANY_STARTS + WAVE),
     (problem(total), LP),
     (problem(lambda x, y: jnp.abs(y - x).sum(), m=33), LP),
     (problem(m=32), QP),
@@ -73,6 +80,10 @@ ON_HOST = [
     ),
 ]
 ON_DEVICE = [
+    (problem(wavy, m=12, leader=lambda x, y: jnp.ceil(y[:3]).sum()), SEARCH + WAVE),
+    (problem(wavy, m=7, leader=stepped), SEARCH + WAVE),
+    (problem(wavy, m=12, ineq=rings(6)), SEARCH + WAVE),
+    (problem(wavy, m=11, ineq=rings(7)), SEARCH + WAVE),
     (problem(wavy), SEARCH + WAVE),
     (problem(wavy, m=1001, eq=total), SEARCH + WAVE),
     (problem(steep, m=1001), "by an interior-point method"),

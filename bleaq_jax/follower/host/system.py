@@ -30,9 +30,11 @@ class System:
     Every scale is a power of two, so scaling loses nothing.
     """
 
-    def __init__(self, oracle: Oracle, *, sparse: bool = False) -> None:
+    def __init__(
+        self, oracle: Oracle, layout: Layout | None = None, *, sparse: bool = False
+    ) -> None:
         model, self.oracle, self.sparse = oracle.model, oracle, sparse
-        layout = self.layout = oracle.layout
+        layout = self.layout = layout or oracle.layout
         self.owners = owners_of(model.upper.formula, layout.leader_kinks)
         self.leader_inequalities = model.upper.formula.outline.inequalities
         degrees = degrees_of(model.lower.formula).degrees
@@ -345,6 +347,12 @@ class System:
         waived = 1 + np.flatnonzero(rows[1 : 1 + self.leader_inequalities] == -np.inf)
         rows[waived], jacobian[waived] = -1, 0
         return packed[count : count + z.size] / units, rows, jacobian
+
+    def leader_values(self, z: np.ndarray) -> np.ndarray:
+        """Those rows alone."""
+        self.oracle.counter.charge(0, 1)
+        rows = self.oracle.call(conditions.leader_rows, self.layout, z * self.units)
+        return np.where(rows == -np.inf, -1, rows / self.leader_scales)
 
     def hessian(self, z: np.ndarray, weights: np.ndarray, level: int) -> np.ndarray:
         """Of a weighted sum of the leader's rows, or of the follower's terms after f."""

@@ -175,7 +175,7 @@ def _descend(
     """With a `face`, only the leader's kinks change sides, unless it takes the multipliers."""
     tight, _idle, closed = pieces.zeros(point)
     roaming = face is None or pieces.system.oracle.model.traits.multipliers
-    queue = deque([(tight if face is None else face, _one_of_each(pieces, closed))])
+    queue = deque([(tight if face is None else face, one_of_each(pieces, closed))])
     tried: set[Any] = set()
     fruitless, outcome = 0, Outcome.INFEASIBLE
     while queue and fruitless < FRUITLESS and len(tried) < MOST_PIECES and not pieces.halted():
@@ -223,7 +223,7 @@ def _neighbours(
     wanted = (gain > least) & roaming
     # A kink changes sides where the leader would leave the gap that holds it, and another is shut.
     leaving = sides & (rates[pieces.gaps] > least)
-    turned = _one_of_each(pieces, closed * np.where(leaving, 1, 2 + sides))
+    turned = one_of_each(pieces, closed * np.where(leaving, 1, 2 + sides))
     found = []
     if (wanted & tight & idle).any() or (turned != sides).any():
         found.append((active ^ (wanted & tight & idle), turned))
@@ -262,7 +262,7 @@ def _exchange(
     return point, ~pieces.zeros(point)[1]
 
 
-def _one_of_each(pieces: Pieces, merit: np.ndarray) -> np.ndarray:
+def one_of_each(pieces: Pieces, merit: np.ndarray) -> np.ndarray:
     """For each of the leader's kinks, its gap of the greatest merit."""
     owners, chosen = pieces.system.owners, np.zeros(merit.size, bool)
     if merit.size:

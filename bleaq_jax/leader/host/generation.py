@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host import branching
+from bleaq_jax.follower.host.multistart import Multistart
 from bleaq_jax.leader import stopping
-from bleaq_jax.leader.host import bounding, covering, optima, variation
+from bleaq_jax.leader.host import bounding, covering, curving, optima, variation
 from bleaq_jax.leader.host.descents import (
     Context,
     Descent,
@@ -41,6 +42,7 @@ class Plan(NamedTuple):
     cloud: int  # the first restart's offspring if restarts adapt their variation; else 0
     bounded: bool  # branch and bound may settle the matter after the first few descents
     scans: bool  # the leader has few variables, so a grid chooses some of the starts
+    polishes: bool  # a descent may stop short of an optimum
     patience: int  # a restart that breeds ends after this many descents without a gain
     relaxation: bounding.Relaxation | None  # where both levels are linear
 
@@ -48,27 +50,30 @@ class Plan(NamedTuple):
 def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) -> Plan:
     whole, box, exact = reduced.whole, reduced.box, reduced.exact
     continuous = int(np.sum(~whole & (box.width > 0)))
-    descend: Any = on_pieces if exact else on_psi
+    curved = isinstance(reduced.follower, Multistart)
+    descend: Any = on_pieces if exact else curving.along_curves if curved else on_psi
     if whole.any():
         descend = over_whole_numbers(descend if continuous else None)
     elif exact and exact.walks and exact.pieces.polyhedral:
         descend = across_flats
     enumerated = not continuous and lattice.count(box.low, box.high) <= ENUMERATED
     # The optima of a piecewise problem have no trend to learn.
-    shaped = not whole.any() and (
+    shaped = not (whole.any() or curved) and (
         not exact or (exact.convex.shares_work and not exact.pieces.quadratic)
     )
     cloud = population or adaptation.usual_count(whole.size) * (1 if not exact else 8)
     starts = max(population or 0, optima.STARTS // (3 if reduced.follower.expensive else 1))
     bounded = exact is not None and branching.is_small(exact.pieces)
-    patience = 16 + 2 * whole.size
+    polishes, patience = not (exact or curved), 16 + 2 * whole.size
     scans = (
         not whole.any()
         and 0 < continuous <= SCANNED
         and bool(exact or not reduced.follower.expensive)
     )
     relaxation = bounding.relaxation_of(reduced) if trusting and not enumerated else None
-    return Plan(descend, starts, enumerated, cloud * shaped, bounded, scans, patience, relaxation)
+    return Plan(
+        descend, starts, enumerated, cloud * shaped, bounded, scans, polishes, patience, relaxation
+    )
 
 
 def generation(
@@ -149,10 +154,12 @@ def _start(
     due = Next.NOTHING if coverage.visited and record.values.size else due
 
     best = best_of(state.elite, *found)
+    if due == Next.RESTARTS and isinstance(reduced.follower, Multistart):
+        curving.before_restarts(reduced)
     if due == Next.RESTARTS:  # the first goes on from these
         credit = min(record.best_hits // optima.USUAL, stopping.CONFIRMATIONS - 1)
         state = state._replace(restarts=stopping.Restarts(1, credit), previous=best)
-    if due == Next.NOTHING and not reduced.exact and _stopped_short(reduced, best, context.rng):
+    if due == Next.NOTHING and plan.polishes and _stopped_short(reduced, best, context.rng):
         found.append(_polished(reduced, context, best))
     return state._replace(
         guesses=known[:0],
@@ -181,11 +188,7 @@ def _breed(
     if stale < plan.patience:
         return state
     best = population[0]
-    if (
-        not reduced.exact
-        and best.violation == 0
-        and (~reduced.whole & (reduced.box.width > 0)).any()
-    ):
+    if plan.polishes and best.violation == 0 and (~reduced.whole & (reduced.box.width > 0)).any():
         found.append(_polished(reduced, context, best))
         best = best_of(best, found[-1])
     return _restarted(reduced, state, best, False)
