@@ -339,3 +339,12 @@ def test_a_sharp_entropy_term_at_a_zero_bound():
 def test_the_guards_inside_a_softmax_are_no_kinks(objective, kinked):
     level = bq.Level(objective, ([-1, -1], 1))
     assert degrees_of(read(bq.Problem(level, level)).lower.formula).kinked == kinked
+
+
+@pytest.mark.slow
+def test_descents_slide_along_the_ties_of_a_large_qp_and_so_agree():
+    result = bq.solve(bq.suites.smd(6, 60, 60, transform_seed=0).problem)
+    assert result.success
+    assert result.certified
+    assert abs(result.upper_value) < 1e-9
+    assert result.optima.distinct == 1

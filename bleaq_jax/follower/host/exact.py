@@ -9,6 +9,7 @@ import numpy as np
 
 from bleaq_jax.follower.host import branching, walk
 from bleaq_jax.follower.host.convex import Convex
+from bleaq_jax.follower.host.flats import Flats
 from bleaq_jax.follower.host.interface import (
     Answer,
     Follower,
@@ -32,6 +33,7 @@ from bleaq_jax.result import Check
 
 TIE_STARTS = 3, 24  # among the ties, for a leader that may have several optima there; in the check
 CHEAP_UP_TO = 20  # entries of `z`, in which Newton's method is nearly as cheap as one QP
+CHEAP_WALK = 100  # entries of `z`; with more, a walk is the last resort
 ROOM = 1e-5  # in scaled constraints: enough for the solvers to tell an inside from an edge
 
 
@@ -66,6 +68,16 @@ class Exact:
     def walks(self) -> bool:
         """Whether descents go from piece to piece. A large sparse QP has far too many."""
         return not self.system.sparse or self.pieces.flat
+
+    @cached_property
+    def flats(self) -> Flats | None:
+        """If a QP in a box has ties, and is so large that a walk along them is expensive."""
+        system, matrices = self.system, self.convex.matrices
+        plain = system.fixed and not (system.layout.rows or system.sparse or self.wide)
+        if not plain or system.layout.size <= CHEAP_WALK:
+            return None
+        tied = matrices.quadratics and not (matrices.definite or matrices.simplex)
+        return Flats(self.convex) if tied else None
 
     def forget(self) -> None:
         self.convex.forget()

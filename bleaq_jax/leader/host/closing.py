@@ -1,11 +1,14 @@
 """The end of a run on the host: the last check, the status, and the last fit of Ψ."""
 
+from itertools import takewhile
+
 import numpy as np
 
-from bleaq_jax.follower.host.interface import Answer
+from bleaq_jax.follower.host.interface import Answer, row, stack
 from bleaq_jax.functions.oracle import OutOfEvaluations
 from bleaq_jax.judge.host.verdict import verdict
 from bleaq_jax.leader import closing as rules
+from bleaq_jax.leader.host.descents import along_ties
 from bleaq_jax.leader.host.elite import checked, with_lower_rows
 from bleaq_jax.leader.host.reduced import NO_ANSWER, ReducedProblem
 from bleaq_jax.leader.host.state import State, first_state
@@ -125,6 +128,11 @@ def _answers_near(
     exact = reduced.exact
     if exact and exact.system.layout.follower_kinks:
         return exact.any_answer(xu, near)
+    if exact and exact.flats and not reduced.margins.size:
+        batch = exact.any_answer(xu, near)
+        slid = (along_ties(exact, row(batch, i), True, near.xl) for i in range(len(xu)))
+        if len(found := list(takewhile(bool, slid))) == len(xu):
+            return stack([answer for answer in found if answer])
     if exact and not exact.convex.shares_work:
         batch, untied = exact.any_answer(xu, near), exact.respond(xu[:2], near, rng)
         if np.allclose(batch.xl[:2], untied.xl, rtol=1e-6):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host import walk
-from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.exact import CHEAP_WALK, Exact
 from bleaq_jax.follower.host.interface import Answer, row
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
 from bleaq_jax.leader.host.sloping import along_slopes
@@ -16,7 +16,6 @@ from bleaq_jax.numerics.host import lattice, rescaling
 from bleaq_jax.numerics.host.simplex import Outcome
 
 STATIONARY = 1e-6  # a smaller scaled hypergradient marks a smooth optimum
-CHEAP_WALK = 100  # entries of `z`; with more, only a promising kink is worth a walk
 PROMISING = 1e3  # margins from the best value
 MANY, LOOK_BACK = 20, 10  # variables; steps, after which a descent that lags behind gives up
 FLATS, STEP_OVER = 8, 1e-5  # level pieces that a descent crosses; units by which it enters the next
@@ -67,7 +66,12 @@ def on_pieces(
 
     curved = follower.walks and not follower.convex.matrices.simplex
     if curved and not (pieces.quadratic or reduced.margins.size or np.all(frozen)):
-        answer, ended = _quasi_newton(follower, answer, frozen, context)
+        xl, box = answer.xl, reduced.oracle.boxes[1]
+        if follower.flats and near is None:  # independent descents must differ in their ties, too
+            xl = box.origin + box.width * context.rng.uniform(size=xl.size)
+        if slid := along_ties(follower, answer, frozen, xl):
+            return reduced.member(slid)
+        answer, ended = _quasi_newton(follower, answer, frozen, context.halted, context.best.value)
         member, best = reduced.member(answer), context.best.value
         hopeless = (
             system.layout.size > CHEAP_WALK
@@ -131,44 +135,70 @@ def stayed(reduced: ReducedProblem, xu: np.ndarray, member: Member) -> bool:
     )
 
 
+def along_ties(follower: Exact, start: Answer, frozen: Any, xl: np.ndarray) -> Answer | None:
+    """A smooth optimum over `xu` and the ties, from their place in `xl`; if one is found."""
+    flats, system, z = follower.flats, follower.system, start.z.copy()
+    if flats is None or start.outcome != Outcome.OPTIMAL or flats.is_priced(z):
+        return None
+    z[system.y] = xl / system.units[system.y]
+    answer, ended = _quasi_newton(follower, start, frozen, follower.halted, np.inf, flats.place(z))
+    return answer if ended else None
+
+
 def _quasi_newton(
-    follower: Exact, start: Answer, frozen: Any, context: Context
+    follower: Exact,
+    start: Answer,
+    frozen: Any,
+    halted: Callable[[], Any],
+    rival: float,
+    place: Any = None,
 ) -> tuple[Answer, bool]:
-    """L-BFGS-B on exact hypergradients. Also tells whether that ends the descent."""
+    """L-BFGS-B on exact hypergradients. Also tells whether that ends the descent. With a
+    `place` among the ties, it moves that too."""
     system, x = follower.system, follower.system.layout.x
     low, high = (np.where(frozen, start.z[x], side[x]) for side in (system.low, system.high))
     best, least, smooth, given_up = start, np.inf, False, False
-    rival, trail = context.best.value / system.leader_scales[0], []
+    rival, trail, first = rival / system.leader_scales[0], [], start.z[x]
+    if flats := None if place is None else follower.flats:
+        first, endless = np.append(first, place), np.full(place.size, np.inf)
+        low, high = np.append(low, -endless), np.append(high, endless)
 
     def reduced(at: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best, least, smooth, given_up
-        answer = row(follower.any_answer((at * system.units[x])[None], best), 0)
+        near = best._replace(z=flats.moved(best.z, at[x.stop :])) if flats else best
+        answer = row(follower.any_answer((at[x] * system.units[x])[None], near), 0)
         if (
             answer.outcome != Outcome.OPTIMAL
-            or context.halted()
+            or halted()
             or np.abs(at).max() > tolerances.ENDLESS**0.5
         ):
             raise StopIteration  # edges are for the walk
-        _, rows, slopes = system.leader(answer.z[: system.layout.s.start])
-        gradient, regular = follower.convex.sensitivity(answer.z, slopes[0])
-        if not np.isfinite(rows[0] + gradient.sum()):
+        if flats:
+            if flats.is_priced(answer.z):
+                raise StopIteration
+            z, value, gradient, regular = flats.slid(answer.z, at[x.stop :])
+            answer = answer if z is None else follower.answer_at(z)
+        else:
+            _, (value, *_), slopes = system.leader(answer.z[: system.layout.s.start])
+            gradient, regular = follower.convex.sensitivity(answer.z, slopes[0])
+        if not np.isfinite(value + gradient.sum()):
             raise StopIteration
-        if rows[0] <= least:
+        if value <= least:
             projected = np.clip(at - gradient, low, high) - at
             # Without bounds, a tiny slope may go on for a very long way.
-            flat = (np.abs(projected) < STATIONARY).all() and np.isfinite(high - low).all()
-            best, least, smooth = answer, rows[0], regular and flat
+            flat = (np.abs(projected) < STATIONARY).all() and np.isfinite(high - low)[x].all()
+            best, least, smooth = answer, value, regular and flat
         trail.append(least)
         # In many variables most steps go on the last digits, which only the best optimum needs.
         lagging = at.size > MANY and len(trail) > LOOK_BACK
         if lagging and trail[-LOOK_BACK] - least < (least - rival) / 10:
             given_up = True
             raise StopIteration
-        return rows[0], gradient
+        return value, gradient
 
     with contextlib.suppress(StopIteration):
-        rescaling.minimise(reduced, start.z[x], low, high, low.size > MANY)
-    return best, given_up or (smooth and not follower.may_tie(best))
+        rescaling.minimise(reduced, first, low, high, low.size > MANY)
+    return best, given_up or (smooth and bool(flats or not follower.may_tie(best)))
 
 
 def over_whole_numbers(inner: Descent | None) -> Descent:
