@@ -100,3 +100,29 @@ def test_a_compiled_search_claims_only_what_it_can_see(structure):
         assert_allclose(wide.xl[wide.verified], EDGE, 1e-6)
         assert large.success.all()
         assert_allclose(large.xl, EDGE, 1e-6)
+
+
+@pytest.mark.parametrize("weight", [1e3, 1e12])
+def test_a_penalty_that_is_not_paid_hides_no_slope_of_the_leader(weight):
+    def cost(x, y):
+        return (x[0] - 0.5) ** 2 + (x[0] - 2.6) * y[0] / 10 + weight * jnp.maximum(-y[0], 0)
+
+    lower = bq.Level(lambda x, y: (y[0] - 2) ** 2, ([-5], [5]))
+    result = bq.solve(bq.Problem(bq.Level(cost, ([-5], [5])), lower))
+    assert result.success
+    assert result.xu == pytest.approx([0.4], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cost", "row"),
+    [
+        (lambda x, y: (x - 3) ** 2, lambda x, y: jnp.exp(y) - 5),
+        (lambda x, y: jnp.exp(x) - 5 * y, None),
+    ],
+    ids=["constraint", "objective"],
+)
+def test_an_exponential_of_the_leader_in_a_wide_box(cost, row):
+    lower = bq.Level(lambda x, y: (y - x) ** 2, (0, 100))
+    result = bq.solve(bq.Problem(bq.Level(cost, (0, 100), row), lower))
+    assert result.success
+    assert result.xu == pytest.approx(np.log(5), abs=1e-5)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.host.interface import TOO_DENSE, NotConvex
+from bleaq_jax.follower.host.scales import power_of_two, slack_units, tamed
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.conditions import Layout
 from bleaq_jax.functions.extent import WIDE
@@ -21,7 +22,6 @@ SPARSE_FROM = 250  # entries of `z`
 BIG_M = 1e4  # times a row's least slope
 FURTHEST = 1e2  # units: how far a variable moves, as a rule, in a wider box
 SAMPLES = 0.33, 0.58, 0.02, 0.9, -0.3  # shares of the box, tried until the follower is defined
-NEARER, EXPLOSIVE = 0.2 ** np.arange(8), 200  # no cube grows so much from one to the next
 
 
 class System:
@@ -62,7 +62,7 @@ class System:
 
         _, units, low, high = oracle.extent
         rest, whole = layout.size - low.size, np.concatenate(model.traits.integer)
-        self.units = np.append(_power_of_two(np.where(whole, 1, units)), np.ones(rest))
+        self.units = np.append(power_of_two(np.where(whole, 1, units)), np.ones(rest))
         self.scales = np.ones(1 + layout.variables + layout.rows)
         sample = self._measure()
         if self.affine and layout.follower_kinks and not sparse:
@@ -89,20 +89,8 @@ class System:
         for share in SAMPLES:
             shares = np.clip(np.arange(width.size) * 0.618 % 0.4 + share, 0, 1)
             point = origin + width * shares
-            point = point if self.polynomial else self._tamed(point)
+            point = point if self.polynomial else tamed(self.oracle, 1, point)
             yield np.pad(point, (0, self.layout.size - width.size))
-
-    def _tamed(self, point: np.ndarray) -> np.ndarray:
-        """Nearer to 0 while a row explodes. In most of a wide box an exponential or a road's delay
-        is astronomical, and scales from there would drown every answer."""
-        xu, xl = np.split(point, [self.layout.n])
-        zero = np.clip(0, *self.oracle.model.lower.bounds)
-        points = zero + NEARER[:, None] * (xl - zero)
-        sizes = np.abs(self.oracle.values(1, xu, points))
-        wild = ((sizes[:-1] > EXPLOSIVE * sizes[1:]) & (sizes[1:] > 0)).any(axis=1)
-        wild |= (sizes[:-1] == np.inf).any(axis=1) & np.isfinite(sizes[-1]).all()
-        first = np.argmin(wild)  # 0 for a pure power, which is tame nowhere
-        return np.append(xu, points[first]) if first else point
 
     def _measure(self) -> np.ndarray:
         """Scale each slack by its terms, and each row by its largest slope. Returns a typical
@@ -119,28 +107,34 @@ class System:
         if variables > known:
             gaps = rows[self.oracle.model.lower.formula.outline.rows - 1 :]
             owners = owners_of(self.oracle.model.lower.formula, layout.follower_kinks)
-            units[known:variables] = _slack_units(
+            units[known:variables] = slack_units(
                 scaled(gaps[:, :known], None, units[:known]), owners
             )
         pulls = scaled(finite(slopes[: layout.variables, :variables]), None, units[:variables])
         pulls = np.maximum(largest(pulls, 1), np.abs(finite(terms[self.gradient])))
-        objective = _power_of_two((pulls * units[layout.v]).max())
+        objective = power_of_two((pulls * units[layout.v]).max())
         # To the follower `xu` is a constant, and its term in a big-M row would drown the others.
         given, own = (largest(scaled(rows[:, i], None, units[i]), 1) for i in (layout.x, layout.v))
         if any(self.oracle.model.traits.integer[1]):  # so would that of its own whole number
             sizes = np.abs(rows[:, layout.v] * units[layout.v])
             own = np.minimum(own, BIG_M * sizes.min(axis=1, where=sizes > 0, initial=np.inf))
-        constraints = _power_of_two(np.where(own > 0, own, given))
+        constraints = power_of_two(np.where(own > 0, own, given))
         units[layout.multipliers] = objective / constraints
         self.scales = np.concatenate([[objective], objective / units[layout.v], constraints])
 
         first = self.oracle.model.upper.formula.outline.rows
         self.leader_scales = np.ones(first + self.owners.size)
         if self.oracle.model.upper.formula.outline.differentiable:
-            leader = finite(self.leader(sample / units, tighten=True)[2])
-            units[layout.s] = _slack_units(leader[first:, : layout.s.start], self.owners)
+            mild = sample.copy()
+            if degrees_of(self.oracle.model.upper.formula, True).totals.max() > 2:
+                mild[:known] = tamed(self.oracle, 0, sample[:known])
+            leader = finite(self.leader(mild / units, tighten=True)[2])
+            units[layout.s] = slack_units(leader[first:, : layout.s.start], self.owners)
             leader[:, layout.s] *= units[layout.s]
-            self.leader_scales = _power_of_two(np.abs(leader).max(axis=1))
+            sizes, plain = np.abs(leader).max(axis=1), np.abs(leader[0, : layout.s.start]).max()
+            if plain > 0:  # a huge penalty would drown the slope of F wherever it is not paid
+                sizes[0] = min(sizes[0], BIG_M * plain)
+            self.leader_scales = power_of_two(sizes)
 
         self.first, self.first_at = self._scaled(terms, slopes), at / units
         if self.affine:
@@ -375,13 +369,3 @@ class System:
         jacobian = slopes * self.units
         jacobian /= self.scales[1:, None]
         return terms / self.scales, jacobian
-
-
-def _power_of_two(x: Any) -> Any:
-    return np.where(x > 0, np.ldexp(0.5, np.frexp(x)[1]), 1.0)
-
-
-def _slack_units(slopes: Any, owners: np.ndarray) -> np.ndarray:
-    most = np.zeros(np.unique(owners).size)
-    np.maximum.at(most, owners, largest(slopes, 1))
-    return _power_of_two(most)
