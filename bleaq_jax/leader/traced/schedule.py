@@ -20,7 +20,9 @@ def with_next_phase(parts: Parts, state: State) -> State:
     phase = jnp.where(widely, Phase.RESTART.value, phase)
     if state.blur:
         bounded = ~closing.runs_away(take(state.population, 0))
-        due = (state.basins.found > 1) & (state.blur.left > 0) & bounded
+        # After a setback all descents start beside the old elite, so their agreement says little.
+        doubted = (state.basins.found > 1) | (state.setbacks > 0) & finished
+        due = doubted & (state.blur.left > 0) & bounded
         phase, interim = jnp.where(due, Phase.BLUR.value, phase), interim & ~due
     second = Phase.INDIFFERENCE if seeks_indifference(parts) else Phase.SEARCH
     phase = jnp.where(state.phase == Phase.SOLVE, second.value, phase)
