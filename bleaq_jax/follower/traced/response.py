@@ -26,7 +26,7 @@ from bleaq_jax.numerics.traced.ranking import fitness, gains, is_feasible
 
 FLAT_REACH = 0.1  # of the box: answers that are further apart belong to separate minima
 HOP = 1e-3  # of the box
-INSET = 1e-7  # of the box
+INSET = 1e-8  # of the box
 FIRST_TILT = 0.02  # the weight of F beside f, both scaled
 PENALTY = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
 
@@ -103,10 +103,12 @@ def stops_short(task: Task, response: Response, best: Response) -> Array:
     """Whether a response lies on the slope of a flat minimum, beside a `best` one at its bottom.
 
     Their values may differ by less than a tie's margin, while F differs by much. But the slope
-    shows that the bottom is further off than sampling can explain.
+    shows that the bottom is further off than sampling can explain. At a tip no slope tells, so
+    there the lower value wins.
     """
     if task.lower.exact:
-        return jnp.zeros_like(response.outdone)
+        beside = _is_at_a_tip(response.solved) & ~distinct(task, response.solved.xl, best.solved.xl)
+        return beside & (response.cost - best.cost > 8 * eps() * jnp.abs(best.cost))
     explained = response.solved.slope * 30 * task.lower.noise + 8 * eps() * jnp.abs(best.cost)
     explained += SPREAD * task.lower.grain
     return (largest(response.solved.xl - best.solved.xl) < FLAT_REACH) & (
@@ -174,7 +176,7 @@ def solve_followers(
             jnp.where(number == Pass.WARM, start.metric, last.metric),
             jnp.where(number == Pass.WARM, start.cold, ~onward | (number > Pass.TRIM)),
         )
-        aim = _aim(task, effort, number, active & _is_at_a_tip(best))
+        aim = _aim(task, effort, number, active & _is_at_a_tip(best.solved))
         if not task.lower.exact:  # the last digits of a descent cost as much as the first
             settled = best.solved.smooth & best.solved.converged & (best.violation == 0)
             settled &= (number >= Pass.SMOOTH) & (number <= Pass.ROAM)
@@ -282,9 +284,9 @@ def _origin(
     return lax.switch(branch, branches)
 
 
-def _is_at_a_tip(best: Response) -> Array:
+def _is_at_a_tip(solved: Solved) -> Array:
     """At the tip of a cone a constraint loses its gradient, and its multiplier has no bound."""
-    return largest(best.solved.multipliers) > 1 / FAINT
+    return largest(solved.multipliers) > 1 / FAINT
 
 
 def _aim(task: Task, effort: Effort, number: Array, tips: Array) -> Aim:
@@ -323,6 +325,7 @@ def _keep_better(
     violation = task.lower.violation(solved.values)
     violation += jnp.where(solved.distance > tolerances.FEASIBLE(), solved.distance, 0)
     worth = jnp.sum(jnp.abs(solved.multipliers) * task.lower.excess(solved.values), axis=-1)
+    worth *= jnp.where(_is_at_a_tip(solved), 3, 1)  # a row's slope there tells half its distance
     cost = fitness(solved.values[:, 0] + jnp.where(violation > 0, 0, worth), violation)
     # An unbounded follower has no response at all; an endless tie is the leader's doing.
     solved = solved._replace(unbounded=solved.unbounded & (number < Pass.TILT))
