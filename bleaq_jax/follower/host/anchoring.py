@@ -23,9 +23,10 @@ def exactly(follower: Exact, xu: np.ndarray, start: np.ndarray | None) -> tuple[
         raise NotConvex  # so that the general search takes over
     z, found = answer.z, 1.0 if answer.outcome == Outcome.OPTIMAL else np.nan
     slope, own = system.terms(z[None])[0, system.gradient][: layout.m], answer.multipliers.size
-    at_low, at_high = z[system.y] <= system.low[system.y], z[system.y] >= system.high[system.y]
-    side = 1.0 * (at_high & (slope < -tolerances.ACTIVE)) - (
-        at_low & ((slope > tolerances.ACTIVE) | at_high)
+    y, low, high = (part[system.y] for part in (z, system.low, system.high))
+    beside = 2 * tolerances.SOLVED  # Newton's method stays off a bound where a slope is infinite
+    side = 1.0 * ((y >= high - beside) & (slope < -tolerances.ACTIVE)) - (
+        ((y <= low + beside) & (slope > tolerances.ACTIVE)) | (low == high)
     )
     held = ((z[layout.multipliers] > tolerances.ACTIVE) | system.is_equality)[:own]
     weights = np.append(1 / system.scales[0], held / system.scales[system.constraints][:own])
