@@ -50,6 +50,14 @@ def call_python(function: Any, result: Any, arguments: list[Any], vmap_method: s
     return jax.pure_callback(function, result, *arguments, vmap_method=vmap_method)
 
 
+def python_of(callback: Any) -> Any:
+    """The function that `call_python` was given, from the `callback` of its equation.
+
+    If JAX wraps it in another way this finds none, and a black box is called point by point.
+    """
+    return getattr(callback, "function", None) or getattr(callback, "callback_func", None)
+
+
 class _Filling:
     """Writes a function's result into XLA's buffer. Equal if the functions are."""
 

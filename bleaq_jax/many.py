@@ -2,8 +2,9 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,22 +34,29 @@ from bleaq_jax.runtime.devices import (
     with_params,
 )
 from bleaq_jax.runtime.engines import state_types
-from bleaq_jax.runtime.programs import Clock, Program, on_host
+from bleaq_jax.runtime.programs import Program, on_host
 from bleaq_jax.runtime.progress import progress_bar
-from bleaq_jax.runtime.running import device_account, for_device, run, runs_on_host
+from bleaq_jax.runtime.running import device_account, for_device, runs_on_host
 from bleaq_jax.runtime.seeds import many_words
+from bleaq_jax.runtime.spreading import Order, Runner, completed, run_alone, spread
+from bleaq_jax.runtime.supervised import goes_singly, is_fallible
 from bleaq_jax.runtime.transformed import with_points
 from bleaq_jax.solve import model_for
+from bleaq_jax.workers.parcels import WorkerDied
+from bleaq_jax.workers.pools import Workers, require_workers
 
 MEMORY = 2**30  # bytes of each device that a chunk may take
 IN_TURN = 32  # runs per device in a chunk: enough to even out their lengths
 TOGETHER = 1024  # the same under `vmap`
 WORKSPACE = 16  # a guess at a run's working memory, in multiples of its state
 
+# Runs as they end, along a first axis, each lot with the number of its first.
+Parts = Generator[tuple[int, Result | WorkerDied], None, None]
+
 
 class Timed(NamedTuple):
     seed: int
-    outcome: Result | Exception
+    outcome: Result | BaseException
     seconds: float  # without compiling
 
 
@@ -63,11 +71,13 @@ def solve_many(
     progress: bool = False,
     devices: Sequence[Any] | None = None,
     chunk: int | None = None,
+    workers: Workers = None,
 ) -> Result:
     """Solve a problem many times, on every device.
 
     Each run is that of the same `solve` alone, except that a convex follower stays on the devices.
     Under `jax.distributed`, every process makes the same call and gets the whole result.
+    Ctrl-C returns the runs that have ended, with a warning; the others are `STOPPED`, and NaN.
 
     Args:
         problem: The leader and the follower.
@@ -76,11 +86,13 @@ def solve_many(
         params: Like `problem.params`, with one more axis in front of each array that varies. A
             dictionary may leave out the others.
         x0: A guess at `xu`, for every run.
-        budget: Of each run, in generations or evaluations.
+        budget: Of each run.
         progress: Show a bar.
         devices: Those to use; by default `jax.devices()`. Naming them keeps a convex follower
             on them, where on a CPU `solve` would take it to the host.
         chunk: The most runs that a device holds at once. By default it follows from their size.
+        workers: A number of local processes, or a `concurrent.futures.Executor`, to share the runs
+            in place of the devices. A run whose worker dies is tried again once.
 
     Returns:
         A `Result` of NumPy arrays with an axis for seeds, and one before it for `params`.
@@ -91,35 +103,33 @@ def solve_many(
         raise ValueError("solve_many cannot be used under jit or vmap; use solve there")
     if chunk is not None:
         require_number("chunk", chunk)
-    named = devices is not None
+    require_workers(workers)
+    named, seconds = devices is not None, getattr(budget, "seconds", None)
+    singly = goes_singly(model, workers, seconds, named or chunk is not None)
     devices = _checked_devices(devices if named else jax.devices())
-    words, limits = many_words(seeds), repeatable_limits(budget)
+    words, limits = many_words(seeds), limits_of(budget)
     x0 = None if x0 is None else flatten(shaped_like(problem.upper, x0, "x0"))
     shape: tuple[int, ...] = (len(words),)
     if params is not None:
         params = _checked_batch(params, problem.params)
         shape = (len(jax.tree.leaves(params)[0]), *shape)
         # The first set stands for all, as their types may differ from the problem's own.
-        first = replace(problem, params=_take(params, 0))
+        problem = replace(problem, params=_take(params, 0))
         params = on_host(tuple(jax.tree.leaves(params)))
-        model = model_for(first, method, params)
-    runs = _Runs(on_host(model), words, params, x0, limits, math.prod(shape))
+        model = model_for(problem, method, params)
+    runs = _Runs(on_host(model), words, params, x0, limits, math.prod(shape), seconds or math.inf)
 
     alone = chunk is None and jax.process_count() == 1 and devices == jax.devices()[:1]
     alone &= jax.default_backend() == "cpu"
-    if named or not alone:
+    if not singly and (named or not alone):
         runs = _with_convexity(method, runs, named or devices[0].platform != "cpu")
-    alone = (alone and not runs.model.convex) or runs_on_host(method, runs.model)
-    source = (
-        _one_by_one(problem, method, runs) if alone else _in_chunks(method, runs, devices, chunk)
-    )
-    parts = []
-    with original_exceptions(), progress_bar(progress, "Compiling", "runs", runs.total) as bar:
-        for part in source:
-            parts.append(_with_history(part, int(part.generations.max())))
-            if bar is not None:
-                bar.set_description_str("Solving", refresh=False)
-                bar.update(len(part.status))
+    if workers is not None:
+        source = _on_workers(problem, method, runs, workers)
+    elif singly or (alone and not runs.model.convex) or runs_on_host(method, runs.model):
+        source = _one_by_one(problem, method, runs)
+    else:
+        source = _in_chunks(method, runs, devices, chunk)
+    parts = _collected(source, runs.total, progress)
     points = max(part.psi._fit.inputs.shape[1] for part in parts)
     rows = max(part.history.upper_value.shape[1] for part in parts)
     results = jax.tree.map(
@@ -138,10 +148,10 @@ def timed_runs(
     """
     model, words = on_host(model_for(problem, method)), many_words(seeds)
     devices = jax.local_devices()
-    if len(devices) == 1 or runs_on_host(method, model):
+    if len(devices) == 1 or runs_on_host(method, model) or is_fallible(model):
         for seed, row in zip(seeds, words, strict=True):
             try:
-                result, seconds = _run_alone(method, problem, model, row, None, limits)
+                result, seconds = run_alone(method, problem, model, Order(row, None, limits))
             except Exception as error:
                 yield Timed(seed, error, math.nan)
             else:
@@ -166,10 +176,29 @@ def timed_runs(
                 waves[:0] = [[seed] for seed in left]
 
 
-def repeatable_limits(budget: Budget | None) -> Limits:
-    if getattr(budget, "seconds", None) is not None:
-        raise ValueError("a budget in seconds is for one solve; give generations or evaluations")
-    return limits_of(budget)
+def _collected(source: Parts, total: int, progress: bool) -> list[Result]:
+    parts: dict[int, Result] = {}
+    lost: dict[int, str] = {}
+    interrupted = False
+    try:
+        with (
+            original_exceptions(),
+            progress_bar(progress, "Compiling", "runs", total) as bar,
+            closing(source),
+        ):
+            for first, part in source:
+                if isinstance(part, WorkerDied):
+                    lost[first] = f"the run was tried twice, and {part}"
+                    continue
+                parts[first] = _with_history(part, int(part.generations.max()))
+                if bar is not None:
+                    bar.set_description_str("Solving", refresh=False)
+                    bar.update(len(part.status))
+    except KeyboardInterrupt:
+        if not parts or jax.process_count() > 1:
+            raise
+        interrupted = True
+    return completed(parts, lost, total, interrupted)
 
 
 class _Runs(NamedTuple):
@@ -181,10 +210,15 @@ class _Runs(NamedTuple):
     x0: Any
     limits: Limits
     total: int
+    seconds: float = math.inf
 
     def slots(self, numbers: Any) -> Slots:
         batch, seed = np.divmod(np.minimum(numbers, self.total - 1), len(self.words))
         return Slots(self.words[seed], _take(self.params, batch), numbers < self.total)
+
+    def order(self, number: int) -> Order:
+        slot = self.slots(number)
+        return Order(slot.words, self.x0, self.limits, slot.params, self.seconds)
 
 
 def _with_convexity(method: Method, runs: _Runs, with_qps: bool) -> _Runs:
@@ -198,26 +232,19 @@ def _with_convexity(method: Method, runs: _Runs, with_qps: bool) -> _Runs:
     return runs._replace(model=runs.model._replace(convex=convex))
 
 
-def _one_by_one(problem: Problem, method: Method, runs: _Runs) -> Iterator[Result]:
+def _one_by_one(problem: Problem, method: Method, runs: _Runs) -> Parts:
     """On the host or one CPU device there is nothing to share out: `solve`'s programs serve."""
-    structure = jax.tree.structure(problem.params)
     for number in range(runs.total):
-        slot = runs.slots(number)
-        if slot.params is not None:
-            problem = replace(problem, params=jax.tree.unflatten(structure, slot.params))
-        model = with_params(runs.model, slot.params)
-        result, _ = _run_alone(method, problem, model, slot.words, runs.x0, runs.limits)
-        yield jax.tree.map(lambda leaf: np.array(leaf)[None], result)
+        yield number, _take(run_alone(method, problem, runs.model, runs.order(number))[0], None)
 
 
-def _run_alone(method: Method, problem: Problem, model: Model, *start: Any) -> tuple[Result, float]:
-    """The result, and its seconds without compiling."""
-    clock = Clock()
-    host, state, interrupted = run(method, problem, model, start)
-    if interrupted:
-        raise KeyboardInterrupt
-    result = jax.block_until_ready(host.engine.finish(state))
-    return result, clock()
+def _on_workers(problem: Problem, method: Method, runs: _Runs, workers: Any) -> Parts:
+    runner = Runner(method, problem, runs.params)
+    with closing(spread(workers, [(runner, runs.order(i)) for i in range(runs.total)])) as ended:
+        for number, outcome, _ in ended:
+            if not isinstance(outcome, Result | WorkerDied):
+                raise outcome
+            yield number, _take(outcome, None) if isinstance(outcome, Result) else outcome
 
 
 def _run_chunk(plan: Plan, model: Model, *arguments: Any) -> Result:
@@ -225,9 +252,7 @@ def _run_chunk(plan: Plan, model: Model, *arguments: Any) -> Result:
     return Program(run_chunk, plan, model, *arguments, devices=devices)(model, *arguments)
 
 
-def _in_chunks(
-    method: Method, runs: _Runs, devices: Sequence[Any], chunk: int | None
-) -> Iterator[Result]:
+def _in_chunks(method: Method, runs: _Runs, devices: Sequence[Any], chunk: int | None) -> Parts:
     plan = plan_for(method, runs.model, devices)
     width = int(chunk or _width(plan, runs))
     if plan.together:  # an empty slot is not free there; powers of two keep the shapes few
@@ -240,7 +265,7 @@ def _in_chunks(
         slots = scatter(plan, runs.slots(first + dealt))
         results = gather(_run_chunk(plan, runs.model, slots, runs.x0, runs.limits))
         results = with_lower_solve(results, device_account(method, runs.model))
-        yield _take(results, np.argsort(dealt)[: runs.total - first])
+        yield first, _take(results, np.argsort(dealt)[: runs.total - first])
 
 
 def _width(plan: Plan, runs: _Runs) -> int:

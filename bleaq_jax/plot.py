@@ -20,6 +20,7 @@ from bleaq_jax.numerics.box import names_of, unflatten
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result
 from bleaq_jax.runtime.progress import Generation
+from bleaq_jax.runtime.supervised import supervised
 from bleaq_jax.suites import Case
 
 __all__ = ["band", "convergence", "landscape", "psi", "scaling"]
@@ -166,7 +167,9 @@ def landscape(
         functions = model.sides[k].formula.outline
         priced = functions.m > xl.size  # then the multipliers stay as at the answer
         prices = np.concatenate(result.multipliers) if priced else np.zeros(0)
-        grid = _grid(partial(model.outputs, k), _line(xu, i, x), _line(np.append(xl, prices), j, y))
+        lines = _line(xu, i, x), _line(np.append(xl, prices), j, y)
+        with supervised(model):
+            grid = _grid(partial(model.outputs, k), *lines)
         cost = np.ma.masked_invalid(grid[..., 0])
         broken = np.any(grid[..., 1 : 1 + functions.inequalities] > 0, axis=-1)
         _contours(ax, x, y, cost, levels[k].maximize, LEVELS[k][1])

@@ -85,6 +85,7 @@ MESSAGES = {
     Status.UNCONFIRMED: "The answer passed the check, but the search did not find it a second "
     "time, so a better one may well exist. Try more seeds, or a larger population.",
 }
+SKIPPED = " Some calls failed, and a better answer for either level may lie where they did."
 
 
 class Evaluations(NamedTuple):
@@ -148,6 +149,7 @@ class Result:
         check: How its answer was checked; `certified` tells whether that was a proof.
         optima: How many optima the leader's search met, how often the best, and a bound on F.
         multipliers: The follower's, as `.ineq` and `.eq`; NaN where there are none.
+        failures: How many calls of a black box failed and were skipped; see `first_error`.
     """
 
     xu: Any
@@ -170,6 +172,8 @@ class Result:
     multipliers: Multipliers = field(default_factory=lambda: Multipliers(np.zeros(0), np.zeros(0)))
     broken: Broken = field(default_factory=lambda: Broken(-1, False, 0))
     _lower_solve: Any = field(default_factory=lambda: encode(""))
+    failures: Any = 0
+    _first_error: Any = field(default_factory=lambda: encode(""))
 
     @property
     def certified(self) -> Any:
@@ -181,6 +185,11 @@ class Result:
         """How the follower was solved, and what kept it from being recognised; an array of such
         texts for many runs. Empty from your own loop over `step`, and from an older file."""
         return decode(self._lower_solve)
+
+    @property
+    def first_error(self) -> Any:
+        """Of the `failures`, as text; an array of such texts for many runs."""
+        return decode(self._first_error)
 
     @property
     def message(self) -> Any:
@@ -198,7 +207,7 @@ class Result:
             note = f" At the best point, the {name} is broken by {self.violation:.3g}." + note
         if self.status == Status.SOLVER_BEATEN:
             note = f" At xu = {show(self.xu)} the follower gains {self.follower_gap:.3g}." + note
-        return MESSAGES[Status(int(self.status))] + note
+        return MESSAGES[Status(int(self.status))] + SKIPPED * bool(self.failures) + note
 
     def save(self, path: storage.PathLike) -> None:
         """Write everything, Ψ included, to one file. An older file is replaced atomically."""
@@ -228,6 +237,8 @@ class Result:
                 arrays["_lower_solve"] = encode("", arrays["status"].shape)
                 proved = arrays["optima.gain_left"] == 0  # else the file lacks even its sign
                 arrays["optima.bound"] = np.where(proved, arrays["upper_value"], np.nan)
+            arrays.setdefault("failures", np.zeros_like(arrays["status"]))
+            arrays.setdefault("_first_error", encode("", arrays["status"].shape))
             leaves = [arrays[name] for name in storage.named_leaves(blank)]
         except KeyError as error:
             raise ValueError(f"{path} is damaged: it lacks {error}") from None
@@ -257,7 +268,8 @@ class Result:
             counts = ", ".join(
                 f"{n} {words(Status, code)}" for code, n in zip(codes, runs, strict=True)
             )
-            return f"Result of {np.shape(self.status)} runs: {counts}"
+            failed = f"; {np.sum(self.failures):,} calls failed" * bool(np.any(self.failures))
+            return f"Result of {np.shape(self.status)} runs: {counts}{failed}"
         return "\n".join(f"{name:>11}: {text}" for name, text in self._rows().items())
 
     def _repr_html_(self) -> str | None:
@@ -289,6 +301,7 @@ class Result:
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "
             f"{counts.upper_derivative:,} upper, {counts.lower_derivative:,} lower",
+            "failures": f"{self.failures:,}; the first: {self.first_error}" * bool(self.failures),
         }
         return {name: text for name, text in rows.items() if text}
 
@@ -310,12 +323,13 @@ def tidy(result: Result) -> Result:
     fields = vars(result) | {
         name: jax.tree.map(lambda leaf: np.asarray(leaf).item(), value)
         for name, value in vars(result).items()
-        if name not in ("xu", "xl", "history", "psi", "multipliers", "_lower_solve")
+        if name not in ("xu", "xl", "history", "psi", "multipliers", "_lower_solve", "_first_error")
     }
     for name, kind in ("status", Status), ("structure", Structure), ("check", Check):
         fields[name] = kind(fields[name])
     fields["multipliers"] = Multipliers(*map(np.asarray, result.multipliers))
     fields["_lower_solve"] = np.asarray(result._lower_solve)
+    fields["_first_error"] = np.asarray(result._first_error)
     fields["history"] = History(*(np.asarray(x)[: fields["generations"]] for x in result.history))
     return Result(**fields)
 

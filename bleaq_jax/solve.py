@@ -9,18 +9,21 @@ from bleaq_jax.budget import Budget
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
+from bleaq_jax.judge.claims import despite_failures
 from bleaq_jax.leader.books import limits_of
 from bleaq_jax.leader.traced.bookkeeping import Method
 from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics.box import flatten
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.result import Result, shaped
+from bleaq_jax.result import Result, shaped, tidy
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.progress import Generation, progress_bar, show
 from bleaq_jax.runtime.running import run
 from bleaq_jax.runtime.seeds import words_of
+from bleaq_jax.runtime.supervised import require_pure, supervised
 from bleaq_jax.runtime.transformed import transformed_run
 from bleaq_jax.storage import PathLike, as_path
+from bleaq_jax.workers.pools import Workers
 
 WORTH_KEEPING = 1.0  # seconds; Ctrl-C passes through a younger solve, so it can end a loop of them
 
@@ -35,6 +38,7 @@ def solve(
     progress: bool = False,
     callback: Callable[[Generation], Any] | None = None,
     checkpoint: PathLike | None = None,
+    workers: Workers = None,
 ) -> Result:
     """Solve a bilevel problem, and check the answer.
 
@@ -57,6 +61,8 @@ def solve(
         callback: Called with a `Generation` after each one. It returns True to stop the run.
         checkpoint: A file in which to keep the run's state. If it exists the run goes on from
             there, and ends exactly as an unbroken run would.
+        workers: A number of local processes, or a `concurrent.futures.Executor`, to share the
+            calls of black boxes. The answer does not depend on them.
     """
     model = model_for(problem, method)
     words, limits = words_of(seed), limits_of(budget)
@@ -77,18 +83,24 @@ def solve(
                 f"{' and '.join(asked)} cannot be used under jit or vmap, where a run is a pure "
                 "function. Call solve directly, or limit generations or evaluations."
             )
+        require_pure(model, workers)
         return shaped(transformed_run(method, problem, model, *start), problem)
 
     file, generations = None, getattr(budget, "generations", None)
     if checkpoint is not None:
         path = as_path(checkpoint, "checkpoint")
         file = checkpoints.checkpoint_of(path, method, problem, words, x0, limits)
-    with progress_bar(progress, "Compiling", "gen", generations) as bar:
+    with (
+        supervised(model, workers) as supervisor,
+        progress_bar(progress, "Compiling", "gen", generations) as bar,
+    ):
+        file = file and file._replace(supervisor=supervisor)
         surroundings: Any = {"seconds": seconds or math.inf, "callback": callback, "file": file}
         host, state, interrupted = run(method, problem, model, start, bar=bar, **surroundings)
         if interrupted and not any(options.values()) and host.elapsed < WORTH_KEEPING:
             raise KeyboardInterrupt
         result = host.result(state)
+        result = tidy(despite_failures(result, supervisor.failures, supervisor.first_error))
         if bar is not None:
             show(bar, result)
     if interrupted:

@@ -14,6 +14,7 @@ from bleaq_jax.follower.traced.check import conclude
 from bleaq_jax.functions.evaluation import new_meter, outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
+from bleaq_jax.functions.supervision import warn_of_failures
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.judge.host.verdict import allowance, allowed_gap, excess_of
 from bleaq_jax.judge.traced import sight, verdict
@@ -29,6 +30,8 @@ from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.relay import relay
 from bleaq_jax.runtime.running import follower_on_host, host_model, runs_on_host, with_regions
 from bleaq_jax.runtime.seeds import words_of
+from bleaq_jax.runtime.supervised import require_pure, supervised
+from bleaq_jax.workers.pools import Workers
 
 
 class Verification(NamedTuple):
@@ -39,6 +42,7 @@ class Verification(NamedTuple):
         violation: The largest amount by which a bound or a constraint is broken.
         follower_gap: What the follower gains by the best answer found; infinite if unbounded.
         xl: That answer if the one given was worse or infeasible; otherwise the one given.
+        failures, first_error: As in a `Result`. They are not among the four that it unpacks to.
     """
 
     ok: Any
@@ -46,9 +50,31 @@ class Verification(NamedTuple):
     follower_gap: Any
     xl: ArrayTree
 
+    @property
+    def failures(self) -> int:
+        return getattr(self, "_skipped", (0, ""))[0]
+
+    @property
+    def first_error(self) -> str:
+        return getattr(self, "_skipped", (0, ""))[1]
+
+
+class _WithFailures(Verification):
+    _skipped: tuple[int, str]
+
+    def __repr__(self) -> str:
+        more = f", failures={self.failures}, first_error={self.first_error!r})"
+        return repr(Verification(*self)).removesuffix(")") + more
+
 
 def verify(
-    problem: Problem, xu: Any, xl: Any, *, tolerance: float = 1e-8, seed: Any = 0
+    problem: Problem,
+    xu: Any,
+    xl: Any,
+    *,
+    tolerance: float = 1e-8,
+    seed: Any = 0,
+    workers: Workers = None,
 ) -> Verification:
     """Check that a pair, from any solver, is feasible and that the follower would stay at `xl`.
 
@@ -58,13 +84,17 @@ def verify(
         tolerance: The largest violation, and the largest gap as a share of 1 + |f|. It shrinks
             with a function that varies by less than that, but never below the precision in use.
         seed: For the global search of the follower's problem.
+        workers: Share the calls of black boxes, as in `solve`.
     """
     model = read(problem)
     require_number("tolerance", tolerance, whole=False)
     pair = shaped_like(problem.upper, xu, "xu"), shaped_like(problem.lower, xl, "xl")
     given = flatten(pair[0]), flatten(pair[1]), float(tolerance), words_of(seed)
+    if is_tracing():
+        require_pure(model, workers)
     if not is_tracing():
-        found = _checked(problem, model, *given)
+        with supervised(model, workers) as supervisor:
+            found = _checked(problem, model, *given)
     elif (wide := host_model(BLEAQ(), problem, model)) is not None:
         unknown = np.full(given[1].shape, np.nan, given[1].dtype)
         blank = Verification(np.False_, unknown[0], unknown[0], unknown)
@@ -75,7 +105,12 @@ def verify(
     if is_tracing():
         return found
     ok, violation, gap = (np.asarray(value).item() for value in found[:3])
-    return Verification(ok, violation, gap, found.xl)
+    if not supervisor.failures:
+        return Verification(ok, violation, gap, found.xl)
+    warn_of_failures(supervisor)
+    doubted = _WithFailures(ok, violation, gap, found.xl)
+    doubted._skipped = supervisor.failures, supervisor.first_error
+    return doubted
 
 
 def _checked(problem: Problem | Model, model: Model, *given: Any) -> Verification:

@@ -22,7 +22,7 @@ LAYERS = [  # from the top
     ["judge"],
     ["functions"],
     ["result"],
-    ["fitted"],
+    ["fitted", "workers"],
     ["problem", "budget", "storage"],
     ["numerics", "internals", "text"],
 ]

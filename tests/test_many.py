@@ -100,7 +100,12 @@ NAMED = bq.Problem(*[bq.Level(lambda xu, xl, params: params["a"] * xl[0], (0, 1)
         ({"params": ["a"]}, "only numbers"),
         ({"problem": NAMED, "params": [{"a": 1.0}]}, "structure of the problem's own"),
         ({"problem": bq.suites.tp(1).problem, "params": [1]}, "the problem has none"),
-        ({"budget": bq.Budget(seconds=1)}, "seconds is for one solve"),
+        (
+            {"budget": bq.Budget(seconds=1), "chunk": 2},
+            "seconds cannot be used with devices, chunk",
+        ),
+        ({"workers": 2, "chunk": 2}, "workers cannot be used with devices, chunk"),
+        ({"workers": 0}, "workers must be a whole number"),
         ({"devices": 2}, "devices must be a list"),
         ({"chunk": 0}, "chunk must be"),
     ],

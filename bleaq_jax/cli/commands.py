@@ -23,6 +23,7 @@ from bleaq_jax.formats.instance import is_instance, read_instance
 from bleaq_jax.runtime import cache
 from bleaq_jax.studies.catalogue import METHODS, load, one_line
 from bleaq_jax.suites import Case
+from bleaq_jax.workers.pools import cluster_at
 
 SUCCESS, NO_SUCCESS, MISTAKE, INTERRUPTED = 0, 1, 2, 130
 
@@ -91,6 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", type=Path, metavar="FILE", help="draw the convergence and both landscapes")
     add("--save", type=Path, metavar="FILE", help="store the result, for Result.load")
     add("--checkpoint", type=Path, metavar="FILE", help="keep the run there, and go on from it")
+    add("--workers", type=int, metavar="N", help="processes that share a black box's calls")
     _add_shared(solve).add_argument("--seconds", type=float, help="the longest time to run")
 
     study = commands.add_parser(
@@ -106,6 +108,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--seeds", type=int, default=31, metavar="COUNT", help="runs of each (default: 31)")
     add("--methods", nargs="+", choices=METHODS, default=["default"])
     add("--out", type=Path, required=True, metavar="DIR", help="the study's folder")
+    add = study.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="processes that share the runs")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler whose workers share the runs")
     add("--devices", type=int, metavar="COUNT", help="CPU devices (default: one for each core)")
     _add_shared(study)
 
@@ -160,7 +165,7 @@ def _solve(args: argparse.Namespace) -> int:
     if args.plot:
         plot.require_drawable(args.plot)  # now, rather than after a long solve
     options: dict[str, Any] = {"seed": args.seed, "progress": sys.stderr.isatty()}
-    options |= {"budget": _budget(args), "checkpoint": args.checkpoint}
+    options |= {"budget": _budget(args), "checkpoint": args.checkpoint, "workers": args.workers}
     with contextlib.redirect_stdout(sys.stderr):  # a model's own prints must not spoil the JSON
         loaded, names = _loaded(args)
         case, problem = (loaded, loaded.problem) if isinstance(loaded, Case) else (None, loaded)
@@ -213,8 +218,13 @@ def _listed(level: str, values: dict[str, float]) -> str:
 
 
 def _study(args: argparse.Namespace) -> int:
-    _split_the_cpu(args.devices, args.seeds)
-    with contextlib.redirect_stdout(sys.stderr):
+    if args.workers is None and args.scheduler is None:
+        _split_the_cpu(args.devices, args.seeds)
+    here = contextlib.nullcontext(args.workers)
+    with (
+        contextlib.redirect_stdout(sys.stderr),
+        here if args.scheduler is None else cluster_at(args.scheduler) as workers,
+    ):
         done = bq.study(
             args.problems,
             dims=args.dims,
@@ -222,6 +232,7 @@ def _study(args: argparse.Namespace) -> int:
             methods=args.methods,
             budget=_budget(args),
             out=args.out,
+            workers=workers,
         )
     print(f"{done.summary}\nRuns, tables and settings are in {done.folder}")
     return NO_SUCCESS if any(row.failed for row in done.rows) else SUCCESS
@@ -246,11 +257,12 @@ def _split_the_cpu(count: int | None, runs: int) -> None:
 def _record(result: Any, case: Case | None) -> dict[str, Any]:
     fields = (
         "success verified xu xl upper_value lower_value follower_gap violation"
-        " generations evaluations"
+        " generations evaluations failures"
     )
     return {
         "status": bq.Status(int(result.status)).name.lower(),
         "message": result.message,
+        "first_error": result.first_error,
         **{name: _plain(getattr(result, name)) for name in fields.split()},
         "bound": _plain(result.optima.bound),
         "known_upper_value": None if case is None else _plain(case.upper_value),

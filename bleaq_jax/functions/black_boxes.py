@@ -2,8 +2,8 @@
 
 import itertools
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import wraps
@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax import internals
+from bleaq_jax.budget import require_number
+from bleaq_jax.functions import supervision
 
 REMEMBERED = 2**16  # answers of a black box
 NOISE = 1e-6  # of 1 + |value|: a simulator's own iterations may differ by less from call to call
@@ -30,7 +32,12 @@ _guards: dict[int, tuple[Callable[[], None], ...]] = {}
 
 
 def black_box(
-    function: Callable[..., Any], shape: int | tuple[int, ...] = (), *, batched: bool = False
+    function: Callable[..., Any],
+    shape: int | tuple[int, ...] = (),
+    *,
+    batched: bool = False,
+    on_error: str = "raise",
+    timeout: float | None = None,
 ) -> Callable[..., Array]:
     """Wrap a NumPy function or a simulator so that a `Level` can use it.
 
@@ -40,21 +47,39 @@ def black_box(
         shape: The shape of its result: `()` for an objective, `(k,)` for k constraints.
         batched: If true, every argument, `params` too, has a leading axis of points, and so must
             the result. Batches have a fixed size, so they cost more evaluations in fewer calls.
+        on_error: With "skip", a call that raises, kills its process or times out counts as NaN,
+            and the result has `failures` and `first_error`. The function then runs in another
+            process, even without `workers`.
+        timeout: Seconds for one call, after which its process is ended and replaced.
     """
     if not callable(function):
         raise TypeError(f"black_box needs a function, not {function!r}")
-    box = _Box(function, (shape,) if isinstance(shape, int) else tuple(shape), batched)
+    _require_policy(batched, on_error, timeout)
+    shape = (shape,) if isinstance(shape, int) else tuple(shape)
+    box = _Box(function, shape, batched, on_error == "skip", timeout)
 
     @wraps(function, updated=())
     def traceable(*arguments: Any) -> Array:
         leaves, structure = jax.tree.flatten(arguments)
         result = jax.ShapeDtypeStruct(box.shape, jnp.result_type(float))
         box.answers.clear()  # what the function computes may have changed since the last call
-        call = _Call(box, structure, jnp.ndim(leaves[0]), result.dtype, *role_of(traceable))
+        call = Call(box, structure, jnp.ndim(leaves[0]), result.dtype, *role_of(traceable))
         method = "broadcast_all" if batched else "sequential"
         return internals.call_python(call, result, list(map(jnp.asarray, leaves)), method)
 
     return traceable
+
+
+def _require_policy(batched: bool, on_error: Any, timeout: Any) -> None:
+    if on_error not in ("raise", "skip"):
+        raise ValueError(f'on_error must be "raise" or "skip", not {on_error!r}')
+    if batched and on_error == "skip":
+        raise ValueError(
+            'on_error="skip" cannot be used with batched=True, where one bad point would cost all '
+            "the others. Return NaN for the points that fail."
+        )
+    if timeout is not None:
+        require_number("timeout", timeout, whole=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +87,21 @@ class _Box:
     function: Callable[..., Any]
     shape: tuple[int, ...]
     batched: bool
+    skips: bool
+    timeout: float | None
     answers: dict[int, np.ndarray] = field(default_factory=dict)  # the latest, by their point
+
+    @property
+    def name(self) -> str:
+        return getattr(self.function, "__name__", "function")
+
+    @property
+    def fallible(self) -> bool:
+        return self.skips or self.timeout is not None
 
 
 @dataclass(frozen=True)
-class _Call:
+class Call:
     """Equal from one trace to the next, so that a compiled program is found again."""
 
     box: _Box
@@ -77,22 +112,25 @@ class _Call:
     whole: bool  # it is that function
 
     def __call__(self, *leaves: Any) -> np.ndarray:
-        values, shape = [np.array(leaf) for leaf in leaves], self.box.shape
+        values = [np.array(leaf) for leaf in leaves]
         batch = values[0].shape[: values[0].ndim - self.point_rank]
         if self.box.batched:
             values = [v.reshape(int(np.prod(batch)), *v.shape[len(batch) :]) for v in values]
+        shape = (int(np.prod(batch)),) * self.box.batched + self.box.shape
+        return self.each([values], shape)[0].reshape(batch + self.box.shape)
+
+    def each(self, calls: Sequence[list[np.ndarray]], shape: tuple[int, ...]) -> np.ndarray:
+        """The answers to calls that may run side by side, each given by its arguments' leaves."""
+        answers = np.full((len(calls), *shape), np.nan, self.dtype)
+        points = [jax.tree.unflatten(self.structure, values) for values in calls]
         try:
-            # With several threads at work, nothing tells whose call this is.
-            if len(threads := {*_guards, *(thread for thread, _ in list(_watchers))}) == 1:
-                for guard in _guards.get(threads.pop(), ()):
-                    guard()
-            returned = self.box.function(*jax.tree.unflatten(self.structure, values))
-            answer = self._checked(
-                _unmasked(returned), (int(np.prod(batch)),) * self.box.batched + shape
-            )
-            if not self.label.endswith("solver"):
-                self._require_repeatable(values, answer)
-            return answer.reshape(batch + shape)
+            with closing(supervision.returns(self.box, self.name, points, _attend)) as returns:
+                for i, returned in enumerate(returns):
+                    if returned is not supervision.SKIPPED:
+                        answers[i] = answer = self._checked(_unmasked(returned), shape)
+                        if not self.label.endswith("solver"):
+                            self._require_repeatable(calls[i], answer)
+            return answers
         except BaseException as error:
             mark = f"[black box failure {next(_failures)}]"
             for caught in list(_watchers.values()):
@@ -102,8 +140,7 @@ class _Call:
 
     @property
     def name(self) -> str:
-        name = getattr(self.box.function, "__name__", "function")
-        return f"{self.label}{': ' * bool(self.label)}black box {name}"
+        return f"{self.label}{': ' * bool(self.label)}black box {self.box.name}"
 
     def _checked(self, returned: Any, shape: tuple[int, ...]) -> np.ndarray:
         found, axes = np.shape(returned), [size for size in np.shape(returned) if size != 1]
@@ -142,6 +179,29 @@ class _Call:
                     f"{self.name} returned {old} and then {new} at the same point. It must be "
                     "deterministic: give its random numbers a fixed seed inside it."
                 )
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """A box's calls in the busy lanes of a batch."""
+
+    call: Call
+    varies: tuple[bool, ...]  # which leaves have an axis for the lanes
+
+    def __call__(self, busy: Any, *leaves: Any) -> np.ndarray:
+        pairs = list(zip(map(np.asarray, leaves), self.varies, strict=True))
+        lanes, shape = np.flatnonzero(busy), self.call.box.shape
+        calls = [[np.array(x[lane] if varies else x) for x, varies in pairs] for lane in lanes]
+        answers = np.full((len(busy), *shape), np.nan, self.call.dtype)
+        answers[lanes] = self.call.each(calls, shape)
+        return answers
+
+
+def _attend() -> None:
+    # With several threads at work, nothing tells whose call this is.
+    if len(threads := {*_guards, *(thread for thread, _ in list(_watchers))}) == 1:
+        for guard in _guards.get(threads.pop(), ()):
+            guard()
 
 
 def _unmasked(returned: Any) -> Any:

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax import internals
-from bleaq_jax.functions import tapes
-from bleaq_jax.functions.operations import Outline, Request, perform
+from bleaq_jax.functions import gathering, tapes
+from bleaq_jax.functions.operations import Operation, Outline, Request, perform
 from bleaq_jax.numerics.arrays import is_key
 
 FFI_TARGET = "bleaq_jax_request"
@@ -53,7 +53,21 @@ class Formula:
         tape, constants = tapes.record(slopes)
         return *tape.callbacks, *constants.arrays
 
+    @cached_property
+    def gathers(self) -> bool:
+        """Whether it has black boxes that can get the calls of a batch at once."""
+        return gathering.can_gather(self.tape)
+
+    def gathered(self, packed: Array, data: Any) -> Array:
+        """Outputs at rows of `xu`, `xl` and a flag that says whether to compute them."""
+        n = self.outline.n
+        return gathering.gathered(
+            self.tape, data, packed[:, :n], packed[:, n:-1], packed[:, -1] > 0
+        )
+
     def answer(self, request: Request, packed: Array, data: Any) -> Array:
+        if request.sparse and request.operation == Operation.VALUES and self.gathers:
+            return self.gathered(packed, data)
         return perform(lambda *z: self.outputs(*z, data), self.outline, request, packed)
 
 

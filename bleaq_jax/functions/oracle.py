@@ -22,6 +22,7 @@ SAMPLES = 7  # points that measure how much each function varies
 NUDGE = 1e-4  # of each variable's size; a row's change, over this, is the size of its terms
 LEAST_SIZE = 1e-4  # of its reach: a variable that is nearer to 0 still rounds like this
 WIDTHS = 1, 64, 4096  # of batches; each is a program
+SOLVER = 2  # the user's own, among the parts of a model
 
 
 class OutOfEvaluations(Exception):
@@ -219,15 +220,41 @@ class Oracle:
         one for all."""
         points = np.empty((len(xl), xu.shape[-1] + xl.shape[1]), self.bounds[0].dtype)
         points[:, : xu.shape[-1]], points[:, xu.shape[-1] :] = xu, xl
+        if len(points) > 1 and self.model.sides[level].formula.gathers:
+            return self._gathered(level, points)
         return self.batched(values, level, points, level)
+
+    def solver_answers(self, xu: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """What the user's own solver makes of the follower at each row of `xu`."""
+        if self.model.parts[SOLVER].formula.gathers:
+            return self._gathered(SOLVER, np.hstack([xu, np.tile(guess, (len(xu), 1))]))
+        return np.array([self.call(solver_answer, None, x, guess) for x in xu])
+
+    def _gathered(self, part: int, points: np.ndarray) -> np.ndarray:
+        """Black boxes get many calls at once. Idle lanes make none, and so do not count."""
+        found, width = [], WIDTHS[1]
+        for batch in np.split(points, range(width, len(points), width)):
+            if part != SOLVER:
+                self.counter.charge(part, len(batch))
+            packed = np.zeros((width, points.shape[1] + 1), points.dtype)
+            packed[: len(batch), :-1], packed[: len(batch), -1] = batch, 1
+            found.append(self.call(gathered, part, packed)[: len(batch)])
+        return np.concatenate(found)
 
 
 def values(level: int, model: Model, points: Array) -> Array:
     n = model.upper.formula.outline.n
+    if len(points) == 1 and model.sides[level].formula.tape.callbacks:
+        # Under `vmap`, a black box would be called in a branch that is not taken too.
+        return model.outputs(level, points[0, :n], points[0, n:])[None]
     return jax.vmap(lambda point: model.outputs(level, point[:n], point[n:]))(points)
 
 
+def gathered(part: int, model: Model, packed: Array) -> Array:
+    side = model.parts[part]
+    return side.formula.gathered(packed, (model.params, side.constants))
+
+
 def solver_answer(_: None, model: Model, xu: Array, guess: Array) -> Array:
-    """What the user's own solver makes of the follower."""
     solver: Any = model.solver
     return solver.formula.outputs(xu, guess, (model.params, solver.constants))

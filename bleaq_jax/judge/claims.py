@@ -1,11 +1,13 @@
 """What a result may say. It is a rule for NumPy and `jax.numpy` alike."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bleaq_jax.numerics.arrays import namespace
-from bleaq_jax.result import Status
+from bleaq_jax.result import Check, Result, Status
+from bleaq_jax.text import encode
 
 
 class Claims(NamedTuple):
@@ -30,6 +32,27 @@ def claims(
     left = xp.maximum(xp.minimum(estimate, most), margin)
     gain_left = xp.where(upheld & meets(above_bound, margin), 0.0, left)
     return Claims(upheld, upheld & (status == Status.CONVERGED.value), gain_left)
+
+
+def despite_failures(result: Result, failures: int, first_error: str) -> Result:
+    """One run that skipped some calls. Nothing is known of those points, so nothing is proved."""
+    if not failures:
+        return result
+
+    def typed(new: Any, old: Any) -> np.ndarray:
+        return np.asarray(new, np.asarray(old).dtype)
+
+    left, bound = result.optima.gain_left, result.optima.bound
+    optima = result.optima._replace(
+        gain_left=typed(np.inf, left), bound=typed(np.nan if np.isfinite(bound) else bound, bound)
+    )
+    return replace(
+        result,
+        check=typed(min(int(result.check), Check.SEARCH), result.check),
+        optima=optima,
+        failures=typed(failures, result.failures),
+        _first_error=encode(first_error),
+    )
 
 
 def stands(above_bound: Any, margin: Any) -> Any:

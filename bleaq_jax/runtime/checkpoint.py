@@ -34,6 +34,7 @@ class Checkpoint(NamedTuple):
     fingerprint: str
     probes: list[Any]
     doubt: str = ""  # why the run has stopped taking its follower for convex
+    supervisor: Any = None  # who counts the calls that failed
 
 
 class Stored(NamedTuple):
@@ -72,6 +73,8 @@ def save(checkpoint: Checkpoint, known: Knowledge | None, state: Any, result: Re
             "values": [float(result.upper_value), float(result.lower_value)],
         },
     }
+    if checkpoint.supervisor and checkpoint.supervisor.failures:
+        header["failures"] = checkpoint.supervisor.failures, checkpoint.supervisor.first_error
     arrays = {"known": known, "state": state, "probes": checkpoint.probes}
     storage.write(checkpoint.path, FORMAT, header, arrays)
 
@@ -103,6 +106,8 @@ def load(checkpoint: Checkpoint) -> Stored:
         raise ValueError(
             f"{path} is the checkpoint of another problem: the functions differ. {ADVICE}"
         )
+    if checkpoint.supervisor and "failures" in header:
+        checkpoint.supervisor.include(*header["failures"])
     exact = same and header["source"] == environment.source()
     state, doubt = (_named(arrays, "state."), header.get("doubt", "")) if exact else ({}, "")
     return Stored(known, state, answer["point"][0], doubt)

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from bleaq_jax import suites
 from bleaq_jax.formats.instance import is_instance, read_mps
 from bleaq_jax.leader.traced.bookkeeping import Method
@@ -53,7 +55,7 @@ def load(
     return found
 
 
-def one_line(error: Exception, target: str) -> str:
+def one_line(error: BaseException, target: str) -> str:
     """The message's first paragraph, with the line of the user's file that led to it."""
     message = " ".join(str(error).strip().split("\n\n")[0].split())
     if not message or type(error) not in (ValueError, TypeError, FileNotFoundError):
@@ -73,6 +75,7 @@ def _run_file(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not a Python file")
     sys.path.insert(0, str(path.resolve().parent))  # so that it can import its neighbours
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    cloudpickle.register_pickle_by_value(module)  # as no worker could import it
     spec.loader.exec_module(module)
     return vars(module)
 

@@ -40,22 +40,45 @@ class Row(NamedTuple):
     lower_derivatives: int | None = None
     lower_calls: int | None = None
     seconds: float = math.nan  # without compiling
-    message: str = ""  # of the exception
+    message: str = ""  # of the exception, or of the calls that were skipped
 
     @property
     def failed(self) -> bool:
         return self.status == ERROR
 
 
+class Remarks(NamedTuple):
+    """The columns that a user has added."""
+
+    names: list[str]
+    cells: dict[tuple, list[str]]  # of each run that has any
+
+    def of(self, row: Row) -> list[str]:
+        return self.cells.get(row[:5], [""] * len(self.names))
+
+    def add(self, row: Row, cells: list[str]) -> None:
+        """A run that is in the file twice keeps the remarks of both rows."""
+        pairs = zip(self.of(row), cells, strict=True)
+        if any(cells):
+            self.cells[row[:5]] = ["; ".join(filter(None, dict.fromkeys(pair))) for pair in pairs]
+
+
 def read(path: Path) -> list[Row]:
+    return read_all(path)[0]
+
+
+def read_all(path: Path) -> tuple[list[Row], Remarks]:
     """Each run in a file once. A last row that a kill cut short is left out."""
-    text = spreadsheets.decoded(path.read_bytes())
+    text = spreadsheets.decoded(path.read_bytes()) if path.exists() else ""
     found = spreadsheets.table(text, Row._fields)
     if found is None:
         if ",".join(Row._fields).startswith(text.strip()):
-            return []
+            return [], Remarks([], {})
         raise ValueError(f"{path} does not have the columns of a study: {', '.join(Row._fields)}")
-    header, lines = found
+    titles, lines = found
+    header = [title.lower() for title in titles]
+    own = [title for title in titles if title and title.lower() not in Row._fields]
+    remarks = Remarks(own, {})
     if lines and not text.endswith(("\n", "\r")) and len(lines[-1][1]) < len(Row._fields):
         lines.pop()
     records = {number: _record(path, number, header, cells) for number, cells in lines}
@@ -75,6 +98,7 @@ def read(path: Path) -> list[Row]:
                 for name in Row._fields
             )
         )
+        remarks.add(row, [record[name.lower()] for name in own])
         first, kept = runs.setdefault(row[:5], (number, row))
         if kept.failed:
             runs[row[:5]] = number, row
@@ -83,7 +107,7 @@ def read(path: Path) -> list[Row]:
                 f"{path} has two different rows for one run, at lines {first} and {number}; "
                 "delete one"
             )
-    return [row for _, row in runs.values()]
+    return [row for _, row in runs.values()], remarks
 
 
 def _record(path: Path, number: int, header: list[str], cells: list[str]) -> dict[str, str]:
@@ -93,31 +117,32 @@ def _record(path: Path, number: int, header: list[str], cells: list[str]) -> dic
         )
     pairs = list(itertools.zip_longest(header, cells, fillvalue=""))
     for name, cell in pairs:
-        if cell and (name not in Row._fields or header.count(name) > 1):
+        if cell and (not name or header.count(name) > 1):
             raise ValueError(
-                f"{path} has {cell!r} at line {number} in a column {name!r} of its own, which a "
-                "study would drop; move it to another file"
+                f"{path} has {cell!r} at line {number} in a column without a name of its own, "
+                "which a study would drop; give it one"
             )
     return dict(pairs)
 
 
-def write(path: Path, rows: Iterable[Row]) -> None:
+def write(path: Path, rows: Iterable[Row], remarks: Remarks) -> None:
     with storage.replacing(path) as file:
-        file.write(b"".join(map(_line, [Row._fields, *rows])))
+        file.write(_line(Row._fields, remarks.names))
+        file.write(b"".join(_line(row, remarks.of(row)) for row in rows))
 
 
-def append(path: Path, row: Row) -> None:
+def append(path: Path, row: Row, remarks: Remarks) -> None:
     with path.open("ab") as file:
-        file.write(_line(row))
+        file.write(_line(row, remarks.of(row)))
         file.flush()
         os.fsync(file.fileno())
 
 
-def _line(cells: Iterable[Any]) -> bytes:
+def _line(cells: Iterable[Any], verbatim: Iterable[str] = ()) -> bytes:
     text = io.StringIO()
     known = (None if isinstance(cell, float) and math.isnan(cell) else cell for cell in cells)
     safe = (spreadsheets.protected(cell) if isinstance(cell, str) else cell for cell in known)
-    csv.writer(text, lineterminator="\n").writerow(safe)
+    csv.writer(text, lineterminator="\n").writerow([*safe, *verbatim])
     return text.getvalue().encode(errors="replace")
 
 

@@ -3,8 +3,8 @@
 import math
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,13 +17,15 @@ from bleaq_jax.budget import Budget, require_number
 from bleaq_jax.formats.instance import is_instance
 from bleaq_jax.functions.identity import describe, digest, fingerprint, flat, probe
 from bleaq_jax.functions.reading import read
-from bleaq_jax.leader.books import Limits
+from bleaq_jax.leader.books import Limits, limits_of
 from bleaq_jax.leader.traced.bookkeeping import Method
-from bleaq_jax.many import Timed, repeatable_limits, timed_runs
+from bleaq_jax.many import Timed, timed_runs
 from bleaq_jax.problem import Problem
-from bleaq_jax.result import Result, Status
+from bleaq_jax.result import Result, Status, tidy
 from bleaq_jax.runtime import environment
 from bleaq_jax.runtime.progress import progress_bar
+from bleaq_jax.runtime.seeds import words_of
+from bleaq_jax.runtime.spreading import Order, Runner, spread
 from bleaq_jax.solve import require_method
 from bleaq_jax.studies import rows as runs_file
 from bleaq_jax.studies import settings as settings_file
@@ -32,6 +34,7 @@ from bleaq_jax.studies.catalogue import METHODS, load, one_line
 from bleaq_jax.studies.rows import Row
 from bleaq_jax.suites import Case
 from bleaq_jax.suites.case import checked_integer
+from bleaq_jax.workers.pools import Workers, require_workers
 
 RUNS, SETTINGS = "runs.csv", "settings.json"
 
@@ -67,6 +70,22 @@ class _Subject(NamedTuple):
     identity: Any = None
 
 
+class _Cell(NamedTuple):
+    """The runs that are missing of one subject and one method."""
+
+    subject: _Subject
+    name: str  # of the method
+    method: Method
+    seeds: list[int]
+
+    @property
+    def label(self) -> str:
+        return f"{settings_file.label_of(*self.subject[:3])}, {self.name}"
+
+
+Ended = Generator[tuple[_Cell, Timed], None, None]
+
+
 def study(
     problems: Any,
     *,
@@ -76,6 +95,7 @@ def study(
     methods: Any = "default",
     budget: Budget | None = None,
     progress: bool = True,
+    workers: Workers = None,
 ) -> Study:
     """Solve every problem at every size with every method and seed, and write tables and plots.
 
@@ -93,8 +113,15 @@ def study(
             dictionary from your own labels to those.
         budget: Of each run, in generations or evaluations.
         progress: Show a bar.
+        workers: A number of local processes, or a `concurrent.futures.Executor`, to share the runs
+            in place of the devices. Only this process writes to the folder.
     """
-    folder, limits = storage.as_path(out, "out"), repeatable_limits(budget)
+    if getattr(budget, "seconds", None) is not None:
+        raise ValueError(
+            "a study cannot repeat a budget in seconds; give generations or evaluations"
+        )
+    require_workers(workers)
+    folder, limits = storage.as_path(out, "out"), limits_of(budget)
     seeds, methods = _seeds(seeds), _methods(methods)
     subjects = _subjects(problems, dims)
     settings = {
@@ -109,31 +136,40 @@ def study(
     cells = [(subject, name) for subject in subjects for name in methods]
     wanted = {(*subject[:3], name, seed) for subject, name in cells for seed in seeds}
     with _locked(folder):
-        rows = _reopen(folder, settings, wanted)
+        rows, remarks = _reopen(folder, settings, wanted)
+        replaced = remarks.cells.keys() - {row[:5] for row in rows}
         kept = {row[:5] for row in rows} & wanted
+        missing = [
+            _Cell(subject, name, methods[name], left)
+            for subject, name in cells
+            if (left := [seed for seed in seeds if (*subject[:3], name, seed) not in kept])
+        ]
+        due = {id(cell): len(cell.seeds) for cell in missing}
         with progress_bar(progress, "Study", "runs", len(wanted), len(kept)) as bar:
-            for subject, name in cells:
-                missing = [seed for seed in seeds if (*subject[:3], name, seed) not in kept]
-                if not missing:
-                    continue
-                label = f"{settings_file.label_of(*subject[:3])}, {name}"
-                if bar is not None:
-                    bar.set_description_str(f"Compiling {label}")
-                for run in _runs(subject, methods[name], missing, limits):
-                    rows.append(_row(subject, name, run))
-                    runs_file.append(folder / RUNS, rows[-1])
+            here = workers is None
+            ended = _in_turn(missing, limits, bar) if here else _spread(missing, limits, workers)
+            with closing(ended):
+                for cell, run in ended:
+                    rows.append(_row(cell.subject, cell.name, run))
+                    runs_file.append(folder / RUNS, rows[-1], remarks)
                     if bar is not None:
-                        bar.set_description_str(f"Solving {label}", refresh=False)
+                        bar.set_description_str(f"Solving {cell.label}", refresh=False)
                         bar.update()
-                _write_tables(folder, rows)
+                    due[id(cell)] -= 1
+                    if not due[id(cell)]:
+                        _write_tables(folder, rows)
+        if replaced:
+            runs_file.write(folder / RUNS, *runs_file.read_all(folder / RUNS))  # each run once
         summary = _write_tables(folder, rows)
         _write_plots(folder, rows)
     return Study(folder, rows, summary)
 
 
-def _reopen(folder: Path, settings: dict[str, Any], wanted: set[tuple]) -> list[Row]:
+def _reopen(
+    folder: Path, settings: dict[str, Any], wanted: set[tuple]
+) -> tuple[list[Row], runs_file.Remarks]:
     """The rows to keep. Nothing is written until the folder is known to hold this study."""
-    rows = runs_file.read(folder / RUNS) if (folder / RUNS).exists() else []
+    rows, remarks = runs_file.read_all(folder / RUNS)
     if (folder / SETTINGS).exists():
         old = settings_file.read(folder / SETTINGS)
         settings = settings_file.merged(old, settings, rows, folder)
@@ -141,10 +177,38 @@ def _reopen(folder: Path, settings: dict[str, Any], wanted: set[tuple]) -> list[
         raise ValueError(f"{folder} has a {RUNS} but no {SETTINGS}; use another folder")
     # Errors are tried again. A problem that did not load had no size.
     again = wanted | {(problem, None, None, *rest) for problem, _, _, *rest in wanted}
-    rows = [row for row in rows if not (row.failed and row[:5] in again)]
+    stale = {row[:5] for row in rows if row.failed} & again
     settings_file.write(folder / SETTINGS, settings)
-    runs_file.write(folder / RUNS, rows)
-    return rows
+    # An error with a remark stays in the file until a new row has taken the remark over.
+    dropped = stale - remarks.cells.keys()
+    runs_file.write(folder / RUNS, [row for row in rows if row[:5] not in dropped], remarks)
+    return [row for row in rows if row[:5] not in stale], remarks
+
+
+def _in_turn(cells: list[_Cell], limits: Limits, bar: Any) -> Ended:
+    for cell in cells:
+        if bar is not None:
+            bar.set_description_str(f"Compiling {cell.label}")
+        yield from ((cell, run) for run in _runs(cell.subject, cell.method, cell.seeds, limits))
+
+
+def _spread(cells: list[_Cell], limits: Limits, workers: Any) -> Ended:
+    """The runs of all cells share the workers, so that none idles while a cell ends."""
+    places, runs = [], []
+    for cell in cells:
+        if isinstance(problem := cell.subject.problem, Exception):
+            yield from ((cell, Timed(seed, problem, math.nan)) for seed in cell.seeds)
+            continue
+        runner = Runner(cell.method, problem)
+        places += [(cell, seed) for seed in cell.seeds]
+        runs += [(runner, Order(words_of(seed), None, limits)) for seed in cell.seeds]
+    with closing(spread(workers, runs)) as ended:
+        for number, outcome, seconds in ended:
+            cell, seed = places[number]
+            yield (
+                cell,
+                Timed(seed, tidy(outcome) if isinstance(outcome, Result) else outcome, seconds),
+            )
 
 
 def _runs(subject: _Subject, method: Method, seeds: list[int], limits: Limits) -> Iterator[Timed]:
@@ -178,6 +242,8 @@ def _row(subject: _Subject, method: str, run: Timed) -> Row:
         lower_derivatives=counts.lower_derivative,
         lower_calls=counts.lower_calls,
         seconds=round(run.seconds, 6),
+        message=f"{result.failures} calls failed; the first: {result.first_error}"
+        * bool(result.failures),
     )
 
 

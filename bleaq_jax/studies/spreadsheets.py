@@ -71,7 +71,7 @@ def table(
         for first, header in enumerate(names):
             if set(columns) <= set(header):
                 later = zip(lines[first:], names[first:], strict=True)
-                return header, [
+                return lines[first][1], [
                     line for line, lowered in later if any(lowered) and lowered != header
                 ]
     return None

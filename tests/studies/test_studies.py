@@ -162,7 +162,7 @@ def test_after_a_spreadsheet_every_run_is_kept_once_and_none_is_run_again(study,
             "two different rows",
         ),
         (lambda text: continental(text).replace(",", ".", 1), "both a decimal point"),
-        (lambda text: text.replace("\n", ",note\n"), "column 'note' of its own"),
+        (lambda text: text.replace("\n", ",note\n").replace(",note", ",", 1), "without a name"),
         (lambda text: text.replace("bowl", "2"), "changed a name"),
     ],
 )
@@ -173,6 +173,19 @@ def test_what_a_spreadsheet_made_ambiguous_is_named_and_left_alone(study, tmp_pa
     with pytest.raises(ValueError, match=message):
         study()
     assert contents(tmp_path) == before
+
+
+def test_a_column_of_remarks_is_kept_as_the_study_grows(study, tmp_path):
+    file, problems = tmp_path / "runs.csv", {"box": SIMULATOR.problem}
+    SIMULATOR.hook = lambda _: 1 / (len(SIMULATOR.calls) - 1)
+    assert study(problems=problems).rows[0].failed
+    table = pd.read_csv(file, dtype=str)
+    table.insert(2, "My note", ["ask why", "", 'odd, "very"'])
+    table.to_csv(file, index=False)
+    for seeds in (4, 5):
+        assert not any(row.failed for row in study(problems=problems, seeds=seeds).rows)
+        notes = pd.read_csv(file, keep_default_na=False).sort_values("seed")["My note"]
+        assert notes.tolist() == ["ask why", "", 'odd, "very"'] + [""] * (seeds - 3)
 
 
 def test_names_stay_text_in_markdown_and_latex():
@@ -213,6 +226,8 @@ def test_without_matplotlib_the_plots_are_skipped_with_a_hint(study, tmp_path, m
         ({"problems": [3]}, "a name, a Case or a Problem"),
         ({"methods": ["best"]}, "unknown method 'best'"),
         ({"methods": [bq.BLEAQ]}, "not the class"),
+        ({"workers": "all"}, "workers must be a number of processes or"),
+        ({"budget": bq.Budget(seconds=1)}, "cannot repeat a budget in seconds"),
         ({"dims": [2.5]}, "dims must be an integer"),
         ({"seeds": [0.5]}, "seeds must be an integer"),
     ],

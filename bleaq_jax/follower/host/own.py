@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from bleaq_jax.follower.host.interface import Answer, Follower, answers, row, upholds
-from bleaq_jax.functions.oracle import Oracle, solver_answer
+from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host.verdict import Evidence, allowance, excess_of
 from bleaq_jax.numerics.host.simplex import Outcome
 
@@ -28,7 +28,7 @@ class Own:
         middle = self._allowed(box.origin + box.width / 2)
         guess = middle if near is None or near.outcome != Outcome.OPTIMAL else near.xl
         oracle.counter.solved(len(xu))
-        given = np.array([oracle.call(solver_answer, None, x, guess) for x in xu])
+        given = oracle.solver_answers(xu, guess)
         defined = np.isfinite(given).all(axis=1)
         xl = np.where(defined[:, None], self._allowed(given), middle)
         values = oracle.values(1, xu, xl)

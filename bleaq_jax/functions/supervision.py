@@ -1,0 +1,144 @@
+"""Where the calls of black boxes run, and what becomes of those that fail.
+
+A compiled program knows only its boxes. So that other workers compile nothing, the public call
+under way is found from the box.
+"""
+
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError, Executor, wait
+from contextlib import contextmanager
+from typing import Any
+
+from bleaq_jax.workers import processes, remote
+from bleaq_jax.workers.parcels import Parcel
+from bleaq_jax.workers.pools import Pool, Workers, pool_of
+
+SKIPPED = object()  # in place of what a call would have returned
+
+_supervisors: list["Supervisor"] = []
+_turns = threading.Condition()
+
+
+class Supervisor:
+    """One public call's workers and failures."""
+
+    def __init__(self, boxes: Sequence[Any], workers: Workers) -> None:
+        self.boxes, self.thread = frozenset(boxes), threading.get_ident()
+        self.failures, self.first_error = 0, ""
+        self.parcels = {box: Parcel(box.function, f"black box {box.name}") for box in boxes}
+        if isinstance(workers, Executor) and any(box.timeout for box in boxes):
+            raise ValueError(
+                f"timeout cannot be used with a {type(workers).__name__} as workers, which cannot "
+                "end a call. Give a number of processes, or time the call out inside the function."
+            )
+        # Without workers, one process stands between the caller and a crash or a hang.
+        self.apart = {box for box in boxes if workers is not None or self._is_isolated(box)}
+        self.pool: Pool | None = pool_of(workers or 1) if self.apart else None
+        self.exclusive = workers is not None or any(box.fallible for box in boxes)
+
+    def returns(
+        self, box: Any, name: str, points: Sequence[tuple[Any, ...]], attend: Callable[[], None]
+    ) -> Iterator[Any]:
+        """What a box returns at each point, in order. `attend` may raise, to give up the rest."""
+        pool = self.pool if box in self.apart else None
+        if pool is None:
+            for point in points:
+                attend()
+                yield self._settled(box, name, remote.attempt(box.function, point))
+            return
+        attend()
+        futures = [pool.submit(self.parcels[box], point, box.timeout) for point in points]
+        try:
+            for future in futures:
+                while not (future.done() or wait([future], processes.LOOK_EVERY).done):
+                    attend()
+                    if self.pool is None:
+                        raise CancelledError
+                yield self._settled(box, name, pool.outcome(future))
+                attend()
+        finally:
+            for future in reversed(futures):
+                pool.drop(future)
+
+    def include(self, failures: int, first_error: str) -> None:
+        """Count those of the run's earlier part too."""
+        self.failures, self.first_error = self.failures + failures, first_error or self.first_error
+
+    def close(self) -> None:
+        if self.pool is not None:
+            self.pool.close()
+        self.pool = None
+
+    def _settled(self, box: Any, name: str, outcome: remote.Outcome) -> Any:
+        returned, error = outcome
+        if error is None:
+            return returned
+        if not box.skips:
+            if box in self.apart:
+                error.add_note(f'raised in {name}; with on_error="skip" it would count as NaN')
+            raise error
+        self.failures += 1
+        text = " ".join(f"{name}: {type(error).__name__}: {error}".split())
+        self.first_error = self.first_error or text.removesuffix(":")
+        return SKIPPED
+
+    def _is_isolated(self, box: Any) -> bool:
+        if box.timeout or not box.skips:
+            return bool(box.timeout)
+        try:
+            return processes.can_start() and bool(self.parcels[box].content)
+        except TypeError:
+            warnings.warn(
+                f"black box {box.name} cannot be sent to another process, so its exceptions are "
+                "skipped but a crash would end this one",
+                stacklevel=1,
+            )
+            return False
+
+    def _excludes(self, other: "Supervisor") -> bool:
+        """Nothing would tell whose call it is, so they take turns."""
+        shared = other.thread != self.thread and self.boxes & other.boxes
+        return bool(shared) and (self.exclusive or other.exclusive)
+
+
+@contextmanager
+def supervising(boxes: Sequence[Any], workers: Workers = None) -> Iterator[Supervisor]:
+    """No process that it starts outlives it."""
+    supervisor = Supervisor(boxes, workers)
+    with _turns:
+        _turns.wait_for(lambda: not any(map(supervisor._excludes, _supervisors)))
+        _supervisors.append(supervisor)
+    try:
+        yield supervisor
+    finally:
+        try:
+            supervisor.close()
+        finally:
+            with _turns:
+                _supervisors.remove(supervisor)
+                _turns.notify_all()
+
+
+def returns(box: Any, *call: Any) -> Generator[Any, None, None]:
+    """As `Supervisor.returns`. Outside a call that has a result, a warning shows a failure."""
+    for supervisor in _supervisors[::-1]:
+        if box in supervisor.boxes:
+            yield from supervisor.returns(box, *call)
+            return
+    supervisor = Supervisor([box], None)
+    try:
+        yield from supervisor.returns(box, *call)
+    finally:
+        supervisor.close()
+        warn_of_failures(supervisor)
+
+
+def warn_of_failures(supervisor: Supervisor) -> None:
+    if supervisor.failures:
+        warnings.warn(
+            f"{supervisor.failures:,} of the calls failed and count as NaN; the first was in "
+            f"{supervisor.first_error}",
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""Calls in other threads, processes and hosts. Nothing here is about optimisation."""

@@ -1,0 +1,74 @@
+"""What runs inside a worker.
+
+These functions travel by value and use nothing of this package, so that a process which only runs
+a simulator never imports JAX, and is quick to replace.
+"""
+
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+
+WATCH_EVERY = 0.2  # seconds between two looks at the parent
+
+Outcome = tuple[Any, BaseException | None]  # what a call returned, or else what it raised
+
+
+def begin(parent: int) -> int:
+    """Lead a process group that ends with the parent, however that ends. Returns its number.
+
+    The group holds whatever a simulator starts, and keeps a terminal's Ctrl-C for the parent.
+    """
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(WATCH_EVERY)
+        os.killpg(0, signal.SIGKILL)
+
+    if sys.platform != "win32":
+        os.setsid()
+        threading.Thread(target=watch, daemon=True).start()
+    return os.getpid()
+
+
+def load(key: str, content: bytes) -> None:
+    """Keep a pickled function for the calls of this thread."""
+    # A function that travels by value has no globals that last.
+    vars(threading.current_thread()).setdefault("bleaq_jax", {})[key] = pickle.loads(content)
+
+
+def call(key: str, arguments: tuple[Any, ...]) -> Outcome:
+    """Call a function that was loaded."""
+    try:
+        return vars(threading.current_thread())["bleaq_jax"][key](*arguments), None
+    except (Exception, SystemExit) as error:
+        return None, _portable(error)
+    finally:
+        for stream in filter(None, (sys.stdout, sys.stderr)):  # a worker ends without warning
+            stream.flush()
+
+
+def attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Outcome:
+    """Call a function in the caller's own process."""
+    try:
+        return function(*arguments), None
+    except (Exception, SystemExit) as error:
+        return None, error
+
+
+def _portable(error: BaseException) -> BaseException:
+    """An exception that arrives whole, with its traceback as a note."""
+    frames = "".join(traceback.format_tb(error.__traceback__)[1:]).rstrip()
+    try:
+        pickle.loads(cloudpickle.dumps(error))
+    except Exception:  # such as a class whose arguments are not its `args`
+        error = RuntimeError(f"{type(error).__name__}: {error}")
+    error.add_note(f"raised in a worker:\n{frames}")
+    return error
