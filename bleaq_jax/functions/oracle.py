@@ -224,11 +224,17 @@ class Oracle:
             return self._gathered(level, points)
         return self.batched(values, level, points, level)
 
-    def solver_answers(self, xu: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    @property
+    def solver_gathers(self) -> bool:
+        return self.model.parts[SOLVER].formula.gathers
+
+    def solver_answers(self, xu: np.ndarray, guesses: np.ndarray) -> np.ndarray:
         """What the user's own solver makes of the follower at each row of `xu`."""
-        if self.model.parts[SOLVER].formula.gathers:
-            return self._gathered(SOLVER, np.hstack([xu, np.tile(guess, (len(xu), 1))]))
-        return np.array([self.call(solver_answer, None, x, guess) for x in xu])
+        if self.solver_gathers:
+            return self._gathered(SOLVER, np.hstack([xu, guesses]))
+        return np.array(
+            [self.call(solver_answer, None, *pair) for pair in zip(xu, guesses, strict=True)]
+        )
 
     def _gathered(self, part: int, points: np.ndarray) -> np.ndarray:
         """Black boxes get many calls at once. Idle lanes make none, and so do not count."""

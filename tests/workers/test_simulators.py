@@ -118,6 +118,22 @@ def test_the_calls_of_a_batch_run_side_by_side():
         assert bq.verify(problem, [0.5], [4], workers=threads).ok
 
 
+def test_the_users_own_solver_gets_batches_and_may_fail(batches):
+    def solver(xu, guess):
+        return xu if xu.min() > -1 else 1 / 0
+
+    upper = bq.Level(lambda xu, xl: jnp.sum((xu - 1) ** 2 + xl**2), BOX)
+    own = bq.black_box(solver, 2, on_error="skip")
+    problem = bq.Problem(upper, bq.Level(lambda xu, xl: jnp.sum((xl - xu) ** 2), BOX, solver=own))
+    with ThreadPoolExecutor(8) as threads, ThreadPoolExecutor(1) as thread:
+        result = bq.solve(problem, workers=threads)
+        assert gain(batches["lower level: solver"], 8) > 2.5
+        assert_same(bq.solve(problem, workers=thread), result)
+    assert result.success
+    assert result.failures > 0
+    np.testing.assert_allclose(result.xu, 0.5, atol=1e-5)
+
+
 def test_skipped_calls_are_counted_shown_and_stored(tmp_path):
     log, file = tmp_path / "log", tmp_path / "run.npz"
 

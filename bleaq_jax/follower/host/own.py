@@ -24,11 +24,15 @@ class Own:
         _ = self.oracle.scales
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
+        return self.respond_each(xu, [near] * len(xu))
+
+    def respond_each(self, xu: np.ndarray, near: list[Answer | None]) -> Answer:
+        """With a guess of its own for each row."""
         oracle, box = self.oracle, self.oracle.boxes[1]
         middle = self._allowed(box.origin + box.width / 2)
-        guess = middle if near is None or near.outcome != Outcome.OPTIMAL else near.xl
+        guesses = [a.xl if a and a.outcome == Outcome.OPTIMAL else middle for a in near]
         oracle.counter.solved(len(xu))
-        given = oracle.solver_answers(xu, guess)
+        given = oracle.solver_answers(xu, np.array(guesses))
         defined = np.isfinite(given).all(axis=1)
         xl = np.where(defined[:, None], self._allowed(given), middle)
         values = oracle.values(1, xu, xl)

@@ -9,7 +9,7 @@ import numpy as np
 from bleaq_jax.follower.host import branching
 from bleaq_jax.follower.host.multistart import Multistart
 from bleaq_jax.leader import stopping
-from bleaq_jax.leader.host import bounding, covering, curving, optima, variation
+from bleaq_jax.leader.host import abreast, bounding, covering, curving, optima, variation
 from bleaq_jax.leader.host.descents import (
     Context,
     Descent,
@@ -96,6 +96,8 @@ def generation(
 def _descend(
     reduced: ReducedProblem, plan: Plan, context: Context, starts: Any, found: list[Member]
 ) -> None:
+    if plan.descend is on_psi and abreast.suits(reduced):
+        return abreast.descend(reduced, context, list(starts), found)
     work = reduced.oracle.counter.work
     for xu, near in starts:
         best = best_of(context.best, *found)

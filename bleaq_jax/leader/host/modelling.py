@@ -3,6 +3,7 @@
 Ψ is fitted to all that has been solved, so later descents need few solves of their own.
 """
 
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -18,25 +19,43 @@ TRUSTED_RADIUS = 1e-3  # a model that is poised this closely and sees no gain en
 SAME_BASIN = 0.02  # of the box
 DIFFERENCE = 1e-6  # of the box, for the model's slopes
 
+# Asks for an `xu` to be solved from a member near it, is told the outcome, and returns its end.
+Steps = Generator[tuple[np.ndarray, Any], Member, Member]
+
 
 def on_psi(
     reduced: ReducedProblem, context: Context, xu: Any, near: Any, frozen: Any = False
 ) -> Member:
-    moving = (reduced.box.width > 0) & ~np.asarray(frozen)
-
-    def solved(xu: np.ndarray, near: Member | None) -> Member:
+    descent = steps_from(reduced, context, xu, near, frozen)
+    xu, near = next(descent)
+    while True:
         context.archive.append(reduced.solve(xu[None], near, context.rng)[0])
-        return context.archive[-1]
+        try:
+            xu, near = descent.send(context.archive[-1])
+        except StopIteration as end:
+            return end.value
 
-    member, radius, n = solved(xu, near), FIRST_RADIUS, int(moving.sum())
+
+def better_nearby(reduced: ReducedProblem, member: Member, others: list[Member]) -> Member | None:
+    """The first of `others` that is in the member's basin, and no worse."""
+    centre = reduced.encode(member.answer.xu)
+    for other in others:
+        near = np.abs(reduced.encode(other.answer.xu) - centre).max() < SAME_BASIN
+        if near and other.score <= member.score:
+            return other
+    return None
+
+
+def steps_from(
+    reduced: ReducedProblem, context: Context, xu: Any, near: Any, frozen: Any = False
+) -> Steps:
+    """Whoever drives it adds each outcome to the archive."""
+    moving = (reduced.box.width > 0) & ~np.asarray(frozen)
+    member, radius, n = (yield xu, near), FIRST_RADIUS, int(moving.sum())
     for _ in range(100 * (n + 1) if n and member.violation < NO_ANSWER else 0):
         centre = reduced.encode(member.answer.xu)
-        for other in context.optima:
-            if (
-                np.abs(reduced.encode(other.answer.xu) - centre).max() < SAME_BASIN
-                and other.score <= member.score
-            ):
-                return other
+        if other := better_nearby(reduced, member, context.optima):
+            return other
         if radius < LEAST_RADIUS or context.halted():
             break
         known = [
@@ -57,7 +76,7 @@ def on_psi(
                 reduced, member, sample, offsets[nearest], moving, low, high
             )
         if promised > tolerances.GAIN * 1e2:
-            trial = solved(_moved(reduced, member, moving, step), member)
+            trial = yield _moved(reduced, member, moving, step), member
             gained = (
                 _merit(reduced, member.upper) - _merit(reduced, trial.upper)
                 if trial.violation < NO_ANSWER
@@ -71,9 +90,8 @@ def on_psi(
         unseen = _unseen_direction(offsets, radius)
         if unseen is not None:
             steps = np.clip(np.outer([radius, -radius], unseen), low, high)
-            trial = solved(
-                _moved(reduced, member, moving, steps[np.argmax(np.abs(steps @ unseen))]), member
-            )
+            step = steps[np.argmax(np.abs(steps @ unseen))]
+            trial = yield _moved(reduced, member, moving, step), member
             member = best_of(member, trial)
             radius /= 2 if trial.violation >= NO_ANSWER else 1
         elif promised > tolerances.GAIN * 1e2:
