@@ -26,7 +26,7 @@ from bleaq_jax.workers.parcels import Parcel, WorkerDied
 from bleaq_jax.workers.pools import as_ended
 
 # Those of JAX's settings that mean the same in another process, and how to set each in a thread.
-SETTINGS = {
+SETTINGS: dict[str, Any] = {
     "jax_enable_x64": jax.enable_x64,
     "jax_default_matmul_precision": jax.default_matmul_precision,
     "jax_default_prng_impl": jax.default_prng_impl,
@@ -88,7 +88,8 @@ def spread(
     calls = [(parcels[runner], (order,)) for runner, order in runs]
     with closing(as_ended(workers, calls)) as outcomes:
         for number, (returned, error) in outcomes:
-            yield (number, *returned) if error is None else (number, error, math.nan)
+            outcome, seconds = returned if error is None else (error, math.nan)
+            yield number, outcome, seconds
 
 
 def completed(

@@ -1,7 +1,7 @@
 """Local processes, from loky, which never forks JAX.
 
-An executor breaks as a whole when one of its processes dies. So each process has an executor to
-itself, and a thread that waits for it: a crash or a hang then costs one call.
+Its executor breaks as a whole when one process dies, and cannot end one call. So each process has
+a pipe to itself, and a thread that waits for it: a crash or a hang then costs that call alone.
 """
 
 import contextlib
@@ -9,14 +9,14 @@ import math
 import multiprocessing
 import os
 import queue
-import re
 import signal
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
+import cloudpickle
 import jax
 
 from bleaq_jax.workers import remote
@@ -41,7 +41,6 @@ class Processes:
         variables = {
             "JAX_ENABLE_X64": str(int(jax.dtypes.canonicalize_dtype(float).itemsize == 8)),
             "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # they share the GPU
-            "LOKY_MAX_MEMORY_LEAK_SIZE": "1e18",  # loky would take compiling for a leak
         }
         self.workers = [_Worker(variables) for _ in range(count)]
         self.idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
@@ -89,57 +88,73 @@ class Processes:
 class _Worker:
     def __init__(self, variables: dict[str, str]) -> None:
         self.variables = variables
-        self.executor: Any = None
-        self.group: int | None = None
+        self.process: Any = None
+        self.pipe: Any = None
         self.loaded: set[str] = set()
 
     def call(
         self, parcel: Parcel, arguments: Any, timeout: float | None, unwanted: threading.Event
     ) -> remote.Outcome:
         try:
-            future = self._begin(parcel, arguments, unwanted)
-        except BrokenExecutor:  # it died while it was idle or starting, through no fault of this
+            self._prepare(parcel, unwanted)
+        except WorkerDied:  # while it was starting, through no fault of this call
             self.end()
-            future = self._begin(parcel, arguments, unwanted)
-        failure: Exception
+            self._prepare(parcel, unwanted)
         try:
-            return _awaited(future, unwanted, timeout or math.inf)
-        except TimeoutError:
-            failure = TimeoutError(f"the call took more than its timeout of {timeout:g} s")
-        except BrokenExecutor as error:
-            code = re.search(r"exit codes of the workers are \{(.+)\}", str(error))
-            failure = WorkerDied(f"the worker's process ended{f' with {code[1]}' if code else ''}")
-        self.end()
-        return None, failure
+            return self._ask((parcel.key, arguments), unwanted, timeout or math.inf)
+        except (TimeoutError, WorkerDied) as error:
+            self.end()
+            return None, error.with_traceback(None)
 
     def end(self) -> None:
         """With all that it has started."""
-        executor, group = self.executor, self.group
-        self.executor, self.group, self.loaded = None, None, set()
-        if executor is not None:
-            executor.shutdown(kill_workers=True)
-        if group is not None and sys.platform != "win32":
-            with contextlib.suppress(ProcessLookupError, PermissionError):  # nothing is left
-                os.killpg(group, signal.SIGKILL)
+        process, self.process, self.loaded = self.process, None, set()
+        if process is None:
+            return
+        if process.is_alive():
+            from loky.backend.utils import kill_process_tree
 
-    def _begin(self, parcel: Parcel, arguments: Any, unwanted: threading.Event) -> Future:
-        """Starting and importing come first, so that they do not count towards a timeout."""
-        if self.executor is None:
-            from loky import ProcessPoolExecutor
+            kill_process_tree(process)
+        if sys.platform != "win32":  # the orphans of one that has died are still in its group
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.killpg(process.pid, signal.SIGKILL)
+        self.pipe.close()
 
-            self.executor = ProcessPoolExecutor(1, env=self.variables)
-            self.group = _awaited(self.executor.submit(remote.begin, os.getpid()), unwanted)
+    def _prepare(self, parcel: Parcel, unwanted: threading.Event) -> None:
+        """Starting and importing do not count towards a timeout."""
+        if self.process is None or not self.process.is_alive():
+            from loky.backend import get_context
+
+            self.end()
+            context = get_context("loky")
+            self.pipe, theirs = context.Pipe()
+            with theirs:
+                given = os.getpid(), theirs
+                process = context.Process(target=remote.serve, args=given, env=self.variables)
+                process.start()
+            self.process = process
         if parcel.key not in self.loaded:
-            _awaited(self.executor.submit(remote.load, parcel.key, parcel.content), unwanted)
+            if error := self._ask((parcel.key, parcel.content), unwanted)[1]:
+                error.add_note(f"raised as {parcel.name} arrived in a worker")
+                raise error
             self.loaded.add(parcel.key)
-        return self.executor.submit(remote.call, parcel.key, arguments)
 
-
-def _awaited(future: Future, unwanted: threading.Event, seconds: float = math.inf) -> Any:
-    deadline = time.monotonic() + seconds
-    while not wait([future], min(LOOK_EVERY, seconds)).done:
-        if unwanted.is_set():
-            raise CancelledError
-        if time.monotonic() > deadline:
-            raise TimeoutError
-    return future.result()
+    def _ask(
+        self, request: tuple[str, Any], unwanted: threading.Event, seconds: float = math.inf
+    ) -> remote.Outcome:
+        message, deadline = cloudpickle.dumps(request), time.monotonic() + seconds
+        with contextlib.suppress(EOFError, ConnectionError):
+            self.pipe.send_bytes(message)
+            while not self.pipe.poll(min(LOOK_EVERY, seconds)):
+                if unwanted.is_set():
+                    raise CancelledError
+                if time.monotonic() > deadline:
+                    raise TimeoutError(f"the call took more than its timeout of {seconds:g} s")
+                if not self.process.is_alive():  # a child of it holds the pipe open
+                    raise EOFError
+            return self.pipe.recv()
+        while self.process.is_alive() and not unwanted.wait(0.001) and time.monotonic() < deadline:
+            pass
+        code = self.process.exitcode or 0
+        how = f"signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exit code {code}"
+        raise WorkerDied(f"the worker's process ended with {how}")

@@ -4,6 +4,8 @@ These functions travel by value and use nothing of this package, so that a proce
 a simulator never imports JAX, and is quick to replace.
 """
 
+import contextlib
+import importlib
 import os
 import pickle
 import signal
@@ -21,8 +23,25 @@ WATCH_EVERY = 0.2  # seconds between two looks at the parent
 Outcome = tuple[Any, BaseException | None]  # what a call returned, or else what it raised
 
 
-def begin(parent: int) -> int:
-    """Lead a process group that ends with the parent, however that ends. Returns its number.
+def serve(parent: int, pipe: Any) -> None:
+    """Answer each request with an outcome: it has a key, and a pickled function or arguments."""
+    _follow(parent)
+    importlib.import_module("numpy")  # now, and not within the first call's timeout
+    with contextlib.suppress(EOFError, ConnectionError):  # the parent has gone
+        while True:
+            key, given = pipe.recv()
+            outcome = attempt(load, (key, given)) if isinstance(given, bytes) else call(key, given)
+            try:
+                message = cloudpickle.dumps(outcome)
+            except Exception as error:  # what a function returns may be anything
+                message = cloudpickle.dumps((None, _portable(error)))
+            pipe.send_bytes(message)
+    if sys.platform != "win32":
+        os.killpg(0, signal.SIGKILL)
+
+
+def _follow(parent: int) -> None:
+    """Lead a process group that ends with the parent, however that ends.
 
     The group holds whatever a simulator starts, and keeps a terminal's Ctrl-C for the parent.
     """
@@ -35,7 +54,6 @@ def begin(parent: int) -> int:
     if sys.platform != "win32":
         os.setsid()
         threading.Thread(target=watch, daemon=True).start()
-    return os.getpid()
 
 
 def load(key: str, content: bytes) -> None:
@@ -56,7 +74,6 @@ def call(key: str, arguments: tuple[Any, ...]) -> Outcome:
 
 
 def attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Outcome:
-    """Call a function in the caller's own process."""
     try:
         return function(*arguments), None
     except (Exception, SystemExit) as error:

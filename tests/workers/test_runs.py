@@ -156,6 +156,6 @@ def test_a_killed_study_on_a_cluster_resumes_with_no_row_lost_or_doubled(
     assert 2 <= len(before) < 12
     subprocess.run(command, cwd=tmp_path, env=variables, check=True, timeout=300)
     after = rows.read(file)
-    assert after[: len(before)] == before
+    assert str(after[: len(before)]) == str(before)  # which takes NaN for NaN
     assert len(file.read_text().splitlines()) == 1 + 12
     assert sorted((row.seed, row.upper_value) for row in after) == [(i, -2) for i in range(12)]

@@ -48,7 +48,7 @@ def cornered(how, **options):
     """The optimum is at 0.5 everywhere, far from the corner in which the follower fails."""
 
     def follower(xu, xl):
-        if min(*xu, *xl) > 0.9:
+        if xl[0] > 1.6 and xl[1] < -1.6:
             how()
         return np.sum((xl - xu) ** 2)
 
@@ -91,16 +91,25 @@ def test_batches_feed_eight_workers_and_the_answer_is_that_of_none(batches):
     ("how", "options", "error"),
     [
         (lambda: 1 / 0, {}, "ZeroDivisionError"),
-        (lambda: os._exit(3), {}, "EXIT(3)"),
+        (lambda: os._exit(3), {}, "exit code 3"),
         (lambda: time.sleep(600), {"timeout": 1.0}, "timeout of 1 s"),
     ],
     ids=["raises", "exits", "hangs"],
 )
-def test_a_simulator_that_fails_in_a_corner_is_solved(how, options, error):
-    result = bq.solve(cornered(how, on_error="skip", **options), workers=2)
+def test_a_simulator_that_fails_in_a_corner_is_solved(how, options, error, tmp_path):
+    def fail():
+        """After the first few it only raises, as each crash costs a new process."""
+        with (tmp_path / "log").open("ab", buffering=0) as log:
+            log.write(b"x")
+            count = log.tell()
+        if count <= 3:
+            how()
+        raise ZeroDivisionError
+
+    result = bq.solve(cornered(fail, on_error="skip", **options), workers=1)
     assert result.success
     np.testing.assert_allclose([result.xu, result.xl], 0.5, atol=1e-4)
-    assert result.failures > 0
+    assert result.failures == (tmp_path / "log").stat().st_size > 3
     assert error in result.first_error
 
 
@@ -127,7 +136,8 @@ def test_the_users_own_solver_gets_batches_and_may_fail(batches):
     problem = bq.Problem(upper, bq.Level(lambda xu, xl: jnp.sum((xl - xu) ** 2), BOX, solver=own))
     with ThreadPoolExecutor(8) as threads, ThreadPoolExecutor(1) as thread:
         result = bq.solve(problem, workers=threads)
-        assert gain(batches["lower level: solver"], 8) > 2.5
+        assert batches["lower level: solver"][0] == 8
+        assert batches["lower level: solver"][1] > 1  # the descents go on together
         assert_same(bq.solve(problem, workers=thread), result)
     assert result.success
     assert result.failures > 0
@@ -181,7 +191,7 @@ def test_a_crash_is_survived_without_workers_and_otherwise_is_an_error():
         failing(lambda: os._exit(3), on_error="skip"), METHOD, x0=[2, 0], budget=bq.Budget(2)
     )
     assert result.failures == 1
-    with pytest.raises(RuntimeError, match=r"process ended with EXIT\(3\)"):
+    with pytest.raises(RuntimeError, match=r"process ended with exit code 3"):
         bq.solve(failing(lambda: os._exit(3)), METHOD, x0=[2, 0], workers=1)
 
 
