@@ -18,6 +18,10 @@ class WorkerDied(RuntimeError):
     """The process ended during a call."""
 
 
+class _Unsendable(TypeError):
+    pass
+
+
 class Parcel:
     """It is pickled at most once, and only if it leaves the process. Lambdas and closures may."""
 
@@ -30,8 +34,10 @@ class Parcel:
         if self._content is None:
             try:
                 self._content = cloudpickle.dumps(self.item)
+            except _Unsendable:  # a parcel inside it has said why
+                raise
             except Exception as error:  # a user's object can raise anything
-                raise TypeError(
+                raise _Unsendable(
                     f"{self.name} cannot be sent to another process: {error}. Open files, locks "
                     "and connections inside the function, or use threads as workers."
                 ) from error
