@@ -1,5 +1,7 @@
 """A convex follower on the device: its answers, its bound, and the programs that hold it."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,12 +144,12 @@ def test_the_way_of_an_accelerator_certifies_the_lanes_that_are_convex(monkeypat
 @pytest.mark.slow
 def test_a_budget_holds_and_float32_is_certified():
     with jax.enable_x64(False):
-        budgets = bq.Budget(evaluations=400_000), bq.Budget(evaluations=10_000)
-        full, cut = (
-            bq.solve_many(market(), seeds=2, devices=jax.devices(), budget=b) for b in budgets
-        )
+        runs = partial(bq.solve_many, market(), seeds=2, devices=jax.devices())
+        full = runs(budget=bq.Budget(evaluations=400_000))
+        most = int(sum(full.evaluations[:4]).min()) * 3 // 4
+        cut = runs(budget=bq.Budget(evaluations=most))
     assert (full.success & full.certified).all()
     assert (full.structure == bq.Structure.CONVEX).all()
     assert_allclose(full.upper_value, 0.5, atol=1e-5)
-    assert (sum(cut.evaluations[:4]) <= 10_000).all()
+    assert (sum(cut.evaluations[:4]) <= most).all()
     assert (cut.certified & (cut.status == bq.Status.BUDGET_SPENT)).all()
