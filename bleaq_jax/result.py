@@ -37,6 +37,7 @@ class Status(IntEnum):
     RUNNING = 10
     SOLVER_BEATEN = 11
     UNCONFIRMED = 12
+    UNRESOLVED = 13
 
 
 class Structure(IntEnum):
@@ -53,6 +54,7 @@ class Structure(IntEnum):
 class Check(IntEnum):
     """How the follower's answer was checked. The last three are proofs."""
 
+    STATISTICAL = -1  # a search, and a test on noisy samples
     NONE = 0
     SEARCH = 1
     CERTIFICATE = 2  # a duality gap
@@ -73,7 +75,7 @@ MESSAGES = {
     Status.LOWER_UNBOUNDED: "The follower's objective is unbounded, so it has no answer. Add "
     "bounds or constraints to the lower level, or check `maximize`.",
     Status.CHECK_FAILED: "The check kept finding follower answers that the search had missed. "
-    "Narrow the follower's bounds, try another seed, or look for noise in its objective.",
+    "Narrow the follower's bounds, try another seed, or mark its objective noisy=True if it is.",
     Status.NOT_FINITE: "The functions were not finite (NaN or infinite) at any point tried. "
     "Evaluate them by hand, and narrow the bounds to where they are defined.",
     Status.INVALID_BOUNDS: "The bounds are reversed or NaN. Make low <= high at both levels.",
@@ -84,6 +86,9 @@ MESSAGES = {
     "answer than the solver's xl. Mend the solver; `verify(problem, xu, xl).xl` is that answer.",
     Status.UNCONFIRMED: "The answer passed the check, but the search did not find it a second "
     "time, so a better one may well exist. Try more seeds, or a larger population.",
+    Status.UNRESOLVED: "The answer passed the check, but the noise hides whether it is an optimum: "
+    "F is too flat for it, the best point lies at a jump or an edge, or the follower has several "
+    "answers. Average inside the black box, or state the edge as a constraint.",
 }
 SKIPPED = " Some calls failed, and a better answer for either level may lie where they did."
 
@@ -113,6 +118,13 @@ class Broken(NamedTuple):
     level: Any  # 0 for the leader, 1 for the follower, -1 if none is broken
     equality: Any  # whether it is among `eq`, and not `ineq`
     position: Any  # in what that function returns
+
+
+class StandardErrors(NamedTuple):
+    """Of `upper_value` and `lower_value`. Both are 0 without noise; NaN is not estimated."""
+
+    upper: Any = 0.0  # also from the error in a noisy follower's `xl`
+    lower: Any = 0.0
 
 
 class History(NamedTuple):
@@ -150,6 +162,7 @@ class Result:
         optima: How many optima the leader's search met, how often the best, and a bound on F.
         multipliers: The follower's, as `.ineq` and `.eq`; NaN where there are none.
         failures: How many calls of a black box failed and were skipped; see `first_error`.
+        standard_errors: Of the two values, where a black box is `noisy`.
     """
 
     xu: Any
@@ -171,6 +184,7 @@ class Result:
     optima: Optima = field(default_factory=lambda: Optima(0, 0, np.inf))
     multipliers: Multipliers = field(default_factory=lambda: Multipliers(np.zeros(0), np.zeros(0)))
     broken: Broken = field(default_factory=lambda: Broken(-1, False, 0))
+    standard_errors: StandardErrors = field(default_factory=StandardErrors)
     _lower_solve: Any = field(default_factory=lambda: encode(""))
     failures: Any = 0
     _first_error: Any = field(default_factory=lambda: encode(""))
@@ -178,7 +192,8 @@ class Result:
     @property
     def certified(self) -> Any:
         """Whether the follower's answer is proved optimal, and not only searched for."""
-        return self.verified & (self.check >= Check.CERTIFICATE.value)
+        exact = (self.standard_errors.upper == 0) & (self.standard_errors.lower == 0)
+        return self.verified & exact & (self.check >= Check.CERTIFICATE.value)
 
     @property
     def lower_solve(self) -> Any:
@@ -239,6 +254,8 @@ class Result:
                 arrays["optima.bound"] = np.where(proved, arrays["upper_value"], np.nan)
             arrays.setdefault("failures", np.zeros_like(arrays["status"]))
             arrays.setdefault("_first_error", encode("", arrays["status"].shape))
+            for name in StandardErrors._fields:
+                arrays.setdefault(f"standard_errors.{name}", np.zeros_like(arrays["follower_gap"]))
             leaves = [arrays[name] for name in storage.named_leaves(blank)]
         except KeyError as error:
             raise ValueError(f"{path} is damaged: it lacks {error}") from None
@@ -285,13 +302,14 @@ class Result:
         counts, (distinct, found, left, bound) = self.evaluations, self.optima
         gap = f"follower gap {self.follower_gap:.1e}".replace("gap nan", "not checked")
         check = words(Check, self.check) + " (certified)" * bool(self.certified)
+        upper, lower = (f" ± {error:.2g}" * bool(error) for error in self.standard_errors)
         rows = {
             "success": f"{bool(self.success)} ({words(Status, self.status)})",
             "message": self.message,
             "xu": show(self.xu),
             "xl": show(self.xl),
-            "upper_value": f"{self.upper_value:.10g}",
-            "lower_value": f"{self.lower_value:.10g}",
+            "upper_value": f"{self.upper_value:.10g}{upper}",
+            "lower_value": f"{self.lower_value:.10g}{lower}",
             "verified": f"{bool(self.verified)} ({gap}, violation {self.violation:.1e})",
             "follower": f"{words(Structure, self.structure)}; check: {check}",
             "lower_solve": self.lower_solve,
@@ -370,6 +388,7 @@ def _blank(xu: list[int], xl: list[int]) -> Result:
         "optima": zeros(Optima),
         "multipliers": zeros(Multipliers),
         "broken": zeros(Broken),
+        "standard_errors": zeros(StandardErrors),
         "psi": Psi(xu, xu, 0, zeros(Fit), (zeros(Box), zeros(Box)), xl),
     }
     return Result(**parts)

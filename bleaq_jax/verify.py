@@ -17,6 +17,7 @@ from bleaq_jax.functions.reading import read
 from bleaq_jax.functions.supervision import warn_of_failures
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.judge.host.verdict import allowance, allowed_gap, excess_of
+from bleaq_jax.judge.host.verdict import verdict as verdict_on_host
 from bleaq_jax.judge.traced import sight, verdict
 from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics import tolerances
@@ -26,6 +27,7 @@ from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.numerics.traced.ranking import is_feasible
 from bleaq_jax.problem import Problem, shaped_like
+from bleaq_jax.result import Check
 from bleaq_jax.runtime import programs
 from bleaq_jax.runtime.relay import relay
 from bleaq_jax.runtime.running import follower_on_host, host_model, runs_on_host, with_regions
@@ -141,7 +143,9 @@ def _on_host(
             rng = np.random.default_rng(words)
             best, evidence = follower.examine(inside[0], None, rng)
             # A gap is measured from the best answer found, so that must be upheld itself.
-            known = evidence.floor == np.inf or upholds(oracle, best, evidence)
+            noisy = evidence.check == Check.STATISTICAL
+            known = noisy or evidence.floor == np.inf or upholds(oracle, best, evidence)
+            tested = verdict_on_host(oracle, *inside, evidence) if noisy else None
             pair = row(best._replace(xl=inside[1]), None)
             upper = leader_values(oracle, pair)[0]
             own, least = oracle.values(1, inside[0], np.array([inside[1], best.xl]))
@@ -162,6 +166,8 @@ def _on_host(
     gap = np.inf if best.outcome == Outcome.UNBOUNDED or not np.isfinite(own[0]) else gap
     unavoidable = min(rounding * (scales[1][0] + abs(own[0])), allowed_gap(own[0], evidence.size))
     allowed = max(tolerance * min(scales[1][0], 1 + abs(own[0])), unavoidable)
+    if tested:
+        known, gap, allowed = tested.upheld, tested.gap, np.inf
     stays = known and gap <= allowed and met[1] and met[3]
     if best.worst.size:  # a pessimist's pair is the follower's worst for the leader
         stays &= best.worst[0] - upper[0] <= max(tolerance, tolerances.NEGLIGIBLE) * (

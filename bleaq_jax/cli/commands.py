@@ -257,7 +257,7 @@ def _split_the_cpu(count: int | None, runs: int) -> None:
 def _record(result: Any, case: Case | None) -> dict[str, Any]:
     fields = (
         "success verified xu xl upper_value lower_value follower_gap violation"
-        " generations evaluations failures"
+        " generations evaluations failures standard_errors"
     )
     return {
         "status": bq.Status(int(result.status)).name.lower(),

@@ -15,12 +15,14 @@ from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.interface import TOO_DENSE, Follower, NotConvex
 from bleaq_jax.follower.host.own import Own
 from bleaq_jax.follower.host.pessimistic import Pessimistic
+from bleaq_jax.follower.host.regressed import Regressed
 from bleaq_jax.follower.host.searched import Searched
 from bleaq_jax.follower.host.system import System
+from bleaq_jax.follower.host.tilted import Tilted
 from bleaq_jax.follower.host.tree import Tree
 from bleaq_jax.functions.conditions import LARGEST, layout_of
 from bleaq_jax.functions.convexity import proof_of
-from bleaq_jax.functions.derived import with_integers_given
+from bleaq_jax.functions.derived import with_integers_given, with_linear_leader
 from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.model import Convexity, Model
 from bleaq_jax.functions.obstacles import obstacle_in
@@ -249,6 +251,13 @@ HOST, DEVICE = Where
 # What the problem asks for comes first, then exceptions, then the exact ways, then the general.
 # fmt: off
 WAYS = (
+    Way("by regression on noisy samples",
+        lambda read: read.model.lower.formula.tape.noisy, HOST,
+        lambda job: Regressed(job.oracle, job.halted)),
+    Way("once for many samples of F",
+        lambda read: read.model.noisy, HOST,
+        lambda job: Tilted(job.oracle, lambda oracle: job.inner(oracle, wide=False)),
+        lambda model: with_linear_leader(model, np.ones(model.lower.formula.outline.m))),
     Way("by your solver",
         lambda read: read.own_solver, HOST, _own),
     Way("once for each worst case",

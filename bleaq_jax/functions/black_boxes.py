@@ -17,6 +17,7 @@ from jax import Array
 from bleaq_jax import internals
 from bleaq_jax.budget import require_number
 from bleaq_jax.functions import supervision
+from bleaq_jax.functions.tapes import marked_noisy
 
 REMEMBERED = 2**16  # answers of a black box
 NOISE = 1e-6  # of 1 + |value|: a simulator's own iterations may differ by less from call to call
@@ -38,12 +39,13 @@ def black_box(
     batched: bool = False,
     on_error: str = "raise",
     timeout: float | None = None,
+    noisy: bool = False,
 ) -> Callable[..., Array]:
     """Wrap a NumPy function or a simulator so that a `Level` can use it.
 
     Args:
         function: Takes `(xu, xl)` or `(xu, xl, params)` as NumPy arrays. It must be
-            deterministic, and may return NaN, or a masked value, where it has none.
+            deterministic unless `noisy`, and may return NaN, or a masked value, where it has none.
         shape: The shape of its result: `()` for an objective, `(k,)` for k constraints.
         batched: If true, every argument, `params` too, has a leading axis of points, and so must
             the result. Batches have a fixed size, so they cost more evaluations in fewer calls.
@@ -51,12 +53,13 @@ def black_box(
             and the result has `failures` and `first_error`. The function then runs in another
             process, even without `workers`.
         timeout: Seconds for one call, after which its process is ended and replaced.
+        noisy: Its values are independent samples, and their mean is optimised. For objectives.
     """
     if not callable(function):
         raise TypeError(f"black_box needs a function, not {function!r}")
     _require_policy(batched, on_error, timeout)
     shape = (shape,) if isinstance(shape, int) else tuple(shape)
-    box = _Box(function, shape, batched, on_error == "skip", timeout)
+    box = _Box(function, shape, batched, on_error == "skip", timeout, noisy)
 
     @wraps(function, updated=())
     def traceable(*arguments: Any) -> Array:
@@ -65,7 +68,8 @@ def black_box(
         box.answers.clear()  # what the function computes may have changed since the last call
         call = Call(box, structure, jnp.ndim(leaves[0]), result.dtype, *role_of(traceable))
         method = "broadcast_all" if batched else "sequential"
-        return internals.call_python(call, result, list(map(jnp.asarray, leaves)), method)
+        value = internals.call_python(call, result, list(map(jnp.asarray, leaves)), method)
+        return marked_noisy(value) if noisy else value
 
     return traceable
 
@@ -89,6 +93,7 @@ class _Box:
     batched: bool
     skips: bool
     timeout: float | None
+    noisy: bool
     answers: dict[int, np.ndarray] = field(default_factory=dict)  # the latest, by their point
 
     @property
@@ -128,7 +133,7 @@ class Call:
                 for i, returned in enumerate(returns):
                     if returned is not supervision.SKIPPED:
                         answers[i] = answer = self._checked(_unmasked(returned), shape)
-                        if not self.label.endswith("solver"):
+                        if not (self.box.noisy or self.label.endswith("solver")):
                             self._require_repeatable(calls[i], answer)
             return answers
         except BaseException as error:
@@ -177,7 +182,8 @@ class Call:
             if (np.abs(new - old) > NOISE * (1 + np.abs(old))).any():
                 raise ValueError(
                     f"{self.name} returned {old} and then {new} at the same point. It must be "
-                    "deterministic: give its random numbers a fixed seed inside it."
+                    "deterministic: give its random numbers a fixed seed inside it. Or pass "
+                    "noisy=True to black_box, to optimise its mean."
                 )
 
 

@@ -28,6 +28,14 @@ def continuous(model: Model) -> Model:
     return model._replace(upper=upper(m=outline.m), traits=Traits())
 
 
+def with_linear_leader(model: Model, slope: np.ndarray) -> Model:
+    """The same follower, under a leader who only wants `slope @ xl` low."""
+    upper = _derived(model, 0, lambda call, xu, xl: (slope @ xl)[None])
+    return model._replace(
+        upper=upper(inequalities=0, equalities=0, differentiable=True, batched=False)
+    )
+
+
 def with_integers_given(model: Model) -> Model:
     """The follower's whole numbers become the last entries of `xu`."""
     whole, n = np.array(model.traits.integer[1]), model.upper.formula.outline.n

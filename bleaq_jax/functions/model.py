@@ -135,14 +135,19 @@ class Model(NamedTuple):
         return any(side.formula.tape.callbacks for side in self.parts)
 
     @property
+    def noisy(self) -> bool:
+        return any(isinstance(s.formula, Formula) and s.formula.tape.noisy for s in self.parts)
+
+    @property
     def parts(self) -> tuple[Side, ...]:
         return self.sides if self.solver is None else (*self.sides, self.solver)
 
     @property
     def features(self) -> list[str]:
-        """Those that it uses of `integer`, `solver`, `multipliers` and `pessimistic`."""
+        """Those that it uses of `integer`, `solver`, `multipliers`, `pessimistic` and `noisy`."""
         traits = vars(self.traits) | {"integer": any(map(any, self.traits.integer))}
-        return [name for name, used in (traits | {"solver": self.solver}).items() if used]
+        traits |= {"solver": self.solver, "noisy": self.noisy}
+        return [name for name, used in traits.items() if used]
 
     def require_plain(self) -> None:
         if self.features:

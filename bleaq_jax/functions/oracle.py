@@ -26,7 +26,7 @@ SOLVER = 2  # the user's own, among the parts of a model
 
 
 class OutOfEvaluations(Exception):
-    pass
+    """Its arguments are any members that the interrupted descent wants to keep."""
 
 
 class EvaluationCounter:

@@ -59,7 +59,10 @@ def read(problem: Problem | Model, derivatives: bool = True, batch: Any = None) 
     traits = Traits(
         (tuple(next(masks)), tuple(next(masks))), problem.upper.multipliers, problem.pessimistic
     )
-    return Model(sides[0], sides[1], params, traits, solver)
+    model = Model(sides[0], sides[1], params, traits, solver)
+    if model.noisy and (others := [name for name in model.features if name != "noisy"]):
+        raise ValueError(f"a black box with noisy=True cannot be used with {' or '.join(others)}")
+    return model
 
 
 def side_from(function: Any, outline: Outline, params: Any, level: int) -> tuple[Formula, Any]:
@@ -134,10 +137,24 @@ def _side(rows: _Rows, follower: _Rows, params: Any, derivatives: bool) -> Side:
         m += follower.sizes["ineq"] + follower.sizes["eq"]
     tape, constants = _record(rows, rows.n, m, params, rows.known)
     _require_no_slips(rows, m, params, tape, constants)
+    if tape.noisy and rows.name != "solver":
+        _require_exact_constraints(rows, m, params)
     outline = Outline(rows.n, m, rows.sizes["ineq"], rows.sizes["eq"], False, tape.batched)
     formula = _known(Formula(tape, outline), rows.name == "lower", derivatives, (params, constants))
     low, high = map(flatten, rows.level.bounds)
     return Side(formula, (low, high), np.bool_(rows.level.maximize), constants)
+
+
+def _require_exact_constraints(rows: _Rows, m: int, params: Any) -> None:
+    for role in ("ineq", "eq"):
+        rows.only = role
+        if rows.sizes[role] and _record(rows, rows.n, m, params, rows.known)[0].noisy:
+            raise ValueError(
+                f"{rows.name} level: {role} uses a black box with noisy=True, which only an "
+                "objective may. Give the constraint's random numbers a fixed seed, or add a "
+                "penalty to the objective."
+            )
+    rows.only = None
 
 
 def _require_no_slips(rows: _Rows, m: int, params: Any, tape: tapes.Tape, constants: Any) -> None:
@@ -170,7 +187,8 @@ def _slip_in(
     if again.digest != tape.digest or not slips.same_numbers(constants, numbers):
         return ValueError(
             "computes with other numbers each time it is called, as if it drew random ones. It "
-            "must be deterministic: draw them once, outside it."
+            "must be deterministic: draw them once, outside it, or wrap it in "
+            "black_box(..., noisy=True) to optimise its mean."
         )
     return None
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from bleaq_jax import internals
@@ -31,6 +32,7 @@ BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")} | dict.from
 )
 MODES = lax.GatherScatterMode
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+NOISY = "bleaq_jax_noisy"
 
 
 class Step(NamedTuple):
@@ -65,6 +67,12 @@ class Tape(NamedTuple):
     callbacks: tuple[Any, ...]  # Python objects that it calls while it runs
     custom: bool  # it has derivative rules that are not JAX's own
     batched: bool  # it has a black box that wants whole batches
+    noisy: bool  # it has one whose values are samples
+
+
+def marked_noisy(value: Any) -> Any:
+    """The mark is an operation, so it outlasts any `jit` or loop around a black box."""
+    return checkpoint_name(value, NOISY)
 
 
 def record(closed: ClosedJaxpr, params: Params | None = None) -> tuple[Tape, Constants]:
@@ -79,6 +87,7 @@ def record(closed: ClosedJaxpr, params: Params | None = None) -> tuple[Tape, Con
         tuple(recorder.printer.callbacks),
         recorder.printer.custom,
         recorder.printer.batched,
+        recorder.printer.noisy,
     )
     numbers = np.array(list(recorder.numbers.values()), recorder.float)
     return tape, Constants(numbers, tuple(recorder.arrays.values()))
@@ -318,7 +327,7 @@ class _Printer:
     def __init__(self) -> None:
         self.text: list[str] = []
         self.callbacks: list[Any] = []
-        self.custom = self.batched = False
+        self.custom = self.batched = self.noisy = False
 
     def digest(self) -> str:
         return hashlib.sha256(" ".join(self.text).encode()).hexdigest()
@@ -326,6 +335,7 @@ class _Printer:
     def operation(self, name: str, params: dict[str, Any]) -> None:
         self.text.append(name)
         self.batched |= params.get("vmap_method") == "broadcast_all"
+        self.noisy |= name == "name" and params["name"] == NOISY
         if name in CUSTOM_RULES:  # the rules are Python; `reading` hashes what they trace to
             self.custom |= jaxs_own(params) is None
             params = {"jaxpr": params["call_jaxpr"]}

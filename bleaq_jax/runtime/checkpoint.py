@@ -173,6 +173,7 @@ def _gives(model: Model, answer: dict[str, Any], everywhere: bool) -> bool:
     for level, side in enumerate(model.sides):
         known = answer["values"][level] * (-1 if side.maximize else 1)
         plain = side.formula.outline.m == xl.size  # else it takes multipliers too
+        plain &= not side.formula.tape.noisy
         if (everywhere or side.formula.tape.callbacks) and plain and np.isfinite(known):
             value = np.asarray(model.outputs(level, xu, xl))[0]
             if not identity.close(known, value, near_zero=True):

@@ -11,7 +11,7 @@ from bleaq_jax.judge.claims import meets
 from bleaq_jax.leader import closing as rules
 from bleaq_jax.leader import stopping
 from bleaq_jax.leader.books import Knowledge, Limits
-from bleaq_jax.leader.host import closing, generation
+from bleaq_jax.leader.host import closing, estimates, generation
 from bleaq_jax.leader.host.books import Books
 from bleaq_jax.leader.host.descents import Context
 from bleaq_jax.leader.host.elite import with_elite
@@ -55,7 +55,8 @@ class Hosted:
         self.reduced.follower.forget()
         with np.errstate(all="ignore"):
             if state.finished or run.is_cut:
-                state = closing.close(self.reduced, state, rng)
+                close = estimates.close if self.oracle.model.noisy else closing.close
+                state = close(self.reduced, state, rng)
             else:
                 state = self._search(state, rng)
         values = state.elite.upper[0], state.lower[0]
@@ -108,8 +109,9 @@ class Hosted:
         try:
             state = generation.generation(self.reduced, self.plan, state, context, found)
             cut = self.halted()
-        except OutOfEvaluations:
+        except OutOfEvaluations as out:
             cut = Status.BUDGET_SPENT
+            found += out.args
         counter.limit = limit
         run = state.run._replace(generation=state.run.generation + 1)
         solved = [m for m in found if not np.isnan(m.upper).all() or m.violation > 0]

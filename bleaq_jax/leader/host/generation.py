@@ -21,6 +21,7 @@ from bleaq_jax.leader.host.descents import (
 from bleaq_jax.leader.host.modelling import on_psi
 from bleaq_jax.leader.host.optima import Next
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
+from bleaq_jax.leader.host.sampling import on_surfaces
 from bleaq_jax.leader.host.state import MEMBERS, State
 from bleaq_jax.numerics import adaptation
 from bleaq_jax.numerics.host import lattice
@@ -49,6 +50,8 @@ class Plan(NamedTuple):
 
 def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) -> Plan:
     whole, box, exact = reduced.whole, reduced.box, reduced.exact
+    if reduced.oracle.model.noisy:
+        return _plan_for_noise(reduced, population)
     continuous = int(np.sum(~whole & (box.width > 0)))
     curved = isinstance(reduced.follower, Multistart)
     descend: Any = on_pieces if exact else curving.along_curves if curved else on_psi
@@ -74,6 +77,21 @@ def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) ->
     return Plan(
         descend, starts, enumerated, cloud * shaped, bounded, scans, polishes, patience, relaxation
     )
+
+
+def _plan_for_noise(reduced: ReducedProblem, population: int | None) -> Plan:
+    """Only its descent can tell a gain from luck, so no other part compares single values."""
+    outline, cheap = reduced.oracle.model.upper.formula.outline, not reduced.follower.expensive
+    if reduced.oracle.model.lower.formula.tape.noisy:
+        if not reduced.own_rows[outline.inequalities :].all():
+            raise ValueError(
+                "upper level: eq depends on xl, so it cannot be met under a follower with "
+                "noisy=True. Allow a band, as two inequalities."
+            )
+    starts = max(population or 0, optima.STARTS // (1 if cheap else 3))
+    scans = cheap and 0 < np.sum(reduced.box.width > 0) <= SCANNED
+    patience = 16 + 2 * reduced.whole.size
+    return Plan(on_surfaces, starts, False, 0, False, bool(scans), False, patience, None)
 
 
 def generation(

@@ -16,11 +16,21 @@ NO_ANSWER = 1e6  # a violation beyond any of the leader's own
 MARGINS = 1e-11, 1e-9  # of its variation, by which an inequality and an equality may be broken
 
 
+class Precision(NamedTuple):
+    """How well noisy samples have shown an optimum."""
+
+    error: float = np.nan  # the standard error of its F
+    resolution: float = 0.0  # a smaller gain nearby would have gone unseen
+    radius: float = 0.0  # of the last region, as a share of the box
+    resolved: bool = False  # that region encloses it, and the resolution is fine enough
+
+
 class Member(NamedTuple):
     answer: Answer
     upper: np.ndarray  # the leader's rows, in the user's units
     violation: float  # scaled; 0 if the pair is feasible
     value: float  # F; infinite unless the pair is feasible, or minus that if F has no bound
+    precision: Precision = Precision()
 
     @property
     def score(self) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from bleaq_jax.result import (
     Optima,
     Psi,
     Result,
+    StandardErrors,
     Structure,
 )
 
@@ -34,7 +35,7 @@ def report(reduced: ReducedProblem, state: State) -> Result:
         np.asarray(run.status),
         above if np.isfinite(member.value) else np.inf,
         margin,
-        0.0 if state.coverage.visited else state.optima.gain_left,
+        max(0.0 if state.coverage.visited else state.optima.gain_left, member.precision.resolution),
     )
     answer, signs = member.answer, [-1.0 if side.maximize else 1.0 for side in model.sides]
     reach = state.radius * reduced.box.width * ~reduced.whole
@@ -71,7 +72,14 @@ def report(reduced: ReducedProblem, state: State) -> Result:
             *np.split(answer.multipliers, [model.lower.formula.outline.inequalities])
         ),
         broken=broken,
+        standard_errors=_standard_errors(reduced, state),
     )
+
+
+def _standard_errors(reduced: ReducedProblem, state: State) -> StandardErrors:
+    model = reduced.oracle.model
+    upper = state.shown.precision.error if model.noisy else 0.0
+    return StandardErrors(upper, state.lower_error if model.lower.formula.tape.noisy else 0.0)
 
 
 def _structure(reduced: ReducedProblem, check: Check) -> Structure:

@@ -26,6 +26,7 @@ class State(NamedTuple):
     champion: Member  # the best that a check has upheld
     previous: Member  # the best when the last restart ended
     lower: np.ndarray  # the follower's rows at the pair that a result shows
+    lower_error: float  # with noise, the standard error of f there
     gap: float  # what the check measured, for the champion if there is one
     check: Check
     setbacks: int  # checks that did not confirm their pair
@@ -75,6 +76,7 @@ def first_state(reduced: ReducedProblem, run: Books, x0: np.ndarray | None) -> S
         champion=blank,
         previous=blank,
         lower=np.full(outline.rows, np.nan),
+        lower_error=np.nan,
         gap=np.nan,
         check=Check.NONE,
         setbacks=0,

@@ -1,0 +1,138 @@
+"""Descent on the leader's mean where either level is noisy.
+
+The errors of a noisy follower's answers are noise in F, so its repeats are whole solves. A descent
+samples more at each level of effort, and ends early in a known basin or far above the best one.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower.host.interface import Answer, row
+from bleaq_jax.follower.host.regressed import FINEST, Regressed
+from bleaq_jax.functions.means import mean_at, repeated
+from bleaq_jax.functions.oracle import OutOfEvaluations
+from bleaq_jax.leader.host.descents import Context
+from bleaq_jax.leader.host.reduced import Member, Precision, ReducedProblem
+from bleaq_jax.numerics.host import regression
+from bleaq_jax.numerics.host.regression import FIRST_RADIUS, GROWTH, INSIDE, Asking, End
+from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.numerics.host.surfaces import Region, Space
+
+REPEATS, SOLVES = 16, 2  # of F at the lowest level, and of a noisy follower, at each point
+LEVELS = (2, 4), (2, 3)  # the least and the most for the best optimum; with a noisy follower
+RESOLVED = 0.02  # of F's variation over the box: the coarsest resolution that is a success
+STEPS = 40, 10  # of a descent at the lowest level, and at any other
+COARSER = 4.0  # times the radius at which an optimum was found: a wider region may hide others
+
+
+class Sampler:
+    """The reduced problem in the unit coordinates of the variables that can move."""
+
+    def __init__(self, reduced: ReducedProblem, xu: np.ndarray, near: Any, rng: Any) -> None:
+        self.reduced, self.start, self.rng, self.moving = reduced, xu, rng, reduced.box.width > 0
+        self.near: Answer | None = near and near.answer
+        self.latest: Member | None = None  # at the centre of the last design
+        self.scatters = isinstance(reduced.follower, Regressed)
+        limits = reduced.box.floor[self.moving], reduced.box.ceiling[self.moving]
+        outline = reduced.oracle.model.upper.formula.outline
+        self.space = Space(*limits, outline.inequalities, reduced.oracle.scales[0])
+
+    def encode(self, xu: np.ndarray) -> np.ndarray:
+        return self.reduced.encode(xu)[self.moving]
+
+    def run(self, asker: Asking[Any], level: int) -> Any:
+        reply: Any = None
+        try:
+            while True:
+                reply = self._samples(*asker.send(reply), level)
+        except StopIteration as stop:
+            return stop.value
+
+    def member(self, end: End, level: int, last: bool) -> Member:
+        """The pair at the end of a descent, with a value from fresh samples."""
+        self.run(regression.restored(self.space, end), FINEST if last and self.scatters else level)
+        answer: Any = self.near
+        count = 4 * REPEATS * GROWTH**level
+        mean = mean_at(self.reduced.oracle, 0, answer.xu, answer.xl, count)
+        fine = end.resolution <= RESOLVED * self.space.scales[0]
+        precision = Precision(mean.error, end.resolution, end.region.radius, end.settled and fine)
+        return self._rated(answer, mean.rows)._replace(precision=precision)
+
+    def _samples(self, points: np.ndarray, repeats: int, level: int) -> np.ndarray:
+        reduced, follower = self.reduced, self.reduced.follower
+        solves = min(SOLVES, repeats) if self.scatters else 1
+        xu = np.tile(self.start, (solves * len(points), 1))
+        unit = np.repeat(points, solves, axis=0)
+        xu[:, self.moving] = reduced.box.origin[self.moving] + reduced.box.width[self.moving] * unit
+        effort: Any = {"level": level} if self.scatters else {}
+        batch = follower.respond(reduced.clip(xu), self.near, self.rng, **effort)
+        rows = repeated(reduced.oracle, 0, batch.xu, batch.xl, repeats // solves)
+        if batch.outcome[0] == Outcome.OPTIMAL or repeats == 1:
+            self.near = row(batch, 0)
+        if self.scatters:
+            counts = np.isfinite(rows).sum(axis=1, keepdims=True)
+            rows = np.where(np.isfinite(rows), rows, 0).sum(axis=1, keepdims=True) / counts
+        member = self._rated(row(batch, 0), rows[0].mean(axis=0))
+        if self.latest is None or member.violation <= self.latest.violation:
+            self.latest = member
+        rows = np.where((batch.outcome == Outcome.OPTIMAL)[:, None, None], rows, np.nan)
+        return rows.reshape(len(points), -1, rows.shape[2])
+
+    def _rated(self, answer: Answer, upper: np.ndarray) -> Member:
+        """Rows that are given as `worst` are not evaluated again."""
+        return self.reduced.member(answer._replace(worst=upper))._replace(answer=answer)
+
+
+def on_surfaces(
+    reduced: ReducedProblem, context: Context, xu: Any, near: Any, _: Any = False
+) -> Member:
+    sampler = Sampler(reduced, xu, near, context.rng)
+    try:
+        return _descend(sampler, context)
+    except OutOfEvaluations:  # the point reached is better than none, but rests on few samples
+        first = sampler.latest and context.best.violation > sampler.latest.violation
+        raise OutOfEvaluations(*[sampler.latest] * bool(first)) from None
+
+
+def _descend(sampler: Sampler, context: Context) -> Member:
+    space, best, (least, most) = sampler.space, context.best, LEVELS[sampler.scatters]
+    end = End(Region.around(sampler.encode(sampler.start), FIRST_RADIUS), 0.0, settled=True)
+    level, hopeless = least, False
+    for level in range(most + 1) if space.floor.size else ():
+        repeats, steps = REPEATS * GROWTH**level, STEPS[level > 0] + 2 * space.floor.size
+        asker = regression.descend(space, end.region, repeats, steps, context.rng, context.halted)
+        end = sampler.run(asker, level)
+        for other in best, *context.optima:
+            if _is_at(end, sampler.encode(other.answer.xu), other):
+                return other
+        hopeless = not np.isfinite(end.value) or end.value - 2 * end.resolution > best.value
+        if not (hopeless or best.precision.resolved) and end.value + end.resolution > best.value:
+            if not end.settled:  # no better than another that could not be resolved
+                return best
+        enough = not end.settled or end.resolution <= RESOLVED * space.scales[0]
+        if hopeless or context.halted() or (level >= least and enough):
+            break
+    finished = not hopeless and level >= least
+    member = sampler.member(end._replace(settled=end.settled and finished), level, not hopeless)
+    if member.violation > 0:
+        return member
+    if end.value == -np.inf:
+        return member._replace(value=-np.inf)
+    if not finished:  # luck must not put it before an optimum that has been sampled in full
+        member = member._replace(value=max(member.value, min(end.value, np.nextafter(np.inf, 0))))
+    elif abs(member.value - best.value) <= min(end.resolution, best.precision.resolution):
+        if best.precision.resolved or not member.precision.resolved:
+            return best
+        member = member._replace(value=np.nextafter(best.value, -np.inf))
+    context.optima.append(member)
+    return member
+
+
+def _is_at(end: End, point: np.ndarray, other: Member) -> bool:
+    """Whether a descent has settled around an optimum that is known."""
+    if not (end.settled and np.isfinite([end.value, other.value]).all()):
+        return False
+    u, radius = end.region.place(point), other.precision.radius
+    level = abs(end.value - other.value) <= 2 * (end.resolution + other.precision.resolution)
+    return bool(u @ u < (INSIDE / 2) ** 2 and end.region.radius <= COARSER * radius and level)
