@@ -121,10 +121,11 @@ class Broken(NamedTuple):
 
 
 class StandardErrors(NamedTuple):
-    """Of `upper_value` and `lower_value`. Both are 0 without noise; NaN is not estimated."""
+    """All are 0 without noise, and NaN where a run ended before it could estimate them."""
 
-    upper: Any = 0.0  # also from the error in a noisy follower's `xl`
-    lower: Any = 0.0
+    upper: Any = 0.0  # of `upper_value`, as the mean of F at the pair
+    lower: Any = 0.0  # the same for `lower_value`
+    response: Any = 0.0  # in F, from the error in a noisy follower's `xl`
 
 
 class History(NamedTuple):
@@ -192,7 +193,7 @@ class Result:
     @property
     def certified(self) -> Any:
         """Whether the follower's answer is proved optimal, and not only searched for."""
-        exact = (self.standard_errors.upper == 0) & (self.standard_errors.lower == 0)
+        exact = sum(self.standard_errors) == 0
         return self.verified & exact & (self.check >= Check.CERTIFICATE.value)
 
     @property
@@ -302,7 +303,8 @@ class Result:
         counts, (distinct, found, left, bound) = self.evaluations, self.optima
         gap = f"follower gap {self.follower_gap:.1e}".replace("gap nan", "not checked")
         check = words(Check, self.check) + " (certified)" * bool(self.certified)
-        upper, lower = (f" ± {error:.2g}" * bool(error) for error in self.standard_errors)
+        upper, lower, response = (f" ± {e:.2g}" * bool(e > 0) for e in self.standard_errors)
+        upper += f",{response} from the error in xl" * bool(response)
         rows = {
             "success": f"{bool(self.success)} ({words(Status, self.status)})",
             "message": self.message,

@@ -256,7 +256,7 @@ WAYS = (
         lambda job: Regressed(job.oracle, job.halted)),
     Way("once for many samples of F",
         lambda read: read.model.noisy, HOST,
-        lambda job: Tilted(job.oracle, lambda oracle: job.inner(oracle, wide=False)),
+        lambda job: Tilted(job.oracle, job.halted, lambda oracle: job.inner(oracle, wide=False)),
         lambda model: with_linear_leader(model, np.ones(model.lower.formula.outline.m))),
     Way("by your solver",
         lambda read: read.own_solver, HOST, _own),

@@ -1,4 +1,7 @@
-"""A follower whose objective is noisy: descents on response surfaces, from several starts."""
+"""A follower whose objective is noisy: descents on response surfaces, from several starts.
+
+Without noise they go on to rounding, and need neither repeats nor levels of effort.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +11,9 @@ import numpy as np
 from bleaq_jax.follower.host.interface import Answer, answers, row, stack
 from bleaq_jax.functions.means import samples
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.judge.host.verdict import Evidence, allowance, verdict
+from bleaq_jax.judge.host.verdict import Evidence, allowance
 from bleaq_jax.numerics.host import regression, surfaces
-from bleaq_jax.numerics.host.regression import FIRST_RADIUS, GROWTH, Asking, End
+from bleaq_jax.numerics.host.regression import FIRST_RADIUS, GROWTH, INSIDE, Asking, End
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.numerics.host.surfaces import Region, Space
 from bleaq_jax.result import Check
@@ -20,6 +23,7 @@ FINEST = 3  # the level of an answer that is to be checked
 BASINS = 3  # that an answer remembers, for the next to start from
 SCAN, STARTS = 32, 2  # random points for each variable, and descents from the best of them
 CARE = 6  # times as many of both in the check
+REGROWTH = 1.5  # of a remembered region
 STEPS = 40, 10  # of a descent at the lowest level, and at any other
 
 
@@ -31,6 +35,7 @@ class Regressed:
         self.moving, rows = self.box.width > 0, oracle.model.lower.formula.outline.inequalities
         limits = self.box.floor[self.moving], self.box.ceiling[self.moving]
         self.space, self.size = Space(*limits, rows, oracle.scales[1]), int(self.moving.sum())
+        self.noisy = oracle.model.lower.formula.tape.noisy
 
     def forget(self) -> None:
         """It keeps nothing."""
@@ -39,15 +44,17 @@ class Regressed:
         self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator, level: int = 1
     ) -> Answer:
         """The basins are sought at the first `xu`, and followed to the others."""
+        level *= self.noisy
         basins = self._survey(xu[0], near, level, 1, rng)
-        regions = [end.region for end in basins]
+        regions = [self._reused(end.region) for end in basins]
         others = self._run(xu[1:], [self._follow(regions, level, rng) for _ in xu[1:]])
         return self._answers(xu, [basins, *others])
 
     def examine(
         self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
     ) -> tuple[Answer, Evidence]:
-        """The rival comes from a wider search, and counts only if its descent has settled."""
+        """The rival comes from a wider search, and counts only if its descent has settled. Whether
+        the `given` answer will do is for the judge's samples to say."""
         basins = self._survey(xu, given, FINEST, CARE, rng)
         if not basins[0].settled:
             basins = self._survey(xu, row(self._answers(xu[None], [basins]), 0), FINEST, 1, rng)
@@ -57,9 +64,7 @@ class Regressed:
         floor = basins[0].value if found else np.inf if none else -np.inf
         spans = 10 * self.oracle.spans(1, xu, best.xl)
         evidence = Evidence(Check.STATISTICAL, floor, spans=spans, rival=best.xl)
-        # Only a pair that is plainly worse gives way; the verdict itself takes fresh samples.
-        stays = given is not None and (not found or verdict(self.oracle, xu, given.xl, evidence)[0])
-        return given if given and stays else best, evidence
+        return given or best, evidence
 
     def _survey(
         self, xu: np.ndarray, near: Answer | None, level: int, care: int, rng: np.random.Generator
@@ -67,7 +72,8 @@ class Regressed:
         """The distinct minima at one `xu`, best first."""
         if not self.size:
             return [End(Region.around(np.zeros(0), 1), 0.0, settled=True)]
-        known = self._regions(near)
+        # Chance narrows a region now and then, and nothing else would widen it again.
+        known = [self._reused(old.moved(old.centre, REGROWTH)) for old in self._regions(near)]
         points = rng.uniform(size=(care * SCAN * self.size, self.size))
         rows = self._sample(np.tile(xu, (len(points), 1)), points)
         valid = np.isfinite(rows).all(axis=1)
@@ -100,7 +106,12 @@ class Regressed:
 
     def _descend(self, region: Region, level: int, rng: np.random.Generator) -> Asking[End]:
         repeats, steps = REPEATS * GROWTH**level, STEPS[level > 0] + 2 * self.size
-        return regression.descend(self.space, region, repeats, steps, rng, self.halted)
+        descent = regression.descend(self.space, region, repeats, steps, rng, self.halted)
+        return descent if self.noisy else regression.unrepeated(descent)
+
+    def _reused(self, region: Region) -> Region:
+        """At another `xu`. One that has shrunk to rounding would not get far."""
+        return region if self.noisy else Region.around(region.centre, FIRST_RADIUS)
 
     def _answers(self, xu: np.ndarray, basins: list[list[End]]) -> Answer:
         self.oracle.counter.solved(len(xu))
@@ -162,10 +173,17 @@ def _distinct(ends: list[End], worse: Any = ()) -> list[End]:
     settled shows its luckiest mean, so it ranks by the other end of its resolution."""
     kept: list[End] = []
     for end in (*sorted(ends, key=lambda e: e.value + e.resolution * (not e.settled)), *worse):
-        places = (other.region.place(end.region.centre) for other in kept)
-        if not kept or (end.value < np.inf and all(u @ u > 0.5**2 for u in places)):
+        same = [i for i, other in enumerate(kept) if _holds(other, end)]
+        if not kept or (end.value < np.inf and not same):
             kept.append(end)
+        elif same and end.settled and end.region.radius > (old := kept[same[0]]).region.radius:
+            if _holds(end, old) and end.value - old.value < old.resolution + end.resolution:
+                kept[same[0]] = end  # the wider region places the minimum better
     return kept
+
+
+def _holds(end: End, other: End) -> bool:
+    return bool(np.linalg.norm(end.region.place(other.region.centre)) < INSIDE)
 
 
 def _contenders(ends: list[End]) -> list[End]:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.host.interface import Answer, Follower
+from bleaq_jax.follower.host.interface import Answer, Follower, upholds
+from bleaq_jax.follower.host.regressed import Regressed
 from bleaq_jax.functions.derived import with_linear_leader
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host.verdict import Evidence
@@ -17,7 +19,10 @@ APART = 1e-3  # of the box: two answers to one `xu` that differ by more are a ti
 class Tilted:
     """A fixed slope stands in for F. Its opposite shows whether there was a choice to make."""
 
-    def __init__(self, oracle: Oracle, inner: Callable[[Oracle], Follower]) -> None:
+    def __init__(
+        self, oracle: Oracle, halted: Callable[[], Any], inner: Callable[[Oracle], Follower]
+    ) -> None:
+        self.oracle = oracle
         self.width = np.where(oracle.boxes[1].width > 0, oracle.boxes[1].width, 1)
         slope = np.random.default_rng(0).uniform(0.5, 1.5, self.width.size) / self.width
 
@@ -25,18 +30,23 @@ class Tilted:
             return inner(oracle.about(with_linear_leader(oracle.model, slope)))
 
         self.inner, self.opposite = under(slope), cache(lambda: under(-slope))
+        # A design needs a few digits at many `xu`, and a global search of a black box gives all.
+        costly = oracle.model.lower.formula.tape.callbacks
+        self.quick: Follower = Regressed(oracle, halted) if costly else self.inner
         self.expensive, self.proves = self.inner.expensive, self.inner.proves
 
     def forget(self) -> None:
         self.inner.forget()
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
-        return self.inner.respond(xu, near, rng)
+        return (self.quick if len(xu) > 1 else self.inner).respond(xu, near, rng)
 
     def examine(
         self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
     ) -> tuple[Answer, Evidence]:
-        return self.inner.examine(xu, given, rng)
+        best, evidence = self.inner.examine(xu, given, rng)
+        # Any other answer would lose the samples of F that were taken at this one.
+        return given if given and upholds(self.oracle, given, evidence) else best, evidence
 
     def has_ties(self, xu: np.ndarray, rng: np.random.Generator) -> bool:
         """At any of a batch of `xu`."""

@@ -82,12 +82,12 @@ def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) ->
 def _plan_for_noise(reduced: ReducedProblem, population: int | None) -> Plan:
     """Only its descent can tell a gain from luck, so no other part compares single values."""
     outline, cheap = reduced.oracle.model.upper.formula.outline, not reduced.follower.expensive
-    if reduced.oracle.model.lower.formula.tape.noisy:
-        if not reduced.own_rows[outline.inequalities :].all():
-            raise ValueError(
-                "upper level: eq depends on xl, so it cannot be met under a follower with "
-                "noisy=True. Allow a band, as two inequalities."
-            )
+    scatters = reduced.oracle.model.lower.formula.tape.noisy
+    if scatters and not reduced.own_rows[outline.inequalities :].all():
+        raise ValueError(
+            "upper level: eq depends on xl, so it cannot be met under a follower with "
+            "noisy=True. Allow a band, as two inequalities."
+        )
     starts = max(population or 0, optima.STARTS // (1 if cheap else 3))
     scans = cheap and 0 < np.sum(reduced.box.width > 0) <= SCANNED
     patience = 16 + 2 * reduced.whole.size

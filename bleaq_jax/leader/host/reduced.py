@@ -19,10 +19,15 @@ MARGINS = 1e-11, 1e-9  # of its variation, by which an inequality and an equalit
 class Precision(NamedTuple):
     """How well noisy samples have shown an optimum."""
 
-    error: float = np.nan  # the standard error of its F
     resolution: float = 0.0  # a smaller gain nearby would have gone unseen
     radius: float = 0.0  # of the last region, as a share of the box
-    resolved: bool = False  # that region encloses it, and the resolution is fine enough
+    settled: bool = False  # that region encloses it
+    resolved: bool = False  # and the resolution is fine beside F's variation
+
+    @property
+    def gain_left(self) -> float:
+        """A kink can hide one resolution, and an optimum that counts as equal another."""
+        return 2 * self.resolution
 
 
 class Member(NamedTuple):

@@ -35,7 +35,7 @@ def report(reduced: ReducedProblem, state: State) -> Result:
         np.asarray(run.status),
         above if np.isfinite(member.value) else np.inf,
         margin,
-        max(0.0 if state.coverage.visited else state.optima.gain_left, member.precision.resolution),
+        max(0.0 if state.coverage.visited else state.optima.gain_left, member.precision.gain_left),
     )
     answer, signs = member.answer, [-1.0 if side.maximize else 1.0 for side in model.sides]
     reach = state.radius * reduced.box.width * ~reduced.whole
@@ -77,9 +77,8 @@ def report(reduced: ReducedProblem, state: State) -> Result:
 
 
 def _standard_errors(reduced: ReducedProblem, state: State) -> StandardErrors:
-    model = reduced.oracle.model
-    upper = state.shown.precision.error if model.noisy else 0.0
-    return StandardErrors(upper, state.lower_error if model.lower.formula.tape.noisy else 0.0)
+    upper, lower = (side.formula.tape.noisy for side in reduced.oracle.model.sides)
+    return StandardErrors(*np.where([upper, lower, lower], state.errors, 0.0))
 
 
 def _structure(reduced: ReducedProblem, check: Check) -> Structure:

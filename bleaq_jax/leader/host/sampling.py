@@ -10,7 +10,7 @@ import numpy as np
 
 from bleaq_jax.follower.host.interface import Answer, row
 from bleaq_jax.follower.host.regressed import FINEST, Regressed
-from bleaq_jax.functions.means import mean_at, repeated
+from bleaq_jax.functions.means import mean_at, mean_of, repeated
 from bleaq_jax.functions.oracle import OutOfEvaluations
 from bleaq_jax.leader.host.descents import Context
 from bleaq_jax.leader.host.reduced import Member, Precision, ReducedProblem
@@ -21,7 +21,9 @@ from bleaq_jax.numerics.host.surfaces import Region, Space
 
 REPEATS, SOLVES = 16, 2  # of F at the lowest level, and of a noisy follower, at each point
 LEVELS = (2, 4), (2, 3)  # the least and the most for the best optimum; with a noisy follower
-RESOLVED = 0.02  # of F's variation over the box: the coarsest resolution that is a success
+RESOLVED = 0.02  # of F's variation: the coarsest resolution that is a success
+RANGE = 5.0  # standard errors over which the means of a design spread by chance
+BORNE_OUT = 3.0  # resolutions between a surface and fresh samples at its minimum
 STEPS = 40, 10  # of a descent at the lowest level, and at any other
 COARSER = 4.0  # times the radius at which an optimum was found: a wider region may hide others
 
@@ -33,13 +35,19 @@ class Sampler:
         self.reduced, self.start, self.rng, self.moving = reduced, xu, rng, reduced.box.width > 0
         self.near: Answer | None = near and near.answer
         self.latest: Member | None = None  # at the centre of the last design
+        self.variation = 0.0  # of F in any one design, beyond what noise explains
         self.scatters = isinstance(reduced.follower, Regressed)
         limits = reduced.box.floor[self.moving], reduced.box.ceiling[self.moving]
         outline = reduced.oracle.model.upper.formula.outline
-        self.space = Space(*limits, outline.inequalities, reduced.oracle.scales[0])
+        # A follower's errors show least where F is level, which is no reason to move in.
+        scales = reduced.oracle.scales[0]
+        self.space = Space(*limits, outline.inequalities, scales, not self.scatters)
 
     def encode(self, xu: np.ndarray) -> np.ndarray:
         return self.reduced.encode(xu)[self.moving]
+
+    def resolves(self, end: End) -> bool:
+        return not self.moving.any() or end.resolution <= RESOLVED * self.variation
 
     def run(self, asker: Asking[Any], level: int) -> Any:
         reply: Any = None
@@ -55,8 +63,11 @@ class Sampler:
         answer: Any = self.near
         count = 4 * REPEATS * GROWTH**level
         mean = mean_at(self.reduced.oracle, 0, answer.xu, answer.xl, count)
-        fine = end.resolution <= RESOLVED * self.space.scales[0]
-        precision = Precision(mean.error, end.resolution, end.region.radius, end.settled and fine)
+        # A surface that fresh samples contradict was fitted to something else, as at a jump.
+        borne_out = abs(mean.rows[0] - end.value) <= BORNE_OUT * (end.resolution + mean.error)
+        settled = end.settled and bool(borne_out or not self.moving.any())
+        resolved = settled and self.resolves(end)
+        precision = Precision(end.resolution, end.region.radius, settled, resolved)
         return self._rated(answer, mean.rows)._replace(precision=precision)
 
     def _samples(self, points: np.ndarray, repeats: int, level: int) -> np.ndarray:
@@ -77,7 +88,9 @@ class Sampler:
         if self.latest is None or member.violation <= self.latest.violation:
             self.latest = member
         rows = np.where((batch.outcome == Outcome.OPTIMAL)[:, None, None], rows, np.nan)
-        return rows.reshape(len(points), -1, rows.shape[2])
+        rows = rows.reshape(len(points), -1, rows.shape[2])
+        self.variation = max(self.variation, _variation(rows))
+        return rows
 
     def _rated(self, answer: Answer, upper: np.ndarray) -> Member:
         """Rows that are given as `worst` are not evaluated again."""
@@ -104,13 +117,14 @@ def _descend(sampler: Sampler, context: Context) -> Member:
         asker = regression.descend(space, end.region, repeats, steps, context.rng, context.halted)
         end = sampler.run(asker, level)
         for other in best, *context.optima:
-            if _is_at(end, sampler.encode(other.answer.xu), other):
+            sure = other.precision.settled or other.value > best.value
+            if sure and _is_at(end, sampler.encode(other.answer.xu), other):
                 return other
         hopeless = not np.isfinite(end.value) or end.value - 2 * end.resolution > best.value
-        if not (hopeless or best.precision.resolved) and end.value + end.resolution > best.value:
-            if not end.settled:  # no better than another that could not be resolved
-                return best
-        enough = not end.settled or end.resolution <= RESOLVED * space.scales[0]
+        vague = not (hopeless or end.settled or best.precision.settled)
+        if vague and end.value + end.resolution > best.value:
+            return best
+        enough = not end.settled or sampler.resolves(end)
         if hopeless or context.halted() or (level >= least and enough):
             break
     finished = not hopeless and level >= least
@@ -129,10 +143,19 @@ def _descend(sampler: Sampler, context: Context) -> Member:
     return member
 
 
+def _variation(samples: np.ndarray) -> float:
+    """A lower confidence bound on the range of the means."""
+    means = [mean for mean in map(mean_of, samples) if np.isfinite(mean.error)]
+    if not means:
+        return 0.0
+    values, errors = np.array([(mean.rows[0], mean.error) for mean in means]).T
+    return float(np.ptp(values) - RANGE * np.sqrt(np.mean(errors**2)))
+
+
 def _is_at(end: End, point: np.ndarray, other: Member) -> bool:
     """Whether a descent has settled around an optimum that is known."""
     if not (end.settled and np.isfinite([end.value, other.value]).all()):
         return False
     u, radius = end.region.place(point), other.precision.radius
     level = abs(end.value - other.value) <= 2 * (end.resolution + other.precision.resolution)
-    return bool(u @ u < (INSIDE / 2) ** 2 and end.region.radius <= COARSER * radius and level)
+    return bool(u @ u < INSIDE**2 and end.region.radius <= COARSER * radius and level)

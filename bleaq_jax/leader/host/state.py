@@ -13,7 +13,7 @@ from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.host.mixed import Frontier
 from bleaq_jax.numerics.host.simplex import Outcome
-from bleaq_jax.result import Check
+from bleaq_jax.result import Check, StandardErrors
 
 MEMBERS = 8  # of a restart's population, best first; blank where there are fewer
 
@@ -26,7 +26,7 @@ class State(NamedTuple):
     champion: Member  # the best that a check has upheld
     previous: Member  # the best when the last restart ended
     lower: np.ndarray  # the follower's rows at the pair that a result shows
-    lower_error: float  # with noise, the standard error of f there
+    errors: StandardErrors  # of the values there, once a noisy run has sampled them afresh
     gap: float  # what the check measured, for the champion if there is one
     check: Check
     setbacks: int  # checks that did not confirm their pair
@@ -76,7 +76,7 @@ def first_state(reduced: ReducedProblem, run: Books, x0: np.ndarray | None) -> S
         champion=blank,
         previous=blank,
         lower=np.full(outline.rows, np.nan),
-        lower_error=np.nan,
+        errors=StandardErrors(np.nan, np.nan, np.nan),
         gap=np.nan,
         check=Check.NONE,
         setbacks=0,

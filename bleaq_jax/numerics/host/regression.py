@@ -102,6 +102,17 @@ def restored(space: Space, end: End) -> Asking[tuple[np.ndarray, np.ndarray]]:
     return point, values
 
 
+def unrepeated(asker: Asking[Found]) -> Asking[Found]:
+    """For a function without noise, one sample stands for all the repeats."""
+    reply: Any = None
+    try:
+        while True:
+            points, repeats = asker.send(reply)
+            reply = np.repeat((yield points, 1), repeats, axis=1)
+    except StopIteration as stop:
+        return stop.value
+
+
 def together(askers: list[Asking[Found]], sample: Callable[[Any, Any], Any]) -> list[Found]:
     """Run them in step. `sample` takes each point's asker and the points, and returns the rows."""
     found: dict[int, Found] = {}
@@ -160,11 +171,13 @@ def _step(
     needed = SIGNIFICANT * fit.error * surface.bend_errors(directions)
     spanned = np.linalg.norm(region.axes @ directions, axis=0) >= INSIDE * region.widest
     unseen = (rises < needed) & ~spanned
-    if far and abs(surface(0 * least.u)[0] - end.value) > end.resolution or far and unseen.any():
+    if (far and abs(surface(0 * least.u)[0] - end.value) > end.resolution) or (
+        far and unseen.any()
+    ):
         return end, region.moved(target, np.where(unseen, 2.0, 1.4), directions)
     if unseen.any():
         return end, region.moved(target, np.where(unseen, 1.6, 1.0), directions)
-    if fit.quiet and (rises > 4 * needed).all():
+    if space.seeks_quiet and fit.quiet and (rises > 4 * needed).all():
         return end, region.moved(target, 0.25)
     return end._replace(settled=True), end.region
 

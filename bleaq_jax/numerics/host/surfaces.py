@@ -23,6 +23,7 @@ class Space(NamedTuple):
     ceiling: np.ndarray  # (n,)
     inequalities: int
     scales: np.ndarray  # (rows,): how much each varies over the box
+    seeks_quiet: bool = True  # a descent moves in on a minimum where the noise is much less
 
     def excess(self, rows: np.ndarray) -> np.ndarray:
         limits = rows[..., 1:]
