@@ -12,7 +12,7 @@ from speed import table_row
 import bleaq_jax as bq
 
 LOW, HIGH, BUDGET = -5.0, 5.0, 400_000
-INNER = 600  # evaluations for each of pycma's follower problems, so that its leader gets about 660
+INNER = 400  # evaluations for each of pycma's follower problems; its leader gets about as many
 NOISES = {"0.05 in F": (0.05, 0.0), "0.01 in f": (0.0, 0.01)}
 FIRST_STEP = 0.3 * (HIGH - LOW)
 
@@ -106,10 +106,11 @@ def main() -> None:
     print(table_row("Noise", "Solver", *titles))
     print(table_row("---", "---", *["---:"] * len(titles)))
     for name, noises in NOISES.items():
-        for boxed in (False,) if args.quick else (False, True):
+        for boxed in (False,) if args.quick else (True, False):
             runs = [by_bleaq(noises, seed, boxed) for seed in seeds]
             print_row(name, f"bleaq_jax, other level {'a black box' if boxed else 'in JAX'}", runs)
-        most = 3 * INNER if args.quick else BUDGET
+        # pycma gets as many evaluations as those runs took.
+        most = 3 * INNER if args.quick else int(np.median([run.upper + run.lower for run in runs]))
         some = seeds[:1] if noises[1] else seeds  # a nested run takes half a minute
         label = "pycma, nested, one seed" if noises[1] else "pycma, given xl = xu"
         print_row(name, label, [by_pycma(noises, seed, most) for seed in some])

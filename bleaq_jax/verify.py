@@ -145,7 +145,7 @@ def _on_host(
             # A gap is measured from the best answer found, so that must be upheld itself.
             noisy = evidence.check == Check.STATISTICAL
             known = noisy or evidence.floor == np.inf or upholds(oracle, best, evidence)
-            tested = verdict_on_host(oracle, *inside, evidence) if noisy else None
+            tested = verdict_on_host(oracle, inside[0], inside[1], evidence) if noisy else None
             pair = row(best._replace(xl=inside[1]), None)
             upper = leader_values(oracle, pair)[0]
             own, least = oracle.values(1, inside[0], np.array([inside[1], best.xl]))

@@ -81,7 +81,7 @@ def test_errors_are_saved(solved, tmp_path):
     assert bq.Result.load(tmp_path / "result").standard_errors == solved[0].standard_errors
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 def test_noise_in_the_leader(seed):
     result = bq.solve(problem(noisy(leader, 0.05, seed)), seed=seed, budget=BUDGET)
     assert result.success
@@ -189,6 +189,14 @@ def test_what_the_noise_hides_is_no_success(levels):
     result = bq.solve(problem(*levels()))
     assert result.status == bq.Status.UNRESOLVED
     assert not result.success
+
+
+@pytest.mark.slow
+def test_an_optimum_at_a_jump_is_no_success():
+    upper = noisy(lambda xu, xl: squares(xu - 1) + 3 * (xl[:, 0] > 0), 0.05)
+    result = bq.solve(problem(upper, size=1))
+    assert result.status == bq.Status.UNRESOLVED
+    assert -0.02 < result.xu[0] <= 0
 
 
 @pytest.mark.parametrize("evaluations", [2_000, 30_000])

@@ -77,7 +77,7 @@ class Regressed:
         points = rng.uniform(size=(care * SCAN * self.size, self.size))
         rows = self._sample(np.tile(xu, (len(points), 1)), points)
         valid = np.isfinite(rows).all(axis=1)
-        order = np.argsort(surfaces.merits_of(self.space, rows[valid])) if valid.any() else []
+        order: Any = np.argsort(surfaces.merits_of(self.space, rows[valid])) if valid.any() else []
         starts = _apart(points[valid][order], care * STARTS) or [points[0]]
         # A narrow basin holds its descent only if the region begins small.
         radii = FIRST_RADIUS / 3 ** (np.arange(len(starts)) % 2)
@@ -176,10 +176,15 @@ def _distinct(ends: list[End], worse: Any = ()) -> list[End]:
         same = [i for i, other in enumerate(kept) if _holds(other, end)]
         if not kept or (end.value < np.inf and not same):
             kept.append(end)
-        elif same and end.settled and end.region.radius > (old := kept[same[0]]).region.radius:
-            if _holds(end, old) and end.value - old.value < old.resolution + end.resolution:
-                kept[same[0]] = end  # the wider region places the minimum better
+        elif same and _is_wider(end, kept[same[0]]):
+            kept[same[0]] = end
     return kept
+
+
+def _is_wider(end: End, other: End) -> bool:
+    """Around the same minimum, which it then places better."""
+    same = _holds(end, other) and end.value - other.value < end.resolution + other.resolution
+    return end.settled and same and end.region.radius > other.region.radius
 
 
 def _holds(end: End, other: End) -> bool:

@@ -21,7 +21,7 @@ MOST = 2**16  # samples at each point
 def tested(oracle: Oracle, xu: np.ndarray, xl: np.ndarray, rival: np.ndarray) -> tuple[bool, float]:
     """Whether `xl` is upheld, and an upper confidence bound on what the `rival` gains."""
     pilots = [mean_at(oracle, 1, xu, x, PILOT) for x in (xl, rival)]
-    scale, noise = oracle.scales[1][0], np.hypot(*(pilot.deviation for pilot in pilots))
+    scale, noise = oracle.scales[1][0], np.hypot(pilots[0].deviation, pilots[1].deviation)
     if not np.isfinite(noise):
         return False, np.inf
     ratio = noise / _tolerance(noise / np.sqrt(2), scale, pilots[0].rows[0])

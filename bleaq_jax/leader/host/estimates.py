@@ -11,7 +11,6 @@ from bleaq_jax.functions.oracle import OutOfEvaluations
 from bleaq_jax.leader import closing as rules
 from bleaq_jax.leader.host import closing, variation
 from bleaq_jax.leader.host.reduced import NO_ANSWER, ReducedProblem
-from bleaq_jax.leader.host.sampling import RESOLVED
 from bleaq_jax.leader.host.state import State
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import StandardErrors, Status
@@ -20,6 +19,7 @@ SAMPLES = 1024  # of each noisy level, unless that is more than
 SHARE = 0.02  # of the budget
 SOLVES = 4  # more answers of a noisy follower, which show how far they scatter
 SCATTER = 0.05  # of the box: answers that scatter by more do not tell where the follower goes
+INDUCED = 0.02  # of F's variation over the box: the most by which they may move it
 ELSEWHERE = 3  # random `xu` at which an exact follower is also asked for ties
 
 
@@ -62,7 +62,7 @@ def _is_determined(
     own = np.nanvar(values, axis=1).mean() / values.shape[1]
     induced = float(np.sqrt(max(np.nanmean(values, axis=1).var(ddof=1) - own, 0)))
     near = (xl.std(axis=0, ddof=1) <= SCATTER * oracle.boxes[1].width + 1e-15 * abs(xl[0])).all()
-    return bool(near and induced <= RESOLVED * oracle.scales[0][0]), induced
+    return bool(near and induced <= INDUCED * oracle.scales[0][0]), induced
 
 
 def _sampled_afresh(reduced: ReducedProblem, state: State, count: int, induced: float) -> State:

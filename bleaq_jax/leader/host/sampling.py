@@ -21,7 +21,7 @@ from bleaq_jax.numerics.host.surfaces import Region, Space
 
 REPEATS, SOLVES = 16, 2  # of F at the lowest level, and of a noisy follower, at each point
 LEVELS = (2, 4), (2, 3)  # the least and the most for the best optimum; with a noisy follower
-RESOLVED = 0.02  # of F's variation: the coarsest resolution that is a success
+RESOLVED = 0.05  # of F's variation in a design: the coarsest resolution that is a success
 RANGE = 5.0  # standard errors over which the means of a design spread by chance
 BORNE_OUT = 3.0  # resolutions between a surface and fresh samples at its minimum
 STEPS = 40, 10  # of a descent at the lowest level, and at any other

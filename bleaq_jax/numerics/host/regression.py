@@ -171,9 +171,8 @@ def _step(
     needed = SIGNIFICANT * fit.error * surface.bend_errors(directions)
     spanned = np.linalg.norm(region.axes @ directions, axis=0) >= INSIDE * region.widest
     unseen = (rises < needed) & ~spanned
-    if (far and abs(surface(0 * least.u)[0] - end.value) > end.resolution) or (
-        far and unseen.any()
-    ):
+    gains = abs(surface.coefficients[0, 0] - end.value) > end.resolution
+    if far and (gains or unseen.any()):
         return end, region.moved(target, np.where(unseen, 2.0, 1.4), directions)
     if unseen.any():
         return end, region.moved(target, np.where(unseen, 1.6, 1.0), directions)

@@ -131,7 +131,8 @@ def fitted(u: np.ndarray, means: np.ndarray) -> Surface:
     residuals = means - offset - terms @ coefficients
     coefficients[0] += offset
     halves = np.zeros((means.shape[1], n, n))
-    halves[:, *_pairs(n)] = coefficients[1 + n :].T
+    first, second = _pairs(n)
+    halves[:, first, second] = coefficients[1 + n :].T
     hessians = halves + halves.transpose(0, 2, 1)
     return Surface(
         coefficients, inverse @ inverse.T, residuals, coefficients[1 : 1 + n].T, hessians
