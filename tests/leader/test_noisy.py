@@ -221,6 +221,14 @@ def test_verify_tests_the_gap_against_a_fifth_of_the_noise(xl, ok):
     assert 0 <= check.follower_gap - wells(np.ones(1), np.array([xl])) < 0.002
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_check_finds_a_basin_in_a_five_hundredth_of_the_box(seed):
+    lower = noisy(lambda xu, xl: 0.1 * follower(xu, xl) - 2 * np.exp(-12 * squares(xl - 3)), 0.01)
+    check = bq.verify(problem(leader, lower), [0.5, 0.5], [0.5, 0.5], seed=seed)
+    assert not check.ok
+    np.testing.assert_allclose(check.xl, 2.99, atol=0.01)
+
+
 def test_verify_is_exact_under_a_noisy_leader():
     levels = problem(noisy(leader, 0.05))
     assert bq.verify(levels, [1, 2], [1, 2]).ok

@@ -4,7 +4,7 @@ Without noise they go on to rounding, and need neither repeats nor levels of eff
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,20 @@ from bleaq_jax.result import Check
 REPEATS = 4  # at each point of a design, at the lowest level of effort
 FINEST = 3  # the level of an answer that is to be checked
 BASINS = 3  # that an answer remembers, for the next to start from
-SCAN, STARTS = 32, 2  # random points for each variable, and descents from the best of them
-CARE = 6  # times as many of both in the check
+NEIGHBOURS = 6  # and two for each variable, which a start must beat
 REGROWTH = 1.5  # of a remembered region
 STEPS = 40, 10  # of a descent at the lowest level, and at any other
+
+
+class Effort(NamedTuple):
+    """Of the search for basins at one `xu`."""
+
+    points: int  # random ones
+    starts: int  # the most descents from them
+    refined: int  # the most that go on to finer levels
+
+
+SEARCH, CHECK = Effort(256, 3, BASINS), Effort(4096, 16, 2 * BASINS)
 
 
 class Regressed:
@@ -45,7 +55,7 @@ class Regressed:
     ) -> Answer:
         """The basins are sought at the first `xu`, and followed to the others."""
         level *= self.noisy
-        basins = self._survey(xu[0], near, level, 1, rng)
+        basins = self._survey(xu[0], near, level, SEARCH, rng)
         regions = [self._reused(end.region) for end in basins]
         others = self._run(xu[1:], [self._follow(regions, level, rng) for _ in xu[1:]])
         return self._answers(xu, [basins, *others])
@@ -55,36 +65,48 @@ class Regressed:
     ) -> tuple[Answer, Evidence]:
         """The rival comes from a wider search, and counts only if its descent has settled. Whether
         the `given` answer will do is for the judge's samples to say."""
-        basins = self._survey(xu, given, FINEST, CARE, rng)
+        basins = self._survey(xu, given, FINEST, CHECK, rng)
         if not basins[0].settled:
-            basins = self._survey(xu, row(self._answers(xu[None], [basins]), 0), FINEST, 1, rng)
+            basins = self._survey(
+                xu, row(self._answers(xu[None], [basins]), 0), FINEST, SEARCH, rng
+            )
         best = row(self._answers(xu[None], [basins]), 0)
         found = best.outcome == Outcome.OPTIMAL and basins[0].settled and not self.halted()
         none = given is None and best.outcome == Outcome.INFEASIBLE
         floor = basins[0].value if found else np.inf if none else -np.inf
         spans = 10 * self.oracle.spans(1, xu, best.xl)
-        evidence = Evidence(Check.STATISTICAL, floor, spans=spans, rival=best.xl)
+        evidence = Evidence(Check.STATISTICAL, floor, spans=spans, rival=best)
         return given or best, evidence
 
     def _survey(
-        self, xu: np.ndarray, near: Answer | None, level: int, care: int, rng: np.random.Generator
+        self,
+        xu: np.ndarray,
+        near: Answer | None,
+        level: int,
+        effort: Effort,
+        rng: np.random.Generator,
     ) -> list[End]:
         """The distinct minima at one `xu`, best first."""
         if not self.size:
             return [End(Region.around(np.zeros(0), 1), 0.0, settled=True)]
         # Chance narrows a region now and then, and nothing else would widen it again.
         known = [self._reused(old.moved(old.centre, REGROWTH)) for old in self._regions(near)]
-        points = rng.uniform(size=(care * SCAN * self.size, self.size))
+        points = rng.uniform(size=(effort.points, self.size))
         rows = self._sample(np.tile(xu, (len(points), 1)), points)
         valid = np.isfinite(rows).all(axis=1)
-        order: Any = np.argsort(surfaces.merits_of(self.space, rows[valid])) if valid.any() else []
-        starts = _apart(points[valid][order], care * STARTS) or [points[0]]
+        starts = [points[0]]
+        if valid.any():
+            starts = _dips(
+                points[valid], surfaces.merits_of(self.space, rows[valid]), effort.starts
+            )
         # A narrow basin holds its descent only if the region begins small.
-        radii = FIRST_RADIUS / 3 ** (np.arange(len(starts)) % 2)
+        radii = [FIRST_RADIUS] + [min(2 / len(points) ** (1 / self.size), FIRST_RADIUS / 3)] * (
+            len(starts) - 1
+        )
         regions = known + list(map(Region.around, starts, radii))
         ends = _distinct(self._run(xu, [self._descend(region, 0, rng) for region in regions]))
         for finer in range(1, level + 1):
-            close = _contenders(ends)[: BASINS * min(care, 2)]
+            close = _contenders(ends)[: effort.refined]
             refined = self._run(xu, [self._descend(end.region, finer, rng) for end in close])
             ends = _distinct(refined, ends[len(close) :])
         return ends[:BASINS]
@@ -131,14 +153,15 @@ class Regressed:
             rest = Outcome.OPTIMAL if value < np.inf else Outcome.UNDEFINED
             outcome = next((cause for cause, holds in causes.items() if holds), rest)
             z = np.full((BASINS, self.size * (1 + self.size)), np.nan)
-            z[: len(ends)] = [np.append(*end.region) for end in ends]
+            for i, end in enumerate(end for end in ends if np.isfinite(end.value)):
+                z[i] = np.append(*end.region)
             known = {"z": z.reshape(1, -1), "shortfall": np.array([shortfall])}
             one = answers(self.oracle, x[None], self._decode(point[None]), [outcome], **known)
             batch.append(row(one, 0))
         return stack(batch)
 
     def _regions(self, near: Answer | None) -> list[Region]:
-        if near is None or not near.z.size or near.outcome != Outcome.OPTIMAL:
+        if near is None or not near.z.size:
             return []
         size, kept = self.size, near.z.reshape(BASINS, -1)
         return [Region(z[:size], z[size:].reshape(size, size)) for z in kept if np.isfinite(z[0])]
@@ -157,10 +180,16 @@ class Regressed:
         return np.clip(xl, self.box.low, self.box.high)
 
 
-def _apart(points: np.ndarray, most: int) -> list[np.ndarray]:
-    """The first few that are no neighbours."""
+def _dips(points: np.ndarray, merits: np.ndarray, most: int) -> list[np.ndarray]:
+    """The best few that beat their nearest neighbours, as the rim of a narrow basin does although
+    much of a wide one is lower (Törn and Viitanen's topographical search)."""
+    from scipy.spatial import KDTree
+
+    count = min(2 * points.shape[1] + NEIGHBOURS, len(points))
+    around = KDTree(points).query(points, [*range(1, count + 1)])[1]
+    dips = np.flatnonzero(merits <= merits[around].min(axis=1))
     chosen: list[np.ndarray] = []
-    for point in points:
+    for point in points[dips[np.argsort(merits[dips])]]:  # noise makes many at a basin's bottom
         if all(np.abs(point - other).max() > FIRST_RADIUS / most for other in chosen):
             chosen.append(point)
         if len(chosen) == most:

@@ -21,7 +21,7 @@ class Evidence(NamedTuple):
     size: float = 0.0  # of the terms of f at the answer
     spans: Any = 0.0  # of the terms of each constraint there
     settles_ties: bool = False  # no other optimal answer is better for the leader
-    rival: Any = None  # with noise: the best `xl` found, which is sampled beside the answer
+    rival: Any = None  # with noise: the best answer found, which is sampled beside the pair
 
     @property
     def is_proof(self) -> bool:
@@ -40,7 +40,7 @@ def verdict(oracle: Oracle, xu: np.ndarray, xl: np.ndarray, evidence: Evidence) 
     feasible = ((low <= xl) & (xl <= high) & (~whole | (xl == np.round(xl)))).all()
     feasible &= (excess_of(oracle, 1, values) <= allowance(evidence.spans)).all()
     if feasible and evidence.check == Check.STATISTICAL and np.isfinite(evidence.floor):
-        return Verdict(*tested(oracle, xu, xl, evidence.rival), evidence.check)
+        return Verdict(*tested(oracle, xu, xl, evidence.rival.xl), evidence.check)
     if not (feasible and np.isfinite(values[0])):
         return Verdict(False, np.inf, evidence.check)
     gap = max(float(values[0] - evidence.floor), 0.0)

@@ -65,6 +65,7 @@ def _begun_again(reduced: ReducedProblem, state: State) -> State:
         gap=state.gap,
         check=state.check,
         setbacks=state.setbacks,
+        refuter=state.refuter,
         seen=state.seen,
     )
 

@@ -33,6 +33,7 @@ class Context(NamedTuple):
     optima: list[Member]  # where descents have ended
     usual: np.ndarray  # values of F at which several have
     edges: list[np.ndarray]  # each `z` to which a start without an answer has been moved
+    refuter: Answer | None = None  # as in the state
 
 
 # From an `xu`, a member that is near it, and the entries to leave alone.

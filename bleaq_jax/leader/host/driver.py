@@ -85,6 +85,7 @@ class Hosted:
             optima=[member for member in before.population if member.violation == 0],
             usual=before.optima.usual,
             edges=[],
+            refuter=before.refuter,
         )
         state, solved = self._generation(before, context)
         state = with_elite(self.reduced, state, solved, rng, self.plan.enumerated)

@@ -50,6 +50,8 @@ def checked(
         upheld, gap, check = verdict(reduced.oracle, *kept.answer[:2], evidence)
     stands = upheld and not reduced.beats(member, kept)
     state = state._replace(setbacks=state.setbacks + (not stands))
+    if evidence.rival and not stands:  # or the next search would miss the same basin
+        state = state._replace(refuter=evidence.rival)
     if upheld and kept.score < state.champion.score and kept.violation == 0:
         return state._replace(champion=kept, gap=gap, check=check), kept
     return (state if state.champion.violation == 0 else state._replace(gap=gap, check=check)), kept

@@ -13,7 +13,7 @@ from bleaq_jax.follower.host.regressed import FINEST, Regressed
 from bleaq_jax.functions.means import mean_at, mean_of, repeated
 from bleaq_jax.functions.oracle import OutOfEvaluations
 from bleaq_jax.leader.host.descents import Context
-from bleaq_jax.leader.host.reduced import Member, Precision, ReducedProblem
+from bleaq_jax.leader.host.reduced import Member, Precision, ReducedProblem, best_of
 from bleaq_jax.numerics.host import regression
 from bleaq_jax.numerics.host.regression import FIRST_RADIUS, GROWTH, INSIDE, Asking, End
 from bleaq_jax.numerics.host.simplex import Outcome
@@ -24,6 +24,7 @@ LEVELS = (2, 4), (2, 3)  # the least and the most for the best optimum; with a n
 RESOLVED = 0.05  # of F's variation in a design: the coarsest resolution that is a success
 RANGE = 5.0  # standard errors over which the means of a design spread by chance
 BORNE_OUT = 3.0  # resolutions between a surface and fresh samples at its minimum
+LUCK = 4.0  # times the best optimum's doubt, by which an unfinished descent must beat it
 STEPS = 40, 10  # of a descent at the lowest level, and at any other
 COARSER = 4.0  # times the radius at which an optimum was found: a wider region may hide others
 
@@ -33,8 +34,8 @@ class Sampler:
 
     def __init__(self, reduced: ReducedProblem, xu: np.ndarray, near: Any, rng: Any) -> None:
         self.reduced, self.start, self.rng, self.moving = reduced, xu, rng, reduced.box.width > 0
-        self.near: Answer | None = near and near.answer
-        self.latest: Member | None = None  # at the centre of the last design
+        self.near: Answer | None = near
+        self.reached: Member | None = None  # the best centre of a design, by a few samples
         self.variation = 0.0  # of F in any one design, beyond what noise explains
         self.scatters = isinstance(reduced.follower, Regressed)
         limits = reduced.box.floor[self.moving], reduced.box.ceiling[self.moving]
@@ -84,9 +85,8 @@ class Sampler:
         if self.scatters:
             counts = np.isfinite(rows).sum(axis=1, keepdims=True)
             rows = np.where(np.isfinite(rows), rows, 0).sum(axis=1, keepdims=True) / counts
-        member = self._rated(row(batch, 0), rows[0].mean(axis=0))
-        if self.latest is None or member.violation <= self.latest.violation:
-            self.latest = member
+        member = self._rated(row(batch, 0), mean_of(rows[0]).rows)
+        self.reached = best_of(member, self.reached or member)
         rows = np.where((batch.outcome == Outcome.OPTIMAL)[:, None, None], rows, np.nan)
         rows = rows.reshape(len(points), -1, rows.shape[2])
         self.variation = max(self.variation, _variation(rows))
@@ -100,12 +100,20 @@ class Sampler:
 def on_surfaces(
     reduced: ReducedProblem, context: Context, xu: Any, near: Any, _: Any = False
 ) -> Member:
-    sampler = Sampler(reduced, xu, near, context.rng)
+    # The leader's starts are independent, but a noisy follower's basins are worth handing on.
+    first = near and near.answer
+    if isinstance(reduced.follower, Regressed):
+        first = next((a for a in (context.refuter, context.best.answer) if a and a.z.size), first)
+    sampler = Sampler(reduced, xu, first, context.rng)
     try:
         return _descend(sampler, context)
-    except OutOfEvaluations:  # the point reached is better than none, but rests on few samples
-        first = sampler.latest and context.best.violation > sampler.latest.violation
-        raise OutOfEvaluations(*[sampler.latest] * bool(first)) from None
+    except OutOfEvaluations:
+        best, reached = context.best, sampler.reached
+        # Under a noisy follower, a great gain is more likely a basin that it has missed.
+        doubt = np.inf if sampler.scatters else LUCK * best.precision.gain_left
+        if reached and reached.score < (best.violation, best.value - doubt):
+            raise OutOfEvaluations(reached) from None
+        raise
 
 
 def _descend(sampler: Sampler, context: Context) -> Member:
@@ -115,7 +123,7 @@ def _descend(sampler: Sampler, context: Context) -> Member:
     for level in range(most + 1) if space.floor.size else ():
         repeats, steps = REPEATS * GROWTH**level, STEPS[level > 0] + 2 * space.floor.size
         asker = regression.descend(space, end.region, repeats, steps, context.rng, context.halted)
-        end = sampler.run(asker, level)
+        before, end = end, sampler.run(asker, level)
         for other in best, *context.optima:
             sure = other.precision.settled or other.value > best.value
             if sure and _is_at(end, sampler.encode(other.answer.xu), other):
@@ -125,7 +133,8 @@ def _descend(sampler: Sampler, context: Context) -> Member:
         if vague and end.value + end.resolution > best.value:
             return best
         enough = not end.settled or sampler.resolves(end)
-        if hopeless or context.halted() or (level >= least and enough):
+        stuck = not (before.settled or end.settled)  # at a jump, more samples would not help
+        if hopeless or stuck or context.halted() or (level >= least and enough):
             break
     finished = not hopeless and level >= least
     member = sampler.member(end._replace(settled=end.settled and finished), level, not hopeless)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bleaq_jax.follower.host.interface import Answer
 from bleaq_jax.follower.host.value_function import Known
 from bleaq_jax.leader import stopping
 from bleaq_jax.leader.host.books import Books
@@ -30,6 +31,7 @@ class State(NamedTuple):
     gap: float  # what the check measured, for the champion if there is one
     check: Check
     setbacks: int  # checks that did not confirm their pair
+    refuter: Answer  # a noisy follower's answer that did so last; its basins are tried again
     seen: np.ndarray  # for each `Outcome` of the follower, whether it has occurred
     optima: Record
     coverage: Coverage
@@ -80,6 +82,7 @@ def first_state(reduced: ReducedProblem, run: Books, x0: np.ndarray | None) -> S
         gap=np.nan,
         check=Check.NONE,
         setbacks=0,
+        refuter=blank.answer,
         seen=np.zeros(len(Outcome), bool),
         optima=Record(np.zeros(0), np.zeros(0, int)),
         coverage=Coverage(),
