@@ -7,6 +7,7 @@ from bleaq_jax.functions.black_boxes import black_box
 from bleaq_jax.many import solve_many
 from bleaq_jax.method import BLEAQ
 from bleaq_jax.paper.methods import Nested
+from bleaq_jax.pareto import pareto
 from bleaq_jax.problem import Level, Problem
 from bleaq_jax.respond import respond
 from bleaq_jax.result import Check, Result, Status, Structure
@@ -27,6 +28,7 @@ __all__ = [
     "Status",
     "Structure",
     "black_box",
+    "pareto",
     "plot",
     "read_mps",
     "respond",

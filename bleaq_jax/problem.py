@@ -32,14 +32,15 @@ class Level:
     Every function is pure and takes `(xu, xl)`, or `(xu, xl, params)` if the problem has `params`.
 
     Args:
-        objective: Returns a scalar.
+        objective: Returns a scalar. For `pareto`, the leader's returns a vector.
         bounds: `(low, high)` for this level's own variables, which take the shape of the bounds:
             an array, or a pytree of arrays. A list of numbers is one array, a scalar is spread
             over the other side, `low == high` fixes a variable, and a bound may be infinite
             or None. `{"low": ..., "high": ...}` and SciPy's `Bounds` work too.
         ineq: Returns a scalar or a vector that must be at most 0.
         eq: Returns a scalar or a vector that must be 0.
-        maximize: Whether the objective is maximised instead of minimised.
+        maximize: Whether the objective is maximised instead of minimised; or a mask, for the
+            leader's several.
         integer: True if the variables are whole numbers, or a mask that is shaped like the bounds.
             The functions still get them as floats. Their bounds may be infinite only if the
             follower is linear.
@@ -52,7 +53,7 @@ class Level:
     bounds: tuple[Any, Any]
     ineq: Callable[..., Any] | None = field(default=None, metadata={"static": True})
     eq: Callable[..., Any] | None = field(default=None, metadata={"static": True})
-    maximize: bool = field(default=False, metadata={"static": True})
+    maximize: Any = field(default=False, metadata={"static": True})
     integer: Any = field(default=False, metadata={"static": True})
     solver: Callable[..., Any] | None = field(default=None, metadata={"static": True})
     multipliers: bool = field(default=False, metadata={"static": True})
@@ -168,8 +169,12 @@ def _checked(level: Level, name: str) -> Level:
         if not callable(function) and (function is not None or role == "objective"):
             hint = "; it may return a list" if role in ("ineq", "eq") else ""
             raise TypeError(f"{name} level: {role} must be one function, not {function!r}{hint}")
-    for flag in ("maximize", "multipliers"):
-        _require_flag(f"{name} level: {flag}", getattr(level, flag))
+    if name == "upper" and isinstance(level.maximize, list | tuple | np.ndarray | jax.Array):
+        level = replace(level, maximize=tuple(np.ravel(level.maximize).tolist()))
+    masked = name == "upper" and isinstance(level.maximize, tuple)
+    for flag in level.maximize if masked else [level.maximize]:
+        _require_flag(f"{name} level: maximize", flag)
+    _require_flag(f"{name} level: multipliers", level.multipliers)
     bounds = _checked_bounds(level.bounds, f"{name} level: bounds")
     integer, bounds = _checked_integers(level.integer, bounds, f"{name} level: integer")
     return replace(level, bounds=bounds, integer=integer)

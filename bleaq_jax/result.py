@@ -310,7 +310,7 @@ class Result:
             "message": self.message,
             "xu": show(self.xu),
             "xl": show(self.xl),
-            "upper_value": f"{self.upper_value:.10g}{upper}",
+            "upper_value": ", ".join(f"{v:.10g}" for v in np.ravel(self.upper_value)) + upper,
             "lower_value": f"{self.lower_value:.10g}{lower}",
             "verified": f"{bool(self.verified)} ({gap}, violation {self.violation:.1e})",
             "follower": f"{words(Structure, self.structure)}; check: {check}",
@@ -341,7 +341,7 @@ def tidy(result: Result) -> Result:
     if _traced(result) or np.ndim(result.status):
         return result
     fields = vars(result) | {
-        name: jax.tree.map(lambda leaf: np.asarray(leaf).item(), value)
+        name: jax.tree.map(_plain, value)
         for name, value in vars(result).items()
         if name not in ("xu", "xl", "history", "psi", "multipliers", "_lower_solve", "_first_error")
     }
@@ -352,6 +352,10 @@ def tidy(result: Result) -> Result:
     fields["_first_error"] = np.asarray(result._first_error)
     fields["history"] = History(*(np.asarray(x)[: fields["generations"]] for x in result.history))
     return Result(**fields)
+
+
+def _plain(leaf: Any) -> Any:
+    return np.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf).item()
 
 
 def with_lower_solve(result: Result, line: str) -> Result:

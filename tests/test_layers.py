@@ -12,7 +12,7 @@ LAYERS = [  # from the top
     ["studies"],
     ["plot"],
     ["suites", "formats"],
-    ["many"],
+    ["many", "pareto"],
     ["solve", "respond", "verify"],
     ["runtime"],
     ["method"],

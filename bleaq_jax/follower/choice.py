@@ -381,7 +381,7 @@ def missing_bound(model: Model, trusting: bool = True) -> str:
     return ""
 
 
-def account_of(model: Model, doubt: str = "") -> str:
+def account_of(model: Model, doubt: str = "", hosted: bool = False) -> str:
     """The result's line on how the follower is solved. A `doubt` says why it is not trusted."""
 
     def named(read: Reading, way: Way) -> str:
@@ -396,6 +396,7 @@ def account_of(model: Model, doubt: str = "") -> str:
         return f"{name}, each {named(read, way_for(read))}"
 
     reading = reading_of(model, not doubt)
+    reading = reading._replace(needs_host=reading.needs_host or hosted)
     way = way_for(reading)
     return f"{way.where.value}, {named(reading, way)}"
 

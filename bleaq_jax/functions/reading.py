@@ -33,10 +33,14 @@ _trusted: dict[str, tuple[str, tapes.Constants]] = {}  # each level's last tape 
 _lock = threading.Lock()
 
 
-def read(problem: Problem | Model, derivatives: bool = True, batch: Any = None) -> Model:
+def read(
+    problem: Problem | Model, derivatives: bool = True, batch: Any = None, several: bool = False
+) -> Model:
     """The model of a problem. Without `derivatives`, nothing is ever differentiated.
 
-    It holds for the problem's own params, or for those in a `batch` of their leaves.
+    It holds for the problem's own params, or for those in a `batch` of their leaves. If the leader
+    has `several` objectives, those after the first stand before its inequalities and count as
+    such, and `maximize` has an entry for each. Only `aiming` can use that model.
     """
     if isinstance(problem, Model):
         return problem
@@ -48,6 +52,7 @@ def read(problem: Problem | Model, derivatives: bool = True, batch: Any = None) 
         params = leaves_of(problem.params)
         known = Params(params) if batch is None else Params(batch, True)
         rows = _Rows(problem, "upper", known), _Rows(problem, "lower", known)
+        rows[0].several = several
         first = 1 if problem.upper.multipliers else 0  # their number is the follower's to say
         sides = {i: _side(rows[i], rows[1], params, derivatives) for i in (first, 1 - first)}
         own = _Rows(problem, "solver", known)
@@ -96,6 +101,7 @@ class _Rows:
         self.n, self.m = (sum(map(np.size, jax.tree.leaves(like))) for like in self.likes)
         self.sizes = {"objective": 0, "ineq": 0, "eq": 0}
         self.prices = 0  # of inequalities, among the multipliers that follow `xl`
+        self.several = False  # objectives
         self.only: str | None = None  # the one function to trace, when looking for a slip
 
     def __call__(self, xu: Array, xl: Array, params: Any) -> Array:
@@ -122,13 +128,25 @@ class _Rows:
             if getattr(level, role) is not None
         }
         self.sizes.update({role: part.size for role, part in parts.items()})
-        if (count := self.sizes["objective"]) != 1:
-            raise ValueError(
-                f"{self.name} level: objective must return a scalar, not {count} numbers"
-            )
-        if level.maximize:
+        self._check_objectives(self.sizes["objective"])
+        if np.all(level.maximize):
             parts["objective"] = -parts["objective"]
+        elif np.any(level.maximize):
+            parts["objective"] *= np.where(level.maximize, -1.0, 1.0)
         return jnp.concatenate(list(parts.values()))
+
+    def _check_objectives(self, count: int) -> None:
+        label, mask = f"{self.name} level:", np.shape(self.level.maximize)
+        if self.several and count < 2:
+            raise ValueError(
+                f"{label} objective must return two or more numbers for pareto, not {count}. For "
+                "one objective, call solve."
+            )
+        if not self.several and count != 1:
+            hint = ". For a front of several objectives, call pareto" * (self.name == "upper")
+            raise ValueError(f"{label} objective must return a scalar, not {count} numbers{hint}")
+        if mask not in ((), (count,)):
+            raise ValueError(f"{label} maximize has {mask[0]} entries, but objective has {count}")
 
 
 def _side(rows: _Rows, follower: _Rows, params: Any, derivatives: bool) -> Side:
@@ -139,10 +157,12 @@ def _side(rows: _Rows, follower: _Rows, params: Any, derivatives: bool) -> Side:
     _require_no_slips(rows, m, params, tape, constants)
     if tape.noisy and rows.name != "solver":
         _require_exact_constraints(rows, m, params)
-    outline = Outline(rows.n, m, rows.sizes["ineq"], rows.sizes["eq"], False, tape.batched)
+    others = max(rows.sizes["objective"] - 1, 0)
+    outline = Outline(rows.n, m, others + rows.sizes["ineq"], rows.sizes["eq"], False, tape.batched)
     formula = _known(Formula(tape, outline), rows.name == "lower", derivatives, (params, constants))
     low, high = map(flatten, rows.level.bounds)
-    return Side(formula, (low, high), np.bool_(rows.level.maximize), constants)
+    maximize = np.full(1 + others, rows.level.maximize)
+    return Side(formula, (low, high), maximize if others else maximize[0], constants)
 
 
 def _require_exact_constraints(rows: _Rows, m: int, params: Any) -> None:

@@ -140,14 +140,8 @@ class OnHost:
             return self.search.step(state)
 
     def finish(self, state: Any) -> Result:
-        def typed(leaf: Any) -> np.ndarray:
-            leaf = np.asarray(leaf)
-            return (
-                leaf.astype(f"{leaf.dtype.kind}4") if self.narrow and leaf.itemsize == 8 else leaf
-            )
-
         with hosting():
-            result = jax.tree.map(typed, self.search.result(state))
+            result = in_users_precision(self.search.result(state), self.narrow)
         result = with_lower_solve(result, self.account)
         return replace(result, xu=jax.device_put(result.xu), xl=jax.device_put(result.xl))
 
@@ -155,6 +149,14 @@ class OnHost:
         """With what has been spent since that state, too."""
         known = self.search.knowledge(state)
         return known._replace(counts=np.maximum(known.counts, self.search.oracle.counter.counts))
+
+
+def in_users_precision(result: Result, narrow: bool) -> Result:
+    def typed(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype(f"{leaf.dtype.kind}4") if narrow and leaf.itemsize == 8 else leaf
+
+    return jax.tree.map(typed, result)
 
 
 @contextmanager

@@ -91,11 +91,14 @@ def nearest_feasible(
     return reached.point.z[: z.size] if reached.outcome == Outcome.OPTIMAL else None
 
 
-def best_whole(pieces: Pieces, z: np.ndarray, whole: np.ndarray) -> np.ndarray | None:
+def best_whole(
+    pieces: Pieces, z: np.ndarray, whole: np.ndarray, frozen: Any = False
+) -> np.ndarray | None:
     """The best point of a polyhedral piece at which the entries `whole` of `xu` are integers."""
     point = pieces.at(_padded(pieces, z), Goal())
     tight, *_ = pieces.zeros(point)
-    found = pieces.vertex(point.gradient, *pieces.limits(_base(pieces, z), tight, tight), whole)
+    limits = pieces.limits(_base(pieces, z, frozen), tight, tight)
+    found = pieces.vertex(point.gradient, *limits, whole)
     return found.x[: z.size] if found.outcome == Outcome.OPTIMAL else None
 
 

@@ -206,18 +206,18 @@ def over_whole_numbers(inner: Descent | None) -> Descent:
     """Move to the first better neighbour until there is none. `inner` does the other variables."""
 
     def descend(
-        reduced: ReducedProblem, context: Context, xu: Any, near: Any, _: Any = False
+        reduced: ReducedProblem, context: Context, xu: Any, near: Any, frozen: Any = False
     ) -> Member:
         whole, rng = reduced.whole, context.rng
 
         def settled(xu: np.ndarray, near: Member | None) -> Member:
             if inner is None:
                 return reduced.solve(xu[None], near, rng)[0]
-            return inner(reduced, context, xu, near, whole)
+            return inner(reduced, context, xu, near, whole | frozen)
 
         if reduced.exact and rng.uniform() < 0.5:  # start where the relaxation leads
-            relaxed = on_pieces(reduced, context._replace(routes={}), xu, near)
-            xu = _rounded(reduced, relaxed) if relaxed.violation == 0 else xu
+            relaxed = on_pieces(reduced, context._replace(routes={}), xu, near, frozen)
+            xu = _rounded(reduced, relaxed, frozen) if relaxed.violation == 0 else xu
         member, seen = settled(xu, near), {xu.tobytes()}
         while member.value > -np.inf and not context.halted():
             moves = lattice.neighbours(
@@ -226,7 +226,7 @@ def over_whole_numbers(inner: Descent | None) -> Descent:
             around = np.tile(member.answer.xu, (len(moves), 1))
             around[:, whole] = moves
             if reduced.exact and member.violation == 0:
-                around = np.vstack([_rounded(reduced, member), around])
+                around = np.vstack([_rounded(reduced, member, frozen), around])
             around = around[[x.tobytes() not in seen for x in around]]
             around = around[reduced.admissible(around) | (member.violation > 0)]
             better = None
@@ -247,11 +247,11 @@ def over_whole_numbers(inner: Descent | None) -> Descent:
     return descend
 
 
-def _rounded(reduced: ReducedProblem, member: Member) -> np.ndarray:
+def _rounded(reduced: ReducedProblem, member: Member, frozen: Any) -> np.ndarray:
     """The best whole point of the member's piece if that is known, or else the nearest one."""
     follower: Any = reduced.exact
     xu, system = member.answer.xu, follower.system
     if follower.pieces.by_simplex:
-        z = walk.best_whole(follower.pieces, member.answer.z, np.flatnonzero(reduced.whole))
+        z = walk.best_whole(follower.pieces, member.answer.z, np.flatnonzero(reduced.whole), frozen)
         xu = xu if z is None else (z * system.units)[system.layout.x]
     return np.where(reduced.whole, np.round(xu) + 0.0, xu)

@@ -182,7 +182,9 @@ def _corrected(program: Program, z: np.ndarray, low: Any, high: Any, allowed: fl
         excess = np.maximum(low - point.levels, point.levels - high) / norms_of(point)
         # The search takes a tiny excess for none, so no later step would remove it.
         left_over = excess.max() > 1e2 * tolerances.ACTIVE and excess[excess > 0].sum() < allowed
-        if left_over or not excess.max() > tolerances.SOLVED:
+        if left_over or not (
+            excess.max() > tolerances.SOLVED and np.isfinite(point.jacobian).all()
+        ):
             break
         still = point._replace(gradient=0 * z)
         found, *_ = step(still, np.eye(size), low - point.levels, high - point.levels, 0 * low, 1.0)

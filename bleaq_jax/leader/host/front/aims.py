@@ -1,0 +1,123 @@
+"""The reduced problem of a leader with several objectives, and the pairs that it has solved."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.follower.choice import follower_for
+from bleaq_jax.follower.host.interface import Answer, as_seen, row, stack
+from bleaq_jax.functions import aiming
+from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.leader.host.descents import Context, Descent, on_pieces, over_whole_numbers
+from bleaq_jax.leader.host.modelling import on_psi
+from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem
+from bleaq_jax.numerics import psi, tolerances
+
+NARROWEST = 1e2  # margins: the least span of a frame
+
+
+class Frame(NamedTuple):
+    """In which aims are given."""
+
+    origin: np.ndarray
+    span: np.ndarray
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.origin) / self.span
+
+    def achievement(self, values: np.ndarray, aim: np.ndarray) -> np.ndarray:
+        """What the aimed model computes, without a call of the user's functions."""
+        return (aiming.augmented(self.scaled(values)) - aim).max(axis=-1)
+
+    def aim_at(self, values: np.ndarray) -> np.ndarray:
+        return np.clip(aiming.augmented(self.scaled(values)), -aiming.REACH, aiming.REACH)
+
+
+class Pair(NamedTuple):
+    """A `Member` that serves any aim."""
+
+    answer: Answer  # its `xu` ends in the aim for which ties were broken
+    values: np.ndarray  # the objectives, as minimised
+    violation: float
+    settled: bool = False  # a descent has ended here
+
+
+class Aimed:
+    def __init__(self, plain: Oracle, halted: Callable[[], Any], trusting: bool) -> None:
+        """`plain` has the model that was read with several objectives."""
+        self.plain, self.halted, self.trusting = plain, halted, trusting
+        self.signs = np.where(plain.model.upper.maximize, -1.0, 1.0)
+        self.count, self.n = self.signs.size, plain.model.upper.formula.outline.n
+        self.model, self.frozen = (
+            aiming.aimed(plain.model),
+            np.arange(self.n + self.count) >= self.n,
+        )
+        self.ends = aiming.REACH * (1 - 2 * np.eye(self.count))  # aims for one objective alone
+        self.use(Frame(np.zeros(self.count), np.ones(self.count)))
+
+    def use(self, frame: Frame) -> None:
+        """A frame is data, so this compiles nothing."""
+        oracle = self.plain.about(aiming.in_frame(self.model, *frame))
+        oracle.expect_values()
+        reduced = ReducedProblem(oracle, follower_for(oracle, self.halted, self.trusting))
+        reduced.follower.forget()
+        self.moving = (reduced.box.width > 0) & ~reduced.whole & ~self.frozen
+        inner: Descent = on_pieces if reduced.exact else on_psi
+        if reduced.whole.any():
+            inner = over_whole_numbers(inner if self.moving.any() else None)
+        self.frame, self.reduced, self._descent = frame, reduced, inner
+
+    def margins(self, values: np.ndarray) -> np.ndarray:
+        """Values that are closer to these are the same."""
+        return tolerances.SAME_OPTIMUM * (np.minimum(1.0, self.frame.span) + np.abs(values))
+
+    def frame_of(self, values: np.ndarray) -> Frame:
+        """One that just holds these. An objective that does not vary keeps its unit."""
+        least, span = values.min(axis=0), np.ptp(values, axis=0)
+        varies = span > NARROWEST * self.margins(least)
+        return Frame(least, np.where(varies, span, self.frame.span))
+
+    def solve(
+        self, xu: np.ndarray, aims: np.ndarray, near: Pair | None, rng: np.random.Generator
+    ) -> list[Pair]:
+        """One batch, with an aim for each lane. `xu` may still end in other aims."""
+        xu = np.hstack([xu[:, : self.n], aims])
+        batch = self.reduced.follower.respond(xu, near and near.answer, rng)
+        _, violations, scores = self.reduced.rate(batch)
+        values = np.where(scores[:, None] == -np.inf, -np.inf, self.values(batch))
+        return [Pair(row(batch, i), values[i], violations[i]) for i in range(len(xu))]
+
+    def descend(
+        self, xu: np.ndarray, aim: np.ndarray, near: Pair | None, known: list[Pair], rng: Any
+    ) -> Pair:
+        """Where a descent for this aim ends. Ψ is fitted to the `known` pairs, if it needs one."""
+        reduced, xu = self.reduced, np.append(xu[: self.n], aim)
+        archive = [] if reduced.exact else self._sample(xu, known)
+        context = Context(rng, self.halted, self.blank, {}, archive, [], np.zeros(0), [])
+        start = near and self.blank._replace(answer=near.answer)
+        return self.pair(self._descent(reduced, context, xu, start, self.frozen), True)
+
+    def pair(self, member: Member, settled: bool) -> Pair:
+        values = self.values(row(member.answer, None))[0]
+        values = np.full_like(values, -np.inf) if member.value == -np.inf else values
+        return Pair(member.answer, values, member.violation, settled)
+
+    def values(self, batch: Answer) -> np.ndarray:
+        rows = self.plain.values(0, batch.xu[:, : self.n], as_seen(self.reduced.oracle, batch))
+        return rows[:, : self.count]
+
+    @property
+    def blank(self) -> Member:
+        return self.reduced.blank()
+
+    def _sample(self, xu: np.ndarray, known: list[Pair]) -> list[Member]:
+        """The nearest pairs, as if they had been solved for the aim of `xu`."""
+        solved = [pair.answer for pair in known if pair.violation < NO_ANSWER]
+        if not solved:
+            return []
+        points = np.where(self.frozen, xu, [answer.xu for answer in solved])
+        apart = np.abs(self.reduced.encode(points) - self.reduced.encode(xu)).max(axis=1)
+        nearest = np.argsort(apart)[: psi.coefficient_count("quadratic", int(self.moving.sum()))]
+        blank = self.blank._replace(violation=0.0)
+        return [blank._replace(answer=solved[i]._replace(xu=points[i])) for i in nearest]

@@ -1,0 +1,223 @@
+"""The search for a front, as `init`, `step` and `result`.
+
+It explores until generations bring no news, lays out even places with a descent to each, and has
+the judge check those. News from the descents, or a pair that is refuted, sends it back to explore.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bleaq_jax.follower.host.interface import NotConvex
+from bleaq_jax.follower.host.multistart import Multistart
+from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
+from bleaq_jax.leader import closing as rules
+from bleaq_jax.leader.books import Limits
+from bleaq_jax.leader.host.books import Books
+from bleaq_jax.leader.host.driver import RESERVE
+from bleaq_jax.leader.host.front import closing, generation
+from bleaq_jax.leader.host.front.aims import Aimed, Pair
+from bleaq_jax.leader.host.front.archive import Archive
+from bleaq_jax.leader.host.front.closing import Judged
+from bleaq_jax.leader.host.front.generation import Hole, Scene
+from bleaq_jax.leader.host.reduced import NO_ANSWER
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import spread
+from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.result import Result, Status
+
+DENSITY = 12  # pairs in a thinned archive for each point that is wanted
+FEWEST = 50  # points for which the archive is dense enough, however few are wanted
+NEWS = 0.25  # spacings by which the archive must advance somewhere
+PATIENCE = 4  # generations without news, or half as many as it took to the last news
+EMPTY_HANDED = 16  # generations without a feasible pair
+LAYOUTS = 5  # that may bring news; then the front is returned unconfirmed
+MISFIT = 2.0  # the factor by which the front may outgrow the frame of its aims, or shrink in it
+
+
+class State(NamedTuple):
+    run: Books
+    archive: Archive
+    others: list[Pair]  # the last offspring, and then the least infeasible pair
+    holes: list[Hole]
+    seen: np.ndarray  # for each `Outcome` of the follower, whether it has occurred
+    news_at: int = 0  # the last generation that brought any
+    laid: Any = ()  # the pairs at even places, once their descents have brought no news
+    layouts: int = 0
+    setbacks: int = 0
+    endless: Pair | None = None  # from which an objective falls without limit
+    front: Any = ()  # of `Judged` pairs, when the run is done
+
+
+class FrontSearch:
+    def __init__(
+        self, plain: Oracle, points: int, halted: Callable[[], Any], trusting: bool
+    ) -> None:
+        self.aimed, self.points, self.halted = Aimed(plain, halted, trusting), points, halted
+        self.counter, dense = plain.counter, max(points, FEWEST)
+        self.spacing, self.most = spread.spacing(dense, self.aimed.count), DENSITY * dense
+
+    def init(self, words: np.ndarray, limits: Limits) -> State:
+        run = Books.opened(words, limits, self.counter.counts.copy())
+        return State(run, self._archive([]), [], [], np.zeros(len(Outcome), bool))
+
+    def step(self, state: State) -> State:
+        """One generation, or the close of the run."""
+        run = state.run._replace(rounds=state.run.rounds + 1)
+        finished = len(state.laid) or state.endless or self._is_hopeless(state)
+        if run.generation >= run.limits.generations and not finished:
+            run = run.cut_by(Status.BUDGET_SPENT)
+        rng = np.random.default_rng([*run.words.tolist(), int(run.rounds)])
+        self.counter.limit = int(run.limits.evaluations)
+        state = (self._close if finished or run.is_cut else self._search)(
+            state._replace(run=run), rng
+        )
+        return state._replace(run=state.run._replace(counts=self.counter.counts.copy()))
+
+    def result(self, state: State) -> Result:
+        return closing.result_of(self.aimed, state.run, state.front)
+
+    def _search(self, state: State, rng: np.random.Generator) -> State:
+        """One generation, within the budget that the checks leave."""
+        self.counter.limit *= 1 - RESERVE
+        number = state.run.generation + 1
+        lays = state.archive.pairs and self._is_stale(state)
+        state = state._replace(run=state.run._replace(generation=number))
+        stages = [self._breed, self._probe, self._mend] if number > 1 else [self._survey]
+        for stage in [self._lay_out] if lays else stages:
+            found: list[Pair] = []
+            try:
+                state = stage(state, found, rng)
+                state, cut = self._framed(state), self.halted()
+            except OutOfEvaluations:
+                state, cut = self._with(state, found), Status.BUDGET_SPENT
+            if cut or state.endless:
+                return state._replace(run=state.run.cut_by(cut)) if cut else state
+        return state
+
+    def _survey(self, state: State, found: list[Pair], rng: np.random.Generator) -> State:
+        for batch in generation.survey(self.aimed, rng):
+            found += batch
+        values = np.array([pair.values for pair in found if pair.violation < NO_ANSWER])
+        if len(values) and (finite := np.isfinite(values).all(axis=1)).any():
+            self.aimed.use(self.aimed.frame_of(values[finite]))
+        return self._with(state._replace(others=found), found)
+
+    def _breed(self, state: State, found: list[Pair], rng: np.random.Generator) -> State:
+        found += generation.offspring(self._scene(state, rng))
+        return self._with(state._replace(others=[*found, state.others[-1]]), found)
+
+    def _probe(self, state: State, found: list[Pair], rng: np.random.Generator) -> State:
+        if not generation.can_enumerate(self.aimed):
+            self._collect(
+                generation.probes(self._scene(state, rng), state.run.generation - 1), found
+            )
+        return self._with(state, found)
+
+    def _mend(self, state: State, found: list[Pair], rng: np.random.Generator) -> State:
+        """The ends, and the holes that points between neighbours have had time to fill."""
+        scene, holes = self._scene(state, rng), list(state.holes)
+        self._collect(generation.to_the_ends(scene), found)
+        if state.run.generation > 2:
+            self._collect(generation.into_holes(scene, holes), found)
+        return self._with(state._replace(holes=holes), found)
+
+    def _lay_out(self, state: State, found: list[Pair], rng: np.random.Generator) -> State:
+        closing.laid_out(self._scene(state, rng), self.points, found)
+        state = self._with(state._replace(layouts=state.layouts + 1), found)
+        calm = state.news_at < state.run.generation
+        return state._replace(laid=found if calm or state.layouts >= LAYOUTS else ())
+
+    def _collect(self, pairs: Iterable[Pair], found: list[Pair]) -> None:
+        for pair in pairs:
+            found.append(pair)
+            if self.halted():
+                return
+
+    def _with(self, state: State, found: list[Pair]) -> State:
+        """Book new pairs."""
+        if not found:
+            return state
+        archive = self._archive([*found, *state.archive.pairs])
+        news = state.archive.lead_of(archive) > NEWS * self.spacing
+        closest = min([*state.others[-1:], *found], key=lambda pair: pair.violation)
+        endless = (p for p in found if p.violation == 0 and p.values.min() < -tolerances.ENDLESS)
+        return state._replace(
+            archive=archive,
+            others=[*state.others, closest],
+            seen=state.seen | np.isin(list(Outcome), [pair.answer.outcome for pair in found]),
+            news_at=state.run.generation if news else state.news_at,
+            endless=next(endless, None),
+        )
+
+    def _framed(self, state: State) -> State:
+        """With the aims in a new frame, if the front no longer fits theirs."""
+        own, frame = state.archive.frame, self.aimed.frame
+        shift, stretch = np.abs(frame.scaled(own.origin)), np.abs(np.log(own.span / frame.span))
+        if len(state.laid) or (shift.max() < 1 and stretch.max() < np.log(MISFIT)):
+            return state
+        self.aimed.use(own)
+        pairs = [pair._replace(settled=False) for pair in state.archive.pairs]
+        return state._replace(archive=self._archive(pairs), holes=[])
+
+    def _close(self, state: State, rng: np.random.Generator) -> State:
+        """Check the pairs to return, and end the run unless one is refuted."""
+        aimed, front, run = self.aimed, list[Judged](), state.run
+        blank = closing.blank_state(aimed, run)
+        pairs = closing.chosen(state.archive, list(state.laid), self.points)
+        try:
+            for pair in [state.endless] if state.endless else pairs or state.others[-1:]:
+                front.append(closing.judged(aimed, blank, pair, rng))
+                if self.halted() and len(front) < len(pairs):
+                    run = run.cut_by(self.halted())
+                    break
+        except OutOfEvaluations:
+            run = run.cut_by(Status.BUDGET_SPENT)
+        if not front:
+            nothing = Pair(blank.elite.answer, np.full(aimed.count, np.nan), np.inf)
+            front = [Judged(nothing, blank)]
+        refuted = [one for one in front if one.state.setbacks]
+        if refuted and "solver" in aimed.model.features:
+            return state._replace(run=run.closed(Status.SOLVER_BEATEN), front=refuted[:1])
+        if refuted and isinstance(aimed.reduced.follower, Multistart) and not run.is_cut:
+            raise NotConvex("its answer jumps along the front")
+        verified = [one for one in front if one.verified]
+        state = state._replace(run=run, setbacks=state.setbacks + bool(refuted))
+        ending = self._ending(state, bool(verified))
+        status = rules.after_check(ending, np.bool_(not refuted), state.setbacks, run.cut, True)
+        if status == Status.RUNNING:
+            return self._begun_again(state, pairs, front)
+        if verified:  # a check may have replaced an answer
+            kept = spread.undominated(np.array([one.pair.values for one in verified]))
+            verified = [one for one, keep in zip(verified, kept, strict=True) if keep]
+        return state._replace(run=run.closed(Status(int(status))), front=verified or front[:1])
+
+    def _begun_again(self, state: State, pairs: list[Pair], front: list[Judged]) -> State:
+        """Selection favours the follower's mistakes, so without a proof only what was checked is
+        trusted any further."""
+        gone = {id(pair) for pair in pairs}
+        proves = self.aimed.reduced.follower.proves
+        rest = [pair for pair in state.archive.pairs if proves and id(pair) not in gone]
+        archive = self._archive([*(one.pair for one in front if one.verified), *rest])
+        fresh = state._replace(archive=archive, laid=(), layouts=0, holes=[])
+        return fresh._replace(news_at=state.run.generation)
+
+    def _ending(self, state: State, feasible: bool) -> Any:
+        seen, answered = state.seen, any(pair.violation < NO_ANSWER for pair in state.others[-1:])
+        finite = answered or seen[Outcome.INFEASIBLE]
+        causes = rules.Seen(finite, answered, seen[Outcome.UNBOUNDED], seen[Outcome.GAVE_UP])
+        confirmed = state.news_at < state.run.generation
+        return rules.ending(state.endless is not None, np.bool_(feasible), confirmed, causes)
+
+    def _is_stale(self, state: State) -> bool:
+        return state.run.generation - state.news_at >= max(PATIENCE, state.news_at // 2)
+
+    def _is_hopeless(self, state: State) -> bool:
+        return not state.archive.pairs and state.run.generation - state.news_at >= EMPTY_HANDED
+
+    def _scene(self, state: State, rng: np.random.Generator) -> Scene:
+        return Scene(self.aimed, state.archive, state.others, self.spacing, rng)
+
+    def _archive(self, pairs: list[Pair]) -> Archive:
+        return Archive.of(self.aimed, pairs, self.most)

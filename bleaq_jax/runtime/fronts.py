@@ -1,0 +1,85 @@
+"""One search for a front, from its start to its result. It always runs on the host."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from bleaq_jax.follower.choice import account_of
+from bleaq_jax.follower.host.interface import NotConvex
+from bleaq_jax.functions.black_boxes import original_exceptions
+from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.oracle import EvaluationCounter, Oracle, OutOfEvaluations
+from bleaq_jax.leader.books import Limits
+from bleaq_jax.leader.host.front.driver import FrontSearch, State
+from bleaq_jax.numerics.host.simplex import never
+from bleaq_jax.problem import Problem
+from bleaq_jax.result import Result, shaped, with_lower_solve
+from bleaq_jax.runtime import environment
+from bleaq_jax.runtime.driving import Host, drive
+from bleaq_jax.runtime.engines import hosting, in_users_precision
+from bleaq_jax.runtime.programs import Binder, Clock
+from bleaq_jax.runtime.running import NOT_CONVEX
+
+
+class _Engine:
+    """What `drive` needs of an engine."""
+
+    halts, guarded, steady, steps, check_share = True, False, False, 1, 0.3
+
+    def __init__(self, plain: Oracle, points: int, doubt: str, bar: Any) -> None:
+        self.halted: Callable[[], Any] = never
+        self.bar = bar
+        with hosting():
+            self.search = FrontSearch(plain, points, lambda: self.halted(), not doubt)
+            self.account = account_of(self.search.aimed.reduced.oracle.model, doubt, hosted=True)
+
+    def advance(self, state: State, rounds: Any, halted: Callable[[], Any]) -> State:
+        self.halted = halted
+        with hosting():
+            state = self.search.step(state)
+        if self.bar is not None:
+            pairs, spent = len(state.archive.pairs), state.run.counts[:4].sum()
+            self.bar.set_description_str("Solving", refresh=False)
+            self.bar.set_postfix_str(f"{pairs} undominated, {spent:,} evaluations", refresh=False)
+            self.bar.update(state.run.generation - self.bar.n)
+        return state
+
+
+def run_front(
+    problem: Problem,
+    model: Model,
+    points: int,
+    words: Any,
+    limits: Limits,
+    seconds: float,
+    bar: Any,
+) -> tuple[Result, bool]:
+    """The front, and whether Ctrl-C was pressed. A follower that was wrongly taken for convex
+    gets the general search, from the start and on the same budget."""
+    plain, clock, doubt = Oracle(model, Binder(), EvaluationCounter()), Clock(), ""
+    with original_exceptions():
+        while True:
+            plain.counter.limit = int(limits.evaluations)
+            try:
+                engine: Any = _Engine(plain, points, doubt, bar)
+                host = Host(engine, problem, seconds, clock=clock)
+                state, interrupted = drive(host, engine.search.init(words, limits))
+                break
+            except OutOfEvaluations:
+                raise ValueError(
+                    "budget: evaluations are too few even to read this problem"
+                ) from None
+            except NotConvex as error:
+                if doubt:
+                    raise
+                doubt = str(error) or NOT_CONVEX
+    if not state.front:  # the step under way was abandoned
+        raise KeyboardInterrupt
+    with hosting():
+        result = engine.search.result(state)
+    result = with_lower_solve(
+        in_users_precision(result, not environment.settings()[0]), engine.account
+    )
+    return jax.tree.map(np.asarray, shaped(result, problem)), interrupted
