@@ -317,7 +317,7 @@ class Result:
             "lower_solve": self.lower_solve,
             "optima": f"{distinct} distinct for the leader; {found} of its starts found the best"
             + f"; an estimated {left:.0e} may be left to gain" * bool(0 < left < np.inf),
-            "bound": f"{bound:.10g} ({gap_of(self)})" * bool(np.isfinite(bound)),
+            "bound": f"{bound:.10g} ({gap_of(self)})" if np.isfinite(bound) else "",
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "
             f"{counts.upper_derivative:,} upper, {counts.lower_derivative:,} lower",

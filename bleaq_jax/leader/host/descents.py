@@ -41,9 +41,15 @@ Descent = Callable[[ReducedProblem, Context, np.ndarray, Member | None, Any], Me
 
 
 def on_pieces(
-    reduced: ReducedProblem, context: Context, xu: Any, near: Any, frozen: Any = False
+    reduced: ReducedProblem,
+    context: Context,
+    xu: Any,
+    near: Any,
+    frozen: Any = False,
+    on_kink: bool = False,
 ) -> Member:
-    """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces elsewhere."""
+    """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces elsewhere. If the
+    optimum is known to lie `on_kink` of F, where those steps stall, a cheap walk does it all."""
     follower: Any = reduced.exact
     pieces, system = follower.pieces, follower.system
     answer = row(follower.any_answer(xu[None], near and near.answer), 0)
@@ -66,6 +72,7 @@ def on_pieces(
             return member
 
     curved = follower.walks and not follower.convex.matrices.simplex
+    curved &= not (on_kink and system.layout.size <= CHEAP_WALK)
     if curved and not (pieces.quadratic or reduced.margins.size or np.all(frozen)):
         xl, box = answer.xl, reduced.oracle.boxes[1]
         if follower.flats and near is None:  # independent descents must differ in their ties, too

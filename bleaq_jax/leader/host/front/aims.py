@@ -1,6 +1,7 @@
 """The reduced problem of a leader with several objectives, and the pairs that it has solved."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Aimed:
         reduced = ReducedProblem(oracle, follower_for(oracle, self.halted, self.trusting))
         reduced.follower.forget()
         self.moving = (reduced.box.width > 0) & ~reduced.whole & ~self.frozen
-        inner: Descent = on_pieces if reduced.exact else on_psi
+        inner: Descent = partial(on_pieces, on_kink=True) if reduced.exact else on_psi
         if reduced.whole.any():
             inner = over_whole_numbers(inner if self.moving.any() else None)
         self.frame, self.reduced, self._descent = frame, reduced, inner
