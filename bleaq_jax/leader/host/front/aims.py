@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.choice import follower_for
-from bleaq_jax.follower.host.interface import Answer, as_seen, row, stack
+from bleaq_jax.follower.host.interface import Answer, as_seen, row
 from bleaq_jax.functions import aiming
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.leader.host.descents import Context, Descent, on_pieces, over_whole_numbers
@@ -41,7 +41,11 @@ class Pair(NamedTuple):
     answer: Answer  # its `xu` ends in the aim for which ties were broken
     values: np.ndarray  # the objectives, as minimised
     violation: float
-    settled: bool = False  # a descent has ended here
+    aim: np.ndarray | None = None  # for which a descent has ended here
+
+    @property
+    def settled(self) -> bool:
+        return self.aim is not None
 
 
 class Aimed:
@@ -68,6 +72,7 @@ class Aimed:
         if reduced.whole.any():
             inner = over_whole_numbers(inner if self.moving.any() else None)
         self.frame, self.reduced, self._descent = frame, reduced, inner
+        self.blank = reduced.blank()
 
     def margins(self, values: np.ndarray) -> np.ndarray:
         """Values that are closer to these are the same."""
@@ -87,7 +92,7 @@ class Aimed:
         batch = self.reduced.follower.respond(xu, near and near.answer, rng)
         _, violations, scores = self.reduced.rate(batch)
         values = np.where(scores[:, None] == -np.inf, -np.inf, self.values(batch))
-        return [Pair(row(batch, i), values[i], violations[i]) for i in range(len(xu))]
+        return list(map(Pair, map(Answer._make, zip(*batch, strict=True)), values, violations))
 
     def descend(
         self, xu: np.ndarray, aim: np.ndarray, near: Pair | None, known: list[Pair], rng: Any
@@ -97,20 +102,16 @@ class Aimed:
         archive = [] if reduced.exact else self._sample(xu, known)
         context = Context(rng, self.halted, self.blank, {}, archive, [], np.zeros(0), [])
         start = near and self.blank._replace(answer=near.answer)
-        return self.pair(self._descent(reduced, context, xu, start, self.frozen), True)
+        return self.pair(self._descent(reduced, context, xu, start, self.frozen), aim)
 
-    def pair(self, member: Member, settled: bool) -> Pair:
+    def pair(self, member: Member, aim: np.ndarray | None) -> Pair:
         values = self.values(row(member.answer, None))[0]
         values = np.full_like(values, -np.inf) if member.value == -np.inf else values
-        return Pair(member.answer, values, member.violation, settled)
+        return Pair(member.answer, values, member.violation, aim)
 
     def values(self, batch: Answer) -> np.ndarray:
         rows = self.plain.values(0, batch.xu[:, : self.n], as_seen(self.reduced.oracle, batch))
         return rows[:, : self.count]
-
-    @property
-    def blank(self) -> Member:
-        return self.reduced.blank()
 
     def _sample(self, xu: np.ndarray, known: list[Pair]) -> list[Member]:
         """The nearest pairs, as if they had been solved for the aim of `xu`."""

@@ -68,7 +68,7 @@ def judged(aimed: Aimed, blank: State, pair: Pair, rng: np.random.Generator) -> 
         state, kept = checked(reduced, blank, member, rng)
     if state.setbacks and "solver" in reduced.oracle.model.features:
         state, kept = state._replace(champion=blank.champion), member
-    pair = pair if kept is member else aimed.pair(kept, pair.settled)
+    pair = pair if kept is member else aimed.pair(kept, pair.aim)
     return Judged(pair, with_lower_rows(reduced, state._replace(elite=kept)))
 
 

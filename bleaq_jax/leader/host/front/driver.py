@@ -158,7 +158,7 @@ class FrontSearch:
         if len(state.laid) or (shift.max() < 1 and stretch.max() < np.log(MISFIT)):
             return state
         self.aimed.use(own)
-        pairs = [pair._replace(settled=False) for pair in state.archive.pairs]
+        pairs = [pair._replace(aim=None) for pair in state.archive.pairs]
         return state._replace(archive=self._archive(pairs), holes=[])
 
     def _close(self, state: State, rng: np.random.Generator) -> State:

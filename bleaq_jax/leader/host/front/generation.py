@@ -21,10 +21,11 @@ from bleaq_jax.numerics.host import lattice, spread
 # Each has two values: for a follower that is cheap, and for one that is expensive.
 BROODS = 8, 2  # aims that breed in a generation, each one cycle of children
 FILLS = 192, 32  # points between neighbours in a generation
+LEAPS = 256, 8  # points in a generation that look for other parts of the front
 FINE = 0.08, 0.2  # spacings: a place that is further from every pair gets such a point
 
 WIDE = 0.4  # spacings: a place that stays further from every pair gets a descent
-PROBES = 3  # descents in a generation that owe nothing to the archive's best
+PROBES = 2  # descents in a generation that owe nothing to the archive's best
 HOLES = 8  # descents in a generation into holes
 FINEST_PROBE = 1e-4  # of the box
 
@@ -75,6 +76,9 @@ def offspring(scene: Scene) -> list[Pair]:
     aims = _random_aims(scene, BROODS[expensive])
     xu = [_brood(scene, aim) for aim in aims]
     aims = np.repeat(aims, breeding.CYCLE, axis=0)
+    if archive.pairs:
+        xu.append(_leaps(scene, LEAPS[expensive]))
+        aims = np.vstack([aims, _random_aims(scene, LEAPS[expensive])])
     if len(archive.pairs) > 1:
         places, starts, _ = _open_places(scene, FINE[expensive] * spacing)
         xu.append(starts[: FILLS[expensive]])
@@ -99,7 +103,7 @@ def to_the_ends(scene: Scene) -> Iterator[Pair]:
     aimed, archive, _, _, rng = scene
     for aim in aimed.ends if archive.pairs else ():
         best = archive.best_for(aimed, aim)
-        if not (best.settled and np.allclose(best.answer.xu[aimed.n :], aim)):
+        if best.aim is None or (best.aim != aim).any():
             yield improved(scene, best, aim)
 
 
@@ -137,7 +141,7 @@ def improved(scene: Scene, start: Pair, aim: np.ndarray) -> Pair:
     before, after = (aimed.frame.achievement(pair.values, aim) for pair in (start, end))
     if end.violation == 0 and after <= before + aimed.reduced.margin(before):
         return end
-    return start._replace(settled=True)
+    return start._replace(aim=aim)
 
 
 def _random_aims(scene: Scene, count: int) -> np.ndarray:
@@ -163,6 +167,21 @@ def _brood(scene: Scene, aim: np.ndarray) -> np.ndarray:
     kinds, ranks = np.arange(breeding.CYCLE), np.arange(len(order))
     children, _ = breeding.children(units[:, : aimed.n], ranks, kinds, draw, FINEST_PROBE)
     return aimed.reduced.decode(np.hstack([children, units[: len(children), aimed.n :]]))
+
+
+def _leaps(scene: Scene, count: int) -> np.ndarray:
+    """The parts of a broken front often differ in one variable, or continue each other's line. So
+    half of these are optima with one variable drawn anew, and half lie on a line through two."""
+    aimed, archive, _, _, rng = scene
+    optima = [pair for pair in archive.pairs if pair.settled]
+    units = aimed.reduced.encode(np.array([pair.answer.xu for pair in optima or archive.pairs]))
+    first, second = units[rng.integers(len(units), size=(2, count))]
+    drawn = np.arange(units.shape[1]) == rng.integers(aimed.n, size=(count, 1))
+    redrawn = np.where(drawn, rng.uniform(size=(count, 1)), first)
+    apart = np.where(aimed.frozen, 0, second - first)
+    length = np.abs(apart).max(axis=1, keepdims=True)
+    along = first + rng.uniform(-1, 1, (count, 1)) * apart / np.where(length > 0, length, 1)
+    return aimed.reduced.decode(np.where(np.arange(count)[:, None] % 2 * length, along, redrawn))
 
 
 def _open_places(scene: Scene, least: float) -> tuple[Any, Any, Any]:
