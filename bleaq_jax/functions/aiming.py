@@ -6,6 +6,7 @@ appended to `xu` and held still, so one follower, one Ψ and one batch serve all
 follower's ties go to the aim of their own lane.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,6 @@ from jax import Array
 
 from bleaq_jax.functions.model import Model, Side
 from bleaq_jax.functions.reading import side_from
-from dataclasses import replace
 
 # The share of the others that is added to each objective. Without it the least of one objective
 # could be needlessly bad in another; with it, a trade at worse than this rate is no trade.

@@ -34,6 +34,8 @@ class Context(NamedTuple):
     usual: np.ndarray  # values of F at which several have
     edges: list[np.ndarray]  # each `z` to which a start without an answer has been moved
     refuter: Answer | None = None  # as in the state
+    # If F is known to be the largest of several terms: the leader's rows, with those in its place.
+    branches: Callable[[Answer], np.ndarray] | None = None
 
 
 # From an `xu`, a member that is near it, and the entries to leave alone.
@@ -41,15 +43,9 @@ Descent = Callable[[ReducedProblem, Context, np.ndarray, Member | None, Any], Me
 
 
 def on_pieces(
-    reduced: ReducedProblem,
-    context: Context,
-    xu: Any,
-    near: Any,
-    frozen: Any = False,
-    on_kink: bool = False,
+    reduced: ReducedProblem, context: Context, xu: Any, near: Any, frozen: Any = False
 ) -> Member:
-    """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces elsewhere. If the
-    optimum is known to lie `on_kink` of F, where those steps stall, a cheap walk does it all."""
+    """Quasi-Newton steps while the answer moves smoothly, and a walk over pieces elsewhere."""
     follower: Any = reduced.exact
     pieces, system = follower.pieces, follower.system
     answer = row(follower.any_answer(xu[None], near and near.answer), 0)
@@ -72,7 +68,7 @@ def on_pieces(
             return member
 
     curved = follower.walks and not follower.convex.matrices.simplex
-    curved &= not (on_kink and system.layout.size <= CHEAP_WALK)
+    curved &= not context.branches or system.layout.size > CHEAP_WALK  # they stall at a kink
     if curved and not (pieces.quadratic or reduced.margins.size or np.all(frozen)):
         xl, box = answer.xl, reduced.oracle.boxes[1]
         if follower.flats and near is None:  # independent descents must differ in their ties, too

@@ -73,7 +73,7 @@ def steps_from(
         if len(known) > n:
             sample = [known[i] for i in nearest]
             step, promised = _best_step(
-                reduced, member, sample, offsets[nearest], moving, low, high
+                reduced, member, sample, offsets[nearest], moving, (low, high), context.branches
             )
         if promised > tolerances.GAIN * 1e2:
             trial = yield _moved(reduced, member, moving, step), member
@@ -127,12 +127,11 @@ def _best_step(
     sample: list[Member],
     offsets: Any,
     moving: Any,
-    low: Any,
-    high: Any,
+    region: Any,
+    branches: Any,
 ) -> tuple[np.ndarray, float]:
     """The model's minimum, and the gain in merit that it promises."""
-    from scipy.optimize import Bounds, minimize
-
+    low, high = region
     oracle, model, n = reduced.oracle, reduced.oracle.model, low.size
     # A pessimist's rows belong to no single answer, so they are fitted themselves.
     direct, m = model.traits.pessimistic, model.lower.formula.outline.m
@@ -154,39 +153,63 @@ def _best_step(
                     np.clip(rows[:, :m], *model.lower.bounds),
                     _moved(reduced, centre, moving, steps),
                 )
-                rows = leader_values(oracle, answers(oracle, xu, xl, 0, multipliers=rows[:, m:]))
-            rows = rows / oracle.scales[0]
+                batch = answers(oracle, xu, xl, 0, multipliers=rows[:, m:])
+                rows = branches(batch) if branches else leader_values(oracle, batch)
+            rows = rows / np.pad(oracle.scales[0], (rows.shape[1] - centre.upper.size, 0), "edge")
             apart = np.diagonal(steps[1 : n + 1] - steps[n + 1 :]) / size
             last[unit.tobytes()] = rows[0], (rows[1 : n + 1] - rows[n + 1 :]).T / apart
         return last[unit.tobytes()]
 
+    terms = linearised(np.zeros(n))[0].size - centre.upper.size + 1
+    program, box = linearised, (low / size, high / size)
+    if branches:
+        program = _epigraph(linearised, terms, size)
+        box = np.append(box[0], -np.inf), np.append(box[1], np.inf)
+    inequalities = model.upper.formula.outline.inequalities + terms * bool(branches)
+    unit = _minimum(program, box, inequalities, 1 / size)[:n]
+    rows = linearised(unit)[0]
+    rows = np.append(rows[:terms].max(), rows[terms:]) * oracle.scales[0]
+    promised = _merit(reduced, centre.upper) - _merit(reduced, rows)
+    return size * unit, promised if np.isfinite(promised) else 0.0
+
+
+def _epigraph(linearised: Any, terms: int, size: float) -> Any:
+    """Without the kink: one more variable is minimised, and must stay above the first `terms`."""
+
+    def program(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, slopes = linearised(point[:-1])
+        top = linearised(np.zeros(point.size - 1))[0][:terms].max() + size * point[-1]
+        bounded = np.arange(rows.size) < terms
+        slopes = np.vstack([size * np.eye(point.size)[-1], np.c_[slopes, -size * bounded]])
+        return np.append(top, rows - top * bounded), slopes
+
+    return program
+
+
+def _minimum(program: Any, box: Any, inequalities: int, scale: float) -> np.ndarray:
+    """From 0. A `program` gives the objective, the inequalities and the equalities, with slopes."""
+    from scipy.optimize import Bounds, minimize
+
     def rows_of(part: Any, sign: float) -> dict[str, Any]:
         return {
-            key: (lambda u, k=k: sign * linearised(u)[k][part])
-            for k, key in enumerate(("fun", "jac"))
+            key: (lambda u, k=k: sign * program(u)[k][part]) for k, key in enumerate(("fun", "jac"))
         }
 
-    split, scale = 1 + model.upper.formula.outline.inequalities, 1 / size
-    parts = [("ineq", slice(1, split), -scale), ("eq", slice(split, centre.upper.size), scale)]
+    start, split = np.zeros(box[0].size), 1 + inequalities
+    parts = [("ineq", slice(1, split), -scale), ("eq", slice(split, program(start)[0].size), scale)]
     constraints = [
         {"type": kind, **rows_of(part, sign)}
         for kind, part, sign in parts
         if part.stop > part.start
     ]
-    options = {"ftol": tolerances.GAIN * scale / 10, "maxiter": 50}
-    box = Bounds(low / size, high / size)
-    found = minimize(
-        x0=np.zeros(n),
+    return minimize(
+        x0=start,
         method="SLSQP",
-        bounds=box,
+        bounds=Bounds(*box),
         constraints=constraints,
-        options=options,
+        options={"ftol": tolerances.GAIN * scale / 10, "maxiter": 50},
         **rows_of(0, scale),
-    )
-    promised = _merit(reduced, centre.upper) - _merit(
-        reduced, linearised(found.x)[0] * oracle.scales[0]
-    )
-    return size * found.x, promised if np.isfinite(promised) else 0.0
+    ).x
 
 
 def _unseen_direction(offsets: np.ndarray, radius: float) -> np.ndarray | None:

@@ -108,14 +108,18 @@ def child(
 
 
 def adapted(
-    reduced: ReducedProblem, context: Context, count: int, start: Member | None = None
+    reduced: ReducedProblem,
+    context: Context,
+    count: int,
+    start: Member | None = None,
+    frozen: Any = False,
 ) -> np.ndarray:
     """The best `xu` of an evolution with `count` offspring at a time that adapts its variation.
 
     From a `start` it moves only the continuous variables, and begins small.
     """
     rng, n, box, near = context.rng, reduced.whole.size, reduced.box, start and start.answer
-    moving = (box.width > 0) & ~reduced.whole
+    moving = (box.width > 0) & ~(reduced.whole | frozen)
     unit = reduced.encode(start.answer.xu) if start else rng.uniform(0.1, 0.9, n)
     cloud = adaptation.Cloud.around(unit[moving], *([0.02] if start else []))
     best, least, stale = reduced.decode(unit), (np.inf, np.inf), 0

@@ -1,7 +1,6 @@
 """The reduced problem of a leader with several objectives, and the pairs that it has solved."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +9,15 @@ from bleaq_jax.follower.choice import follower_for
 from bleaq_jax.follower.host.interface import Answer, as_seen, row
 from bleaq_jax.functions import aiming
 from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.leader.host import variation
 from bleaq_jax.leader.host.descents import Context, Descent, on_pieces, over_whole_numbers
+from bleaq_jax.leader.host.generation import PROBE
 from bleaq_jax.leader.host.modelling import on_psi
 from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem
-from bleaq_jax.numerics import psi, tolerances
+from bleaq_jax.numerics import adaptation, psi, tolerances
 
 NARROWEST = 1e2  # margins: the least span of a frame
+CHEAP = 4  # the most effort for each lane, beyond which batches are kept small
 
 
 class Frame(NamedTuple):
@@ -60,6 +62,7 @@ class Aimed:
         )
         self.ends = aiming.REACH * (1 - 2 * np.eye(self.count))  # aims for one objective alone
         self.use(Frame(np.zeros(self.count), np.ones(self.count)))
+        self.expensive = self.reduced.follower.expensive
 
     def use(self, frame: Frame) -> None:
         """A frame is data, so this compiles nothing."""
@@ -68,7 +71,7 @@ class Aimed:
         reduced = ReducedProblem(oracle, follower_for(oracle, self.halted, self.trusting))
         reduced.follower.forget()
         self.moving = (reduced.box.width > 0) & ~reduced.whole & ~self.frozen
-        inner: Descent = partial(on_pieces, on_kink=True) if reduced.exact else on_psi
+        inner: Descent = on_pieces if reduced.exact else on_psi
         if reduced.whole.any():
             inner = over_whole_numbers(inner if self.moving.any() else None)
         self.frame, self.reduced, self._descent = frame, reduced, inner
@@ -89,7 +92,9 @@ class Aimed:
     ) -> list[Pair]:
         """One batch, with an aim for each lane. `xu` may still end in other aims."""
         xu = np.hstack([xu[:, : self.n], aims])
+        before = self._effort()
         batch = self.reduced.follower.respond(xu, near and near.answer, rng)
+        self.expensive |= bool(self._effort() - before > CHEAP * len(xu))
         _, violations, scores = self.reduced.rate(batch)
         values = np.where(scores[:, None] == -np.inf, -np.inf, self.values(batch))
         return list(map(Pair, map(Answer._make, zip(*batch, strict=True)), values, violations))
@@ -100,9 +105,33 @@ class Aimed:
         """Where a descent for this aim ends. Ψ is fitted to the `known` pairs, if it needs one."""
         reduced, xu = self.reduced, np.append(xu[: self.n], aim)
         archive = [] if reduced.exact else self._sample(xu, known)
-        context = Context(rng, self.halted, self.blank, {}, archive, [], np.zeros(0), [])
+        context = Context(
+            rng, self.halted, self.blank, {}, archive, [], np.zeros(0), [], self._branches
+        )
         start = near and self.blank._replace(answer=near.answer)
         return self.pair(self._descent(reduced, context, xu, start, self.frozen), aim)
+
+    def polished(self, pair: Pair, rng: np.random.Generator) -> Pair:
+        """A descent on Ψ stops short at a jump. If a tiny step gains in some objective and loses in
+        none, an evolution goes the rest of the way."""
+        reduced, aim = self.reduced, self.frame.aim_at(pair.values)
+        if reduced.exact or not self.moving.any():
+            return pair
+        axes = np.diag(PROBE * reduced.box.width)[self.moving]
+        xu = reduced.clip(pair.answer.xu + np.vstack([axes, -axes]))
+        around = self.solve(xu, np.tile(aim, (len(xu), 1)), pair, rng)
+        if not any(self._dominates(other, pair) for other in around):
+            return pair
+        context = Context(rng, self.halted, self.blank, {}, [], [], np.zeros(0), [])
+        answer = pair.answer._replace(xu=np.append(pair.answer.xu[: self.n], aim))
+        count, start = adaptation.usual_count(self.n), self.blank._replace(answer=answer)
+        xu = variation.adapted(reduced, context, count, start, self.frozen)
+        (end,) = self.solve(xu[None], aim[None], pair, rng)
+        return end._replace(aim=aim) if self._dominates(end, pair) else pair
+
+    def _dominates(self, new: Pair, old: Pair) -> bool:
+        gains = (old.values - new.values) / self.margins(old.values)
+        return bool(new.violation == 0 and gains.max() > 1 and gains.min() > -1e-2)
 
     def pair(self, member: Member, aim: np.ndarray | None) -> Pair:
         values = self.values(row(member.answer, None))[0]
@@ -110,8 +139,19 @@ class Aimed:
         return Pair(member.answer, values, member.violation, aim)
 
     def values(self, batch: Answer) -> np.ndarray:
-        rows = self.plain.values(0, batch.xu[:, : self.n], as_seen(self.reduced.oracle, batch))
-        return rows[:, : self.count]
+        return self._rows(batch)[:, : self.count]
+
+    def _rows(self, batch: Answer) -> np.ndarray:
+        return self.plain.values(0, batch.xu[:, : self.n], as_seen(self.reduced.oracle, batch))
+
+    def _branches(self, batch: Answer) -> np.ndarray:
+        values, constraints = np.split(self._rows(batch), [self.count], axis=1)
+        terms = aiming.augmented(self.frame.scaled(values)) - batch.xu[:, self.n :]
+        return np.hstack([terms, constraints])
+
+    def _effort(self) -> float:
+        """LPs and QPs, and the leader's derivatives, which go into breaking ties."""
+        return self.plain.counter.work + self.plain.counter.counts[2]
 
     def _sample(self, xu: np.ndarray, known: list[Pair]) -> list[Member]:
         """The nearest pairs, as if they had been solved for the aim of `xu`."""

@@ -37,7 +37,8 @@ def laid_out(scene: Scene, points: int, found: list[Pair]) -> None:
             return
         start, near = archive.pairs[i], distance <= IN_PLACE * scene.spacing
         aim = aimed.frame.aim_at(start.values if near else archive.values_at(place))
-        found.append(start if near and start.settled else improved(scene, start, aim))
+        end = start if near and start.settled else improved(scene, start, aim)
+        found.append(aimed.polished(end, scene.rng))
 
 
 def chosen(archive: Archive, laid: list[Pair], points: int) -> list[Pair]:

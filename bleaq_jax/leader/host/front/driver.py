@@ -211,7 +211,8 @@ class FrontSearch:
         return rules.ending(state.endless is not None, np.bool_(feasible), confirmed, causes)
 
     def _is_stale(self, state: State) -> bool:
-        return state.run.generation - state.news_at >= max(PATIENCE, state.news_at // 2)
+        patience = PATIENCE if state.layouts else max(PATIENCE, state.news_at // 2)
+        return state.run.generation - state.news_at >= patience
 
     def _is_hopeless(self, state: State) -> bool:
         return not state.archive.pairs and state.run.generation - state.news_at >= EMPTY_HANDED

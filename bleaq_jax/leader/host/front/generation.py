@@ -54,25 +54,24 @@ def can_enumerate(aimed: Aimed) -> bool:
 
 def survey(aimed: Aimed, rng: np.random.Generator) -> Iterator[list[Pair]]:
     """The first batches: every point of a leader that has few, or else random ones."""
-    reduced, size = aimed.reduced, FILLS[aimed.reduced.follower.expensive]
-    if can_enumerate(aimed):
+    reduced, size, whole = aimed.reduced, FILLS[True], can_enumerate(aimed)
+    if whole:
         low, high = (side[: aimed.n] for side in reduced.box[:2])
         xu = lattice.points(low, high, np.arange(lattice.count(low, high)))
     else:
-        xu = np.vstack(
-            [variation.landmarks(reduced), variation.random_points(reduced, size - 3, rng)]
-        )
+        drawn = variation.random_points(reduced, FILLS[False], rng)
+        xu = np.vstack([variation.landmarks(reduced), drawn])[: len(drawn)]
     for first in range(0, len(xu), size):
         some = xu[first : first + size]
         yield aimed.solve(some, np.zeros((len(some), aimed.count)), None, rng)
-        if aimed.halted():
+        if aimed.halted() or (aimed.expensive and not whole):
             return
 
 
 def offspring(scene: Scene) -> list[Pair]:
     """Children for a few aims and points between neighbours, all in one batch."""
     aimed, archive, _, spacing, rng = scene
-    expensive = aimed.reduced.follower.expensive
+    expensive = aimed.expensive
     aims = _random_aims(scene, BROODS[expensive])
     xu = [_brood(scene, aim) for aim in aims]
     aims = np.repeat(aims, breeding.CYCLE, axis=0)
@@ -112,7 +111,7 @@ def into_holes(scene: Scene, holes: list[Hole]) -> Iterator[Pair]:
     aimed, archive, _, spacing, rng = scene
     if len(archive.pairs) < 2:
         return
-    places, _, room = _open_places(scene, WIDE * spacing)
+    places, starts, room = _open_places(scene, WIDE * spacing)
     flat = spread.flattened(places)
 
     def seen_from(values: np.ndarray) -> np.ndarray:
@@ -126,9 +125,13 @@ def into_holes(scene: Scene, holes: list[Hole]) -> Iterator[Pair]:
         i = room.argmax()
         hole = Hole(archive.values_at(places[i]), room[i] + WIDE * spacing / 2)
         aim = aimed.frame.aim_at(hole.values)
-        yield (pair := improved(scene, archive.best_for(aimed, aim), aim))
-        if seen_from(pair.values)[i] < room[i] / 2:
-            room = np.minimum(room, seen_from(pair.values))
+        best = archive.best_for(aimed, aim)
+        for xu in (starts[i], best.answer.xu):  # the best may be a saddle, as the ends often are
+            yield (pair := aimed.descend(xu, aim, best, archive.pairs, rng))
+            stands = pair.violation == 0 and not (archive.values < pair.values).all(axis=1).any()
+            if stands and seen_from(pair.values)[i] < room[i] / 2:
+                room = np.minimum(room, seen_from(pair.values))
+                break
         else:
             holes.append(hole)
             room[seen_from(hole.values) < hole.radius] = 0
