@@ -32,7 +32,7 @@ def pareto(
     other. Each has passed the check of `solve`. Where the follower has several optimal answers
     the leader may have any of them, so points can share an `xu`.
 
-    Ctrl-C ends the search with a warning, and returns what can be checked in a moment.
+    Ctrl-C ends the search with a warning, and the front so far is checked and returned.
 
     Args:
         problem: Its leader's `maximize` may be a mask, with an entry for each objective.

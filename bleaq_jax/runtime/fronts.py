@@ -75,8 +75,6 @@ def run_front(
                 if doubt:
                     raise
                 doubt = str(error) or NOT_CONVEX
-    if not state.front:  # the step under way was abandoned
-        raise KeyboardInterrupt
     with hosting():
         result = engine.search.result(state)
     result = with_lower_solve(

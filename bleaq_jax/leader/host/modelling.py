@@ -166,7 +166,9 @@ def _best_step(
         program = _epigraph(linearised, terms, size)
         box = np.append(box[0], -np.inf), np.append(box[1], np.inf)
     inequalities = model.upper.formula.outline.inequalities + terms * bool(branches)
-    unit = _minimum(program, box, inequalities, 1 / size)[:n]
+    # SLSQP holds the constraints to the same tolerance, and an epigraph's always bind.
+    least_gain = tolerances.GAIN * (1e2 if branches else 0.1)
+    unit = _minimum(program, box, inequalities, 1 / size, least_gain)[:n]
     rows = linearised(unit)[0]
     rows = np.append(rows[:terms].max(), rows[terms:]) * oracle.scales[0]
     promised = _merit(reduced, centre.upper) - _merit(reduced, rows)
@@ -186,7 +188,9 @@ def _epigraph(linearised: Any, terms: int, size: float) -> Any:
     return program
 
 
-def _minimum(program: Any, box: Any, inequalities: int, scale: float) -> np.ndarray:
+def _minimum(
+    program: Any, box: Any, inequalities: int, scale: float, least_gain: float
+) -> np.ndarray:
     """From 0. A `program` gives the objective, the inequalities and the equalities, with slopes."""
     from scipy.optimize import Bounds, minimize
 
@@ -207,7 +211,7 @@ def _minimum(program: Any, box: Any, inequalities: int, scale: float) -> np.ndar
         method="SLSQP",
         bounds=Bounds(*box),
         constraints=constraints,
-        options={"ftol": tolerances.GAIN * scale / 10, "maxiter": 50},
+        options={"ftol": least_gain * scale, "maxiter": 50},
         **rows_of(0, scale),
     ).x
 

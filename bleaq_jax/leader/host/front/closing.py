@@ -1,6 +1,7 @@
 """The end of the search for a front: which pairs to return, their checks, and the result."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +75,13 @@ def judged(aimed: Aimed, blank: State, pair: Pair, rng: np.random.Generator) -> 
 
 
 def result_of(aimed: Aimed, run: Books, front: list[Judged]) -> Result:
-    """One row for each pair, in the order of the first objective."""
+    """A row for each verified pair, in the order of the first objective; or one for a failure."""
+    if verified := [one for one in front if one.verified]:  # a check may have replaced an answer
+        kept = spread.undominated(np.array([one.pair.values for one in verified]))
+        front = list(compress(verified, kept))
+    else:
+        nothing = Pair(aimed.blank.answer, np.full(aimed.count, np.nan), np.inf)
+        front = front[:1] or [Judged(nothing, blank_state(aimed, run))]
     front = sorted(front, key=lambda one: tuple(one.pair.values * aimed.signs))
     run = run._replace(history=run.history[:0], spending=run.spending[:0])
     rows = [report(aimed.reduced, one.state._replace(run=run)) for one in front]

@@ -19,7 +19,6 @@ from bleaq_jax.leader.host.driver import RESERVE
 from bleaq_jax.leader.host.front import closing, generation
 from bleaq_jax.leader.host.front.aims import Aimed, Pair
 from bleaq_jax.leader.host.front.archive import Archive
-from bleaq_jax.leader.host.front.closing import Judged
 from bleaq_jax.leader.host.front.generation import Hole, Scene
 from bleaq_jax.leader.host.reduced import NO_ANSWER
 from bleaq_jax.numerics import tolerances
@@ -47,7 +46,9 @@ class State(NamedTuple):
     layouts: int = 0
     setbacks: int = 0
     endless: Pair | None = None  # from which an objective falls without limit
-    front: Any = ()  # of `Judged` pairs, when the run is done
+    chosen: Any = ()  # the pairs to return
+    front: Any = ()  # those of them that have been judged
+    blank: Any = None  # the state from which each check begins
 
 
 class FrontSearch:
@@ -162,45 +163,46 @@ class FrontSearch:
         return state._replace(archive=self._archive(pairs), holes=[])
 
     def _close(self, state: State, rng: np.random.Generator) -> State:
-        """Check the pairs to return, and end the run unless one is refuted."""
-        aimed, front, run = self.aimed, list[Judged](), state.run
-        blank = closing.blank_state(aimed, run)
-        pairs = closing.chosen(state.archive, list(state.laid), self.points)
+        """Check one more pair. Each is a step, so that a run which is abandoned keeps the rest."""
+        if not state.chosen:
+            pairs = closing.chosen(state.archive, list(state.laid), self.points)
+            pairs = [state.endless] if state.endless else pairs or state.others[-1:]
+            state = state._replace(chosen=pairs, blank=closing.blank_state(self.aimed, state.run))
         try:
-            for pair in [state.endless] if state.endless else pairs or state.others[-1:]:
-                front.append(closing.judged(aimed, blank, pair, rng))
-                if self.halted() and len(front) < len(pairs):
-                    run = run.cut_by(self.halted())
-                    break
+            for pair in state.chosen[len(state.front) :][:1]:
+                judged = closing.judged(self.aimed, state.blank, pair, rng)
+                if self.halted() and not judged.verified:  # the check itself was cut short
+                    run = state.run.cut_by(self.halted())
+                    return state._replace(run=run.closed(run.cut) if state.run.is_cut else run)
+                state = state._replace(front=[*state.front, judged])
+                if judged.state.setbacks and "solver" in self.aimed.model.features:
+                    return state._replace(
+                        run=state.run.closed(Status.SOLVER_BEATEN), front=[judged]
+                    )
         except OutOfEvaluations:
-            run = run.cut_by(Status.BUDGET_SPENT)
-        if not front:
-            nothing = Pair(blank.elite.answer, np.full(aimed.count, np.nan), np.inf)
-            front = [Judged(nothing, blank)]
-        refuted = [one for one in front if one.state.setbacks]
-        if refuted and "solver" in aimed.model.features:
-            return state._replace(run=run.closed(Status.SOLVER_BEATEN), front=refuted[:1])
-        if refuted and isinstance(aimed.reduced.follower, Multistart) and not run.is_cut:
+            return self._after_checks(state._replace(run=state.run.cut_by(Status.BUDGET_SPENT)))
+        late = state.run.cut == Status.BUDGET_SPENT and self.halted()
+        return self._after_checks(state) if late or len(state.front) >= len(state.chosen) else state
+
+    def _after_checks(self, state: State) -> State:
+        """End the run, unless a pair was refuted and the search must go on."""
+        run, refuted = state.run, any(one.state.setbacks for one in state.front)
+        if refuted and isinstance(self.aimed.reduced.follower, Multistart) and not run.is_cut:
             raise NotConvex("its answer jumps along the front")
-        verified = [one for one in front if one.verified]
-        state = state._replace(run=run, setbacks=state.setbacks + bool(refuted))
-        ending = self._ending(state, bool(verified))
+        state = state._replace(setbacks=state.setbacks + refuted)
+        ending = self._ending(state, any(one.verified for one in state.front))
         status = rules.after_check(ending, np.bool_(not refuted), state.setbacks, run.cut, True)
         if status == Status.RUNNING:
-            return self._begun_again(state, pairs, front)
-        if verified:  # a check may have replaced an answer
-            kept = spread.undominated(np.array([one.pair.values for one in verified]))
-            verified = [one for one, keep in zip(verified, kept, strict=True) if keep]
-        return state._replace(run=run.closed(Status(int(status))), front=verified or front[:1])
+            return self._begun_again(state)
+        return state._replace(run=run.closed(Status(int(status))))
 
-    def _begun_again(self, state: State, pairs: list[Pair], front: list[Judged]) -> State:
+    def _begun_again(self, state: State) -> State:
         """Selection favours the follower's mistakes, so without a proof only what was checked is
         trusted any further."""
-        gone = {id(pair) for pair in pairs}
-        proves = self.aimed.reduced.follower.proves
+        gone, proves = set(map(id, state.chosen)), self.aimed.reduced.follower.proves
         rest = [pair for pair in state.archive.pairs if proves and id(pair) not in gone]
-        archive = self._archive([*(one.pair for one in front if one.verified), *rest])
-        fresh = state._replace(archive=archive, laid=(), layouts=0, holes=[])
+        archive = self._archive([*(one.pair for one in state.front if one.verified), *rest])
+        fresh = state._replace(archive=archive, holes=[], laid=(), layouts=0, chosen=(), front=())
         return fresh._replace(news_at=state.run.generation)
 
     def _ending(self, state: State, feasible: bool) -> Any:
