@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from bleaq_jax.budget import Budget, require_number
+from bleaq_jax.functions.aiming import aimed
 from bleaq_jax.functions.reading import read
 from bleaq_jax.internals import is_tracing
 from bleaq_jax.leader.books import limits_of
@@ -50,18 +51,20 @@ def pareto(
     if is_tracing():
         raise ValueError("pareto cannot be used under jit or vmap: the size of a front varies")
     with jax.enable_x64(True):  # the host needs the digits, whatever JAX is set to
-        model = on_host(read(problem, several=True))
+        plain = read(problem, False, several=True)
+        count = plain.upper.maximize.size
+        models = on_host((plain, read(aimed(problem, count))))
     if problem.pessimistic:
         raise ValueError(
             "pessimistic cannot be used with pareto: among the follower's ties, each objective "
             "has a worst answer of its own"
         )
-    require_number("points", points, least=model.upper.maximize.size)
+    require_number("points", points, least=count)
     words, limits = words_of(seed), limits_of(budget)
     seconds, generations = getattr(budget, "seconds", None), getattr(budget, "generations", None)
     with progress_bar(progress, "Compiling", "gen", generations) as bar:
         start = words, limits, seconds or math.inf, bar
-        result, interrupted = run_front(problem, model, int(points), *start)
+        result, interrupted = run_front(problem, models, int(points), *start)
     if interrupted:
         warnings.warn("pareto was interrupted, and returns its front so far", stacklevel=2)
     return result

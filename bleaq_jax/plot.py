@@ -23,7 +23,7 @@ from bleaq_jax.runtime.progress import Generation
 from bleaq_jax.runtime.supervised import supervised
 from bleaq_jax.suites import Case
 
-__all__ = ["band", "convergence", "landscape", "psi", "scaling"]
+__all__ = ["band", "convergence", "front", "landscape", "psi", "scaling"]
 
 Axes = Any  # matplotlib's
 PANEL = (5.0, 3.7)  # inches
@@ -192,6 +192,34 @@ def landscape(
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "ncols": 2}
     axes[0].legend(fontsize="small", frameon=False, **below)
     return axes
+
+
+def front(
+    result: Result, ax: Axes = None, *, names: Sequence[str] = (), label: str | None = None
+) -> Axes:
+    """What `pareto` returned, with `names` for its objectives. Two are the axes, and a third is
+    the colour. With more, each point is a line across all, from least to greatest value."""
+    values = np.asarray(result.upper_value)
+    if np.ndim(result.status) != 1 or values.ndim != 2:
+        raise ValueError("this Result is no front; draw one that pareto returned")
+    count = values.shape[1]
+    names = list(names) or [f"F[{i}]" for i in range(count)]
+    if len(names) != count:
+        raise ValueError(f"names must have one for each of {count} objectives, not {len(names)}")
+    ax = _new_axes(1) if ax is None else ax
+    if count > 3:
+        low, high = values.min(axis=0), values.max(axis=0)
+        lines = ax.plot(((values - low) / np.where(high > low, high - low, 1)).T, "C0", alpha=0.4)
+        lines[0].set_label(label)
+        ax.set_xticks(range(count), map("{}\n{:.3g} to {:.3g}".format, names, low, high))
+    else:  # no line, which would bridge the breaks
+        dots = ax.scatter(*values.T[:2], s=16, c=values[:, 2] if count > 2 else None, label=label)
+        ax.set(xlabel=names[0], ylabel=names[1])
+        if count > 2:
+            ax.figure.colorbar(dots, ax=ax, label=names[2])
+    if label:
+        ax.legend(fontsize="small")
+    return ax
 
 
 def scaling(rows: Iterable[Any], ax: Axes = None, *, cost: str = "evaluations") -> Axes:

@@ -395,8 +395,7 @@ def account_of(model: Model, doubt: str = "", hosted: bool = False) -> str:
         read = _inner_reading(inner, not doubt)
         return f"{name}, each {named(read, way_for(read))}"
 
-    reading = reading_of(model, not doubt)
-    reading = reading._replace(needs_host=reading.needs_host or hosted)
+    reading = reading_of(model, not doubt)._replace(needs_host=hosted or bool(model.features))
     way = way_for(reading)
     return f"{way.where.value}, {named(reading, way)}"
 

@@ -9,12 +9,14 @@ follower's ties go to the aim of their own lane.
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions.model import Model, Side
-from bleaq_jax.functions.reading import side_from
+from bleaq_jax.functions.model import Model
+from bleaq_jax.numerics.box import flatten, unflatten
+from bleaq_jax.problem import Level, Mask, Problem
 
 # The share of the others that is added to each objective. Without it the least of one objective
 # could be needlessly bad in another; with it, a trade at worse than this rate is no trade.
@@ -27,38 +29,43 @@ def augmented(scaled: Any) -> Any:
     return scaled + AUGMENT * scaled.sum(axis=-1, keepdims=True)
 
 
-def aimed(model: Model) -> Model:
-    """From a model that was read with several objectives. Its last `params` are the frame."""
-    count, own = model.upper.maximize.size, model.upper.formula.outline
-    params = (*model.params, np.zeros(count), np.ones(count))
+def aimed(problem: Problem, count: int) -> Problem:
+    """For a leader with so many objectives. Its `xu` is flat, and its `params` end in the frame."""
+    upper, like = problem.upper, problem.upper.bounds[0]
+    n, signs = flatten(like).size, np.where(upper.maximize, -1.0, np.ones(count))
 
-    def achievement(rows: Array, aim: Array, origin: Array, span: Array) -> Array:
-        scaled = (rows[:count] - origin) / span
-        value = jnp.max(scaled - aim) + AUGMENT * jnp.sum(scaled)
-        return jnp.concatenate([value[None], rows[count:]])
+    def unaimed(function: Any) -> Any:
+        def call(xu: Array, xl: Any, params: Any, *rest: Any) -> Any:
+            own = () if problem.params is None else params[:1]
+            return function(unflatten(xu[:n], like), xl, *own, *rest)
 
-    def widened(side: Side, level: int, then: Any = lambda rows, *_: rows, **sizes: int) -> Side:
-        def function(xu: Array, xl: Array, params: Any) -> Array:
-            rows = side.formula.outputs(xu[: own.n], xl, (params[:-2], side.constants))
-            return then(rows, xu[own.n :], *params[-2:])
+        return None if function is None else call
 
-        outline = side.formula.outline._replace(n=own.n + count, **sizes)
-        formula, constants = side_from(function, outline, params, level)
-        return side._replace(formula=formula, constants=constants)
+    def achievement(xu: Array, xl: Any, params: Any, *rest: Any) -> Array:
+        values = _as_vector(unaimed(upper.objective)(xu, xl, params, *rest))
+        scaled = (signs * values - params[1]) / params[2]
+        return jnp.max(scaled - xu[n:]) + AUGMENT * jnp.sum(scaled)
 
-    upper = widened(model.upper, 0, achievement, inequalities=own.inequalities - count + 1)
-    low, high = (
-        np.append(side, np.full(count, limit))
-        for side, limit in zip(upper.bounds, (-REACH, REACH), strict=True)
+    def widened(level: Level) -> Level:
+        roles = "objective", "ineq", "eq", "solver"
+        return replace(level, **{role: unaimed(getattr(level, role)) for role in roles})
+
+    low, high = (np.asarray(flatten(side)) for side in upper.bounds)
+    leader = replace(
+        widened(upper),
+        objective=achievement,
+        bounds=(np.append(low, [-REACH] * count), np.append(high, [REACH] * count)),
+        maximize=False,
+        integer=upper.integer and Mask(upper.integer + (False,) * count),
     )
-    whole = model.traits.integer[0] + (False,) * count, model.traits.integer[1]
-    return model._replace(
-        upper=upper._replace(bounds=(low, high), maximize=np.False_),
-        lower=widened(model.lower, 1),
-        params=params,
-        traits=replace(model.traits, integer=whole),
-        solver=model.solver and widened(model.solver, 0),
-    )
+    lower = jax.tree.map(widened, problem.lower, is_leaf=lambda node: isinstance(node, Level))
+    params = problem.params, np.zeros(count), np.ones(count)
+    return replace(problem, upper=leader, lower=lower, params=params)
+
+
+def _as_vector(returned: Any) -> Array:
+    parts = returned if isinstance(returned, list | tuple) else [returned]
+    return jnp.concatenate([jnp.ravel(jnp.asarray(part, float)) for part in parts])
 
 
 def in_frame(model: Model, origin: np.ndarray, span: np.ndarray) -> Model:

@@ -40,7 +40,7 @@ def read(
 
     It holds for the problem's own params, or for those in a `batch` of their leaves. If the leader
     has `several` objectives, those after the first stand before its inequalities and count as
-    such, and `maximize` has an entry for each. Only `aiming` can use that model.
+    such, and `maximize` has an entry for each. That model is only for evaluating.
     """
     if isinstance(problem, Model):
         return problem

@@ -12,6 +12,7 @@ from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import EvaluationCounter, Oracle, OutOfEvaluations
 from bleaq_jax.leader.books import Limits
+from bleaq_jax.leader.host.front.aims import Aimed
 from bleaq_jax.leader.host.front.driver import FrontSearch, State
 from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.problem import Problem
@@ -28,12 +29,13 @@ class _Engine:
 
     halts, guarded, steady, steps, check_share = True, False, False, 1, 0.3
 
-    def __init__(self, plain: Oracle, points: int, doubt: str, bar: Any) -> None:
+    def __init__(self, plain: Oracle, model: Model, points: int, doubt: str, bar: Any) -> None:
         self.halted: Callable[[], Any] = never
         self.bar = bar
         with hosting():
-            self.search = FrontSearch(plain, points, lambda: self.halted(), not doubt)
-            self.account = account_of(self.search.aimed.reduced.oracle.model, doubt, hosted=True)
+            aimed = Aimed(plain, model, lambda: self.halted(), not doubt)
+            self.search = FrontSearch(aimed, points)
+            self.account = account_of(model, doubt, hosted=True)
 
     def advance(self, state: State, rounds: Any, halted: Callable[[], Any]) -> State:
         self.halted = halted
@@ -49,21 +51,24 @@ class _Engine:
 
 def run_front(
     problem: Problem,
-    model: Model,
+    models: tuple[Model, Model],
     points: int,
     words: Any,
     limits: Limits,
     seconds: float,
     bar: Any,
 ) -> tuple[Result, bool]:
-    """The front, and whether Ctrl-C was pressed. A follower that was wrongly taken for convex
-    gets the general search, from the start and on the same budget."""
-    plain, clock, doubt = Oracle(model, Binder(), EvaluationCounter()), Clock(), ""
+    """The front, and whether Ctrl-C was pressed. The `models` are the plain and the aimed one.
+
+    A follower that was wrongly taken for convex gets the general search, from the start and on the
+    same budget.
+    """
+    plain, clock, doubt = Oracle(models[0], Binder(), EvaluationCounter()), Clock(), ""
     with original_exceptions():
         while True:
             plain.counter.limit = int(limits.evaluations)
             try:
-                engine: Any = _Engine(plain, points, doubt, bar)
+                engine: Any = _Engine(plain, models[1], points, doubt, bar)
                 host = Host(engine, problem, seconds, clock=clock)
                 state, interrupted = drive(host, engine.search.init(words, limits))
                 break

@@ -51,7 +51,7 @@ def _after_check(
     if refuted and own:
         return state, Status.SOLVER_BEATEN
     settled = np.bool_(not refuted and state.setbacks < rules.MOST_SETBACKS)
-    status = rules.after_check(_ending(state), settled, state.setbacks, state.run.cut, True)
+    status = rules.after_check(ending_of(state), settled, state.setbacks, state.run.cut, True)
     if status == Status.RUNNING:
         state = with_lower_rows(reduced, _begun_again(reduced, state))
     return state, Status(int(status))
@@ -70,7 +70,7 @@ def _begun_again(reduced: ReducedProblem, state: State) -> State:
     )
 
 
-def _ending(state: State) -> Status:
+def ending_of(state: State) -> Status:
     """Of a search that has seen enough."""
     answered, seen = state.elite.violation < NO_ANSWER, state.seen
     finite = answered or seen[Outcome.INFEASIBLE]

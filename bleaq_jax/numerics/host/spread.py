@@ -1,4 +1,4 @@
-"""The geometry of a front. Points are rows of objectives to minimise, each scaled to span 0 to 1."""
+"""The geometry of a front. Points are rows of objectives to minimise, scaled to span 0 to 1."""
 
 from typing import Any
 

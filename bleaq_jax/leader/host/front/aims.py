@@ -8,16 +8,26 @@ import numpy as np
 from bleaq_jax.follower.choice import follower_for
 from bleaq_jax.follower.host.interface import Answer, as_seen, row
 from bleaq_jax.functions import aiming
+from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.leader.host import variation
-from bleaq_jax.leader.host.descents import Context, Descent, on_pieces, over_whole_numbers
-from bleaq_jax.leader.host.generation import PROBE
+from bleaq_jax.leader.host.curving import along_curves
+from bleaq_jax.leader.host.descents import (
+    Context,
+    Descent,
+    across_flats,
+    on_pieces,
+    over_whole_numbers,
+)
+from bleaq_jax.leader.host.generation import PROBE, plan_for
 from bleaq_jax.leader.host.modelling import on_psi
 from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem
 from bleaq_jax.numerics import adaptation, psi, tolerances
 
 NARROWEST = 1e2  # margins: the least span of a frame
 CHEAP = 4  # the most effort for each lane, beyond which batches are kept small
+# In place of the descents that cannot leave an aim alone.
+HOLDING_STILL: dict[Descent, Descent] = {across_flats: on_pieces, along_curves: on_psi}
 
 
 class Frame(NamedTuple):
@@ -51,15 +61,14 @@ class Pair(NamedTuple):
 
 
 class Aimed:
-    def __init__(self, plain: Oracle, halted: Callable[[], Any], trusting: bool) -> None:
-        """`plain` has the model that was read with several objectives."""
+    def __init__(
+        self, plain: Oracle, model: Model, halted: Callable[[], Any], trusting: bool
+    ) -> None:
+        """`plain` has the model that was read with several objectives, and `model` is aimed."""
         self.plain, self.halted, self.trusting = plain, halted, trusting
         self.signs = np.where(plain.model.upper.maximize, -1.0, 1.0)
         self.count, self.n = self.signs.size, plain.model.upper.formula.outline.n
-        self.model, self.frozen = (
-            aiming.aimed(plain.model),
-            np.arange(self.n + self.count) >= self.n,
-        )
+        self.model, self.frozen = model, np.arange(self.n + self.count) >= self.n
         self.ends = aiming.REACH * (1 - 2 * np.eye(self.count))  # aims for one objective alone
         self.use(Frame(np.zeros(self.count), np.ones(self.count)))
         self.expensive = self.reduced.follower.expensive
@@ -71,9 +80,8 @@ class Aimed:
         reduced = ReducedProblem(oracle, follower_for(oracle, self.halted, self.trusting))
         reduced.follower.forget()
         self.moving = (reduced.box.width > 0) & ~reduced.whole & ~self.frozen
-        inner: Descent = on_pieces if reduced.exact else on_psi
-        if reduced.whole.any():
-            inner = over_whole_numbers(inner if self.moving.any() else None)
+        inner = plan_for(reduced, None, False).descend
+        inner = HOLDING_STILL.get(inner, inner) if self.moving.any() else over_whole_numbers(None)
         self.frame, self.reduced, self._descent = frame, reduced, inner
         self.blank = reduced.blank()
 

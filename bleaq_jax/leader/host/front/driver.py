@@ -4,17 +4,18 @@ It explores until generations bring no news, lays out even places with a descent
 the judge check those. News from the descents, or a pair that is refuted, sends it back to explore.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.follower.host.multistart import Multistart
-from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
+from bleaq_jax.functions.oracle import OutOfEvaluations
 from bleaq_jax.leader import closing as rules
 from bleaq_jax.leader.books import Limits
 from bleaq_jax.leader.host.books import Books
+from bleaq_jax.leader.host.closing import ending_of
 from bleaq_jax.leader.host.driver import RESERVE
 from bleaq_jax.leader.host.front import closing, generation
 from bleaq_jax.leader.host.front.aims import Aimed, Pair
@@ -28,7 +29,7 @@ from bleaq_jax.result import Result, Status
 
 DENSITY = 12  # pairs in a thinned archive for each point that is wanted
 FEWEST = 50  # points for which the archive is dense enough, however few are wanted
-NEWS = 0.25  # spacings by which the archive must advance somewhere
+NEWS = 0.5  # spacings by which the archive must have advanced somewhere since the last news
 PATIENCE = 4  # generations without news, or half as many as it took to the last news
 EMPTY_HANDED = 16  # generations without a feasible pair
 LAYOUTS = 5  # that may bring news; then the front is returned unconfirmed
@@ -38,6 +39,7 @@ MISFIT = 2.0  # the factor by which the front may outgrow the frame of its aims,
 class State(NamedTuple):
     run: Books
     archive: Archive
+    known: Archive  # as it was at the last news
     others: list[Pair]  # the last offspring, and then the least infeasible pair
     holes: list[Hole]
     seen: np.ndarray  # for each `Outcome` of the follower, whether it has occurred
@@ -52,16 +54,15 @@ class State(NamedTuple):
 
 
 class FrontSearch:
-    def __init__(
-        self, plain: Oracle, points: int, halted: Callable[[], Any], trusting: bool
-    ) -> None:
-        self.aimed, self.points, self.halted = Aimed(plain, halted, trusting), points, halted
-        self.counter, dense = plain.counter, max(points, FEWEST)
+    def __init__(self, aimed: Aimed, points: int) -> None:
+        self.aimed, self.points, self.halted = aimed, points, aimed.halted
+        self.counter, dense = aimed.plain.counter, max(points, FEWEST)
         self.spacing, self.most = spread.spacing(dense, self.aimed.count), DENSITY * dense
 
     def init(self, words: np.ndarray, limits: Limits) -> State:
         run = Books.opened(words, limits, self.counter.counts.copy())
-        return State(run, self._archive([]), [], [], np.zeros(len(Outcome), bool))
+        empty = self._archive([])
+        return State(run, empty, empty, [], [], np.zeros(len(Outcome), bool))
 
     def step(self, state: State) -> State:
         """One generation, or the close of the run."""
@@ -117,16 +118,16 @@ class FrontSearch:
         return self._with(state, found)
 
     def _mend(self, state: State, found: list[Pair], rng: np.random.Generator) -> State:
-        """The ends, and the holes that points between neighbours have had time to fill."""
+        """The ends, and the holes that points between neighbours no longer fill."""
         scene, holes = self._scene(state, rng), list(state.holes)
         self._collect(generation.to_the_ends(scene), found)
-        if state.run.generation > 2:
+        if state.news_at < state.run.generation:
             self._collect(generation.into_holes(scene, holes), found)
         return self._with(state._replace(holes=holes), found)
 
     def _lay_out(self, state: State, found: list[Pair], rng: np.random.Generator) -> State:
         closing.laid_out(self._scene(state, rng), self.points, found)
-        state = self._with(state._replace(layouts=state.layouts + 1), found)
+        state = self._with(state._replace(known=state.archive, layouts=state.layouts + 1), found)
         calm = state.news_at < state.run.generation
         return state._replace(laid=found if calm or state.layouts >= LAYOUTS else ())
 
@@ -141,11 +142,12 @@ class FrontSearch:
         if not found:
             return state
         archive = self._archive([*found, *state.archive.pairs])
-        news = state.archive.lead_of(archive) > NEWS * self.spacing
+        news = state.known.lead_of(archive) > NEWS * self.spacing
         closest = min([*state.others[-1:], *found], key=lambda pair: pair.violation)
         endless = (p for p in found if p.violation == 0 and p.values.min() < -tolerances.ENDLESS)
         return state._replace(
             archive=archive,
+            known=archive if news else state.known,
             others=[*state.others, closest],
             seen=state.seen | np.isin(list(Outcome), [pair.answer.outcome for pair in found]),
             news_at=state.run.generation if news else state.news_at,
@@ -190,7 +192,7 @@ class FrontSearch:
         if refuted and isinstance(self.aimed.reduced.follower, Multistart) and not run.is_cut:
             raise NotConvex("its answer jumps along the front")
         state = state._replace(setbacks=state.setbacks + refuted)
-        ending = self._ending(state, any(one.verified for one in state.front))
+        ending = self._ending(state)
         status = rules.after_check(ending, np.bool_(not refuted), state.setbacks, run.cut, True)
         if status == Status.RUNNING:
             return self._begun_again(state)
@@ -203,14 +205,15 @@ class FrontSearch:
         rest = [pair for pair in state.archive.pairs if proves and id(pair) not in gone]
         archive = self._archive([*(one.pair for one in state.front if one.verified), *rest])
         fresh = state._replace(archive=archive, holes=[], laid=(), layouts=0, chosen=(), front=())
-        return fresh._replace(news_at=state.run.generation)
+        return fresh._replace(known=archive, news_at=state.run.generation)
 
-    def _ending(self, state: State, feasible: bool) -> Any:
-        seen, answered = state.seen, any(pair.violation < NO_ANSWER for pair in state.others[-1:])
-        finite = answered or seen[Outcome.INFEASIBLE]
-        causes = rules.Seen(finite, answered, seen[Outcome.UNBOUNDED], seen[Outcome.GAVE_UP])
-        confirmed = state.news_at < state.run.generation
-        return rules.ending(state.endless is not None, np.bool_(feasible), confirmed, causes)
+    def _ending(self, state: State) -> Status:
+        """As for a search with one objective, whose best pair is any that was verified."""
+        states = [one.state for one in sorted(state.front, key=lambda one: not one.verified)]
+        first, confirmed = [*states, state.blank][0], state.news_at < state.run.generation
+        elite = first.elite._replace(value=-np.inf) if state.endless else first.elite
+        coverage = first.coverage._replace(agreed=confirmed)
+        return ending_of(first._replace(elite=elite, seen=state.seen, coverage=coverage))
 
     def _is_stale(self, state: State) -> bool:
         patience = PATIENCE if state.layouts else max(PATIENCE, state.news_at // 2)

@@ -92,14 +92,15 @@ def probes(scene: Scene, number: int) -> Iterator[Pair]:
     aimed, archive, _, _, rng = scene
     count = max(PROBES, aimed.count) if number == 1 else PROBES
     aims = aimed.ends[np.arange(count) % aimed.count] if number == 1 else _random_aims(scene, count)
-    for i, (aim, xu) in enumerate(zip(aims, variation.random_points(aimed.reduced, count, rng))):
-        if number > 1 and i == PROBES - 1:
-            xu = _brood(scene, aim)[rng.integers(breeding.CYCLE)]
+    starts = variation.random_points(aimed.reduced, 2 * count, rng)[number % 2 :: 2]
+    if number > 1:
+        starts[-1] = _brood(scene, aims[-1])[rng.integers(breeding.CYCLE)]
+    for aim, xu in zip(aims, starts, strict=True):
         yield aimed.descend(xu, aim, None, archive.pairs, rng)
 
 
 def to_the_ends(scene: Scene) -> Iterator[Pair]:
-    aimed, archive, _, _, rng = scene
+    aimed, archive = scene[:2]
     for aim in aimed.ends if archive.pairs else ():
         best = archive.best_for(aimed, aim)
         if best.aim is None or (best.aim != aim).any():
