@@ -12,6 +12,7 @@ import bleaq_jax as bq
 class Case(NamedTuple):
     problem: bq.Problem
     front: np.ndarray  # (many, 2), evenly along its length
+    gradient: Any  # of what the follower minimises, for a solver that cannot derive it
     unit: Any = 1.0  # of each objective, in distances
 
     def distances(self, values: np.ndarray) -> tuple[float, float]:
@@ -32,7 +33,9 @@ def tax(xp: Any = jnp) -> Case:
     dug = np.linspace(0, 99 / 8, 200_001)
     curve = np.stack([(99 - 4 * dug) * dug, dug], axis=1)
     problem = bq.Problem(state, bq.Level(profit, (0, 100), maximize=True))
-    return Case(problem, _evenly(curve, curve[-1]), curve[-1])
+    return Case(
+        problem, _evenly(curve, curve[-1]), lambda rate, dug: 4 * dug + rate - 99, curve[-1]
+    )
 
 
 def zdt(number: int, xp: Any = jnp) -> Case:
@@ -50,7 +53,8 @@ def zdt(number: int, xp: Any = jnp) -> Case:
     follower = bq.Level(lambda xu, xl: xp.sum((xl - xu) ** 2), box)
     curve = np.stack([first, shape(first, 1, np)], axis=1)
     undominated = curve[:, 1] == np.minimum.accumulate(curve[:, 1])
-    return Case(bq.Problem(bq.Level(objectives, box), follower), _evenly(curve[undominated], 1))
+    problem = bq.Problem(bq.Level(objectives, box), follower)
+    return Case(problem, _evenly(curve[undominated], 1), lambda xu, xl: 2 * (xl - xu))
 
 
 def _evenly(curve: np.ndarray, unit: Any) -> np.ndarray:

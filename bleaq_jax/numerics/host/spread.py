@@ -39,6 +39,11 @@ def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return KDTree(among).query(points)
 
 
+def ends(points: np.ndarray) -> np.ndarray:
+    """The indices of the best in each objective, and then of the worst."""
+    return np.array(list(dict.fromkeys([*points.argmin(axis=0), *points.argmax(axis=0)])))
+
+
 def thinned(points: np.ndarray, most: int) -> np.ndarray:
     """The indices of the ends, and of the best point in each cell of a grid."""
     order, cell = np.argsort(points.sum(axis=1), kind="stable"), 1 / most
@@ -46,7 +51,7 @@ def thinned(points: np.ndarray, most: int) -> np.ndarray:
         cells = np.floor(points[order] / cell) @ np.pi ** np.arange(points.shape[1])
         kept = order[np.unique(cells, return_index=True)[1]]
         if kept.size <= most:
-            return np.union1d(kept, points.argmin(axis=0))
+            return np.union1d(kept, ends(points))
         cell *= 1.3
 
 
@@ -98,12 +103,12 @@ def _along_curve(points: np.ndarray, count: int) -> np.ndarray:
 
 def _over_surface(points: np.ndarray, count: int) -> np.ndarray:
     """By Lloyd's method, with the ends held."""
-    ends = np.unique(points.argmin(axis=0))
-    centres = points[farthest_first(points, count, ends)]
+    held = ends(points)
+    centres = points[farthest_first(points, count, held)]
     for _ in range(RELAXATIONS):
         owners, sums = nearest(points, centres)[1], np.zeros_like(centres)
         np.add.at(sums, owners, points)
         sizes = np.bincount(owners, minlength=len(centres))[:, None]
-        moves = (sizes > 0) & (np.arange(len(centres)) >= ends.size)[:, None]
+        moves = (sizes > 0) & (np.arange(len(centres)) >= held.size)[:, None]
         centres = np.where(moves, sums / np.maximum(sizes, 1), centres)
     return points[farthest_first(points, count, nearest(centres, points)[1])]

@@ -69,7 +69,9 @@ class Aimed:
         self.signs = np.where(plain.model.upper.maximize, -1.0, 1.0)
         self.count, self.n = self.signs.size, plain.model.upper.formula.outline.n
         self.model, self.frozen = model, np.arange(self.n + self.count) >= self.n
-        self.ends = aiming.REACH * (1 - 2 * np.eye(self.count))  # aims for one objective alone
+        # Aims for one objective alone and, on a surface, for all but one.
+        alone, others = 1 - 2 * np.eye(self.count), np.eye(self.count)
+        self.ends = aiming.REACH * (np.vstack([alone, others]) if self.count > 2 else alone)
         self.use(Frame(np.zeros(self.count), np.ones(self.count)))
         self.expensive = self.reduced.follower.expensive
 

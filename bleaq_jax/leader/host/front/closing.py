@@ -50,8 +50,9 @@ def chosen(archive: Archive, laid: list[Pair], points: int) -> list[Pair]:
     among = archive.points
     wanted = [archive.frame.scaled(pair.values) for pair in laid] or spread.evenly(among, points)
     first = spread.nearest(np.array(wanted), among)[1]
-    first[among[first].argmin(axis=0)] = among.argmin(axis=0)
-    first = first[spread.farthest_first(among[first], points, among[first].argmin(axis=0))]
+    ends = spread.ends(among)
+    first = np.append(ends, np.delete(first, spread.nearest(among[ends], among[first])[1]))
+    first = first[spread.farthest_first(among[first], points, range(ends.size))]
     return [archive.pairs[i] for i in spread.farthest_first(among, points, first)]
 
 

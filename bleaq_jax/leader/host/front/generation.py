@@ -90,9 +90,8 @@ def probes(scene: Scene, number: int) -> Iterator[Pair]:
     """Descents from independent starts and from children, which find other basins. The first
     are for the ends."""
     aimed, archive, _, _, rng = scene
-    count = max(PROBES, aimed.count) if number == 1 else PROBES
-    aims = aimed.ends[np.arange(count) % aimed.count] if number == 1 else _random_aims(scene, count)
-    starts = variation.random_points(aimed.reduced, 2 * count, rng)[number % 2 :: 2]
+    aims = aimed.ends if number == 1 else _random_aims(scene, PROBES)
+    starts = variation.random_points(aimed.reduced, 2 * len(aims), rng)[number % 2 :: 2]
     if number > 1:
         starts[-1] = _brood(scene, aims[-1])[rng.integers(breeding.CYCLE)]
     for aim, xu in zip(aims, starts, strict=True):
@@ -151,7 +150,7 @@ def improved(scene: Scene, start: Pair, aim: np.ndarray) -> Pair:
 def _random_aims(scene: Scene, count: int) -> np.ndarray:
     """At pairs of the archive, and now and then at an end."""
     aimed, archive, _, _, rng = scene
-    ends = aimed.ends[rng.integers(aimed.count, size=count)]
+    ends = aimed.ends[rng.integers(len(aimed.ends), size=count)]
     if len(archive.pairs) < 2:
         return ends
     aims = aimed.frame.aim_at(archive.values[rng.integers(len(archive.pairs), size=count)])
