@@ -28,7 +28,7 @@ from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Result, Status
 
 DENSITY = 12  # pairs in a thinned archive for each point that is wanted
-FEWEST = 50  # points for which the archive is dense enough, however few are wanted
+FEWEST = 50, 8  # points that the archive is dense enough for; the same if answers are expensive
 NEWS = 0.5  # spacings by which the archive must have advanced somewhere since the last news
 PATIENCE = 4  # generations without news, or half as many as it took to the last news
 EMPTY_HANDED = 16  # generations without a feasible pair
@@ -56,7 +56,7 @@ class State(NamedTuple):
 class FrontSearch:
     def __init__(self, aimed: Aimed, points: int) -> None:
         self.aimed, self.points, self.halted = aimed, points, aimed.halted
-        self.counter, dense = aimed.plain.counter, max(points, FEWEST)
+        self.counter, dense = aimed.plain.counter, max(points, FEWEST[aimed.expensive])
         self.spacing, self.most = spread.spacing(dense, self.aimed.count), DENSITY * dense
 
     def init(self, words: np.ndarray, limits: Limits) -> State:
