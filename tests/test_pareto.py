@@ -43,7 +43,7 @@ def solved(problem, points=12, **options):
 def assert_traces(values, curve, ends, tolerance=1e-6):
     """On the curve, from end to end, at even steps."""
     np.testing.assert_allclose(values[:, 1], curve(values[:, 0]), atol=tolerance)
-    np.testing.assert_allclose(values[[0, -1], 0], ends, atol=1e-3)
+    np.testing.assert_allclose(values[[0, -1], 0], ends, atol=1e-3 * np.ptp(ends))
     steps = np.linalg.norm(np.diff(values / np.ptp(values, axis=0), axis=0), axis=1)
     assert steps.max() < 1.3 * steps.min()
 
@@ -262,3 +262,19 @@ def test_where_there_is_no_front_one_row_says_why():
 def test_objectives_that_agree_have_one_point():
     upper = leader(lambda xu, xl: (xl - np.array([0.3, 0.6])) ** 2, 2)
     np.testing.assert_allclose(solved(Problem(upper, copier(2))).xu, [[0.3, 0.6]], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_front_over_a_game():
+    """Three Cournot firms sell (270 - 3 tax) / 4 in all, until the tax drives one out."""
+
+    def firm(i):
+        def profit(tax, outputs):
+            return (100 - jnp.concatenate(outputs).sum() - (5, 10, 15)[i] - tax) * outputs[i]
+
+        return Level(profit, (0, 100), maximize=True)
+
+    state = Level(lambda tax, q: [sum(q), tax * sum(q)], (0, 70), maximize=[False, True])
+    front = solved(Problem(state, [firm(i) for i in range(3)]))
+    assert_traces(front.upper_value, lambda sold: sold * (90 - 4 * sold / 3), [15, 33.75])
+    assert [outputs.shape for outputs in front.xl] == [(12, 1)] * 3
