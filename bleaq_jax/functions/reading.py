@@ -51,8 +51,7 @@ def read(
     with jax.default_matmul_precision("highest"):
         params = leaves_of(problem.params)
         known = Params(params) if batch is None else Params(batch, True)
-        rows = _Rows(problem, "upper", known), _Rows(problem, "lower", known)
-        rows[0].several = several
+        rows = _Rows(problem, "upper", known, several), _Rows(problem, "lower", known)
         first = 1 if problem.upper.multipliers else 0  # their number is the follower's to say
         sides = {i: _side(rows[i], rows[1], params, derivatives) for i in (first, 1 - first)}
         own = _Rows(problem, "solver", known)
@@ -94,14 +93,14 @@ def leaves_of(params: Any) -> tuple[Any, ...]:
 class _Rows:
     """A level's functions as one, or the follower's solver. Tracing it counts their rows."""
 
-    def __init__(self, problem: Problem, name: str, known: Params) -> None:
+    def __init__(self, problem: Problem, name: str, known: Params, several: bool = False) -> None:
         self.problem, self.name, self.known = problem, name, known
         self.level = problem.upper if name == "upper" else problem.lower
         self.likes = problem.upper.bounds[0], problem.lower.bounds[0]
         self.n, self.m = (sum(map(np.size, jax.tree.leaves(like))) for like in self.likes)
         self.sizes = {"objective": 0, "ineq": 0, "eq": 0}
         self.prices = 0  # of inequalities, among the multipliers that follow `xl`
-        self.several = False  # objectives
+        self.several = several  # objectives
         self.only: str | None = None  # the one function to trace, when looking for a slip
 
     def __call__(self, xu: Array, xl: Array, params: Any) -> Array:
