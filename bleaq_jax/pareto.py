@@ -65,6 +65,8 @@ def pareto(
     with progress_bar(progress, "Compiling", "gen", generations) as bar:
         start = words, limits, seconds or math.inf, bar
         result, interrupted = run_front(problem, models, int(points), *start)
+    if interrupted and not result.verified.any():
+        raise KeyboardInterrupt
     if interrupted:
         warnings.warn("pareto was interrupted, and returns its front so far", stacklevel=2)
     return result

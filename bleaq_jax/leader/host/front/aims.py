@@ -80,6 +80,7 @@ class Aimed:
         oracle = self.plain.about(aiming.in_frame(self.model, *frame))
         oracle.expect_values()
         reduced = ReducedProblem(oracle, follower_for(oracle, self.halted, self.trusting))
+        _ = oracle.scales  # now, while the budget is sure to allow it
         reduced.follower.forget()
         self.moving = (reduced.box.width > 0) & ~reduced.whole & ~self.frozen
         inner = plan_for(reduced, None, False).descend
