@@ -175,7 +175,9 @@ class FrontSearch:
                 judged = closing.judged(self.aimed, state.blank, pair, rng)
                 if self.halted() and not judged.verified:  # the check itself was cut short
                     run = state.run.cut_by(self.halted())
-                    return state._replace(run=run.closed(run.cut) if state.run.is_cut else run)
+                    return state._replace(
+                        run=run.closed(Status(int(run.cut))) if state.run.is_cut else run
+                    )
                 state = state._replace(front=[*state.front, judged])
                 if judged.state.setbacks and "solver" in self.aimed.model.features:
                     return state._replace(

@@ -141,7 +141,7 @@ def improved(scene: Scene, start: Pair, aim: np.ndarray) -> Pair:
     """By a descent for this aim, or else as it was."""
     aimed = scene.aimed
     end = aimed.descend(start.answer.xu, aim, start, scene.archive.pairs, scene.rng)
-    before, after = (aimed.frame.achievement(pair.values, aim) for pair in (start, end))
+    before, after = aimed.frame.achievement(np.array([start.values, end.values]), aim)
     if end.violation == 0 and after <= before + aimed.reduced.margin(before):
         return end
     return start._replace(aim=aim)
@@ -164,7 +164,7 @@ def _brood(scene: Scene, aim: np.ndarray) -> np.ndarray:
     for group in (archive.pairs or others, others):
         parents += [group[i] for i in rng.integers(len(group), size=MEMBERS // 2)]
     scores = aimed.frame.achievement(np.array([pair.values for pair in parents]), aim)
-    order = np.lexsort((scores, [pair.violation for pair in parents]))
+    order = np.lexsort((scores, np.array([pair.violation for pair in parents])))
     units = aimed.reduced.encode(np.array([parents[i].answer.xu for i in order]))
     draw = rng.uniform(size=(breeding.DRAWS + aimed.n, breeding.CYCLE))
     kinds, ranks = np.arange(breeding.CYCLE), np.arange(len(order))
