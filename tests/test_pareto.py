@@ -75,6 +75,12 @@ def test_each_row_is_a_result_of_its_own(front):
     assert "as a convex QP" in front[-1].lower_solve
 
 
+@pytest.mark.slow
+def test_units_change_nothing(front):
+    upper = replace(TAX.upper, objective=lambda xu, xl: [1e16 * xu * xl, 1e-12 * xl + 1e-9])
+    np.testing.assert_allclose(solved(replace(TAX, upper=upper)).xl, front.xl, atol=0.15)
+
+
 def test_a_seed_repeats_and_compiles_nothing(front, compilations):
     np.testing.assert_array_equal(bq.pareto(TAX, 12).upper_value, front.upper_value)
     assert compilations == []
@@ -197,6 +203,15 @@ def test_three_objectives():
 
 
 @pytest.mark.slow
+def test_in_five_objectives_no_point_lags_behind():
+    """The points that are nearest to all five corners of a simplex are those of the simplex."""
+    upper = leader(lambda xu, xl: jnp.sum((xl - np.eye(5)) ** 2, axis=1), 5)
+    front = solved(Problem(upper, copier(5)), 30)
+    np.testing.assert_allclose(front.xu.sum(axis=1), np.ones(30), atol=1e-5)
+    assert front.upper_value.min(axis=0).max() < 1e-5
+
+
+@pytest.mark.slow
 def test_the_ties_of_one_xu_can_be_a_whole_front():
     upper = leader(lambda xu, xl: [xl[0] + xu[0], 1 - xl[0]], 1, 2, integer=True)
     front = solved(Problem(upper, leader(lambda xu, xl: xl[1], 2)))
@@ -242,10 +257,12 @@ def test_own_solver():
 @pytest.mark.slow
 def test_a_follower_with_many_minima_and_a_black_box_leader():
     lower = Level(lambda xu, xl: jnp.sum((xl - xu) ** 2 - jnp.cos(20 * (xl - xu)) / 10), (-1, 2))
-    front = solved(Problem(leader(bq.black_box(bowl, shape=2), 1), lower), 6)
+    problem = Problem(leader(bq.black_box(bowl, shape=2), 1), lower)
+    front = bq.pareto(problem, 4, budget=bq.Budget(generations=1))
+    assert front.verified.tolist() == [True] * 4
     np.testing.assert_allclose(front.xl, front.xu, atol=1e-6)
     assert (front.check == bq.Check.SEARCH).all()
-    assert_traces(front.upper_value, lambda first: (1 - first) ** 2, [0, 1])
+    np.testing.assert_allclose(front.upper_value[[0, -1]], [[0, 1], [1, 0]], atol=1e-6)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """One search for a front, from its start to its result. It always runs on the host."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -81,8 +82,22 @@ def run_front(
                     raise
                 doubt = str(error) or NOT_CONVEX
     with hosting():
-        result = engine.search.result(state)
+        rows = engine.search.rows(state)
+    result = _without_aims(
+        jax.tree.map(lambda *leaves: np.array(leaves), *rows), engine.search.aimed.n
+    )
     result = with_lower_solve(
         in_users_precision(result, not environment.settings()[0]), engine.account
     )
     return jax.tree.map(np.asarray, shaped(result, problem)), interrupted
+
+
+def _without_aims(result: Result, n: int) -> Result:
+    def own(leaf: np.ndarray) -> np.ndarray:
+        return leaf[..., :n]
+
+    psi = result.psi
+    fit = psi._fit._replace(centre=own(psi._fit.centre), inputs=own(psi._fit.inputs))
+    boxes = jax.tree.map(own, psi._boxes[0]), psi._boxes[1]
+    psi = replace(psi, low=own(psi.low), high=own(psi.high), _fit=fit, _boxes=boxes)
+    return replace(result, xu=own(result.xu), psi=psi)

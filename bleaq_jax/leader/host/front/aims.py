@@ -36,6 +36,12 @@ class Frame(NamedTuple):
     origin: np.ndarray
     span: np.ndarray
 
+    @staticmethod
+    def around(values: np.ndarray) -> "Frame":
+        """The first one, which takes no unit for granted."""
+        least, span = values.min(axis=0), np.ptp(values, axis=0)
+        return Frame(least, np.where(span > tolerances.EXACT * np.abs(least), span, 1))
+
     def scaled(self, values: np.ndarray) -> np.ndarray:
         return (values - self.origin) / self.span
 

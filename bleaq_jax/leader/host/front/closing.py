@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from bleaq_jax.leader.host.books import Books
@@ -50,7 +49,9 @@ def chosen(archive: Archive, laid: list[Pair], points: int) -> list[Pair]:
     among = archive.points
     wanted = [archive.frame.scaled(pair.values) for pair in laid] or spread.evenly(among, points)
     first = spread.nearest(np.array(wanted), among)[1]
-    ends = spread.ends(among)
+    # In many objectives a pair that no descent has seen may be undominated and yet far behind.
+    trusted = np.flatnonzero([pair.settled or not laid for pair in archive.pairs])
+    ends = trusted[spread.ends(among[trusted])] if trusted.size else spread.ends(among)
     first = np.append(ends, np.delete(first, spread.nearest(among[ends], among[first])[1]))
     first = first[spread.farthest_first(among[first], points, range(ends.size))]
     return [archive.pairs[i] for i in spread.farthest_first(among, points, first)]
@@ -75,8 +76,9 @@ def judged(aimed: Aimed, blank: State, pair: Pair, rng: np.random.Generator) -> 
     return Judged(pair, with_lower_rows(reduced, state._replace(elite=kept)))
 
 
-def result_of(aimed: Aimed, run: Books, front: list[Judged]) -> Result:
-    """A row for each verified pair, in the order of the first objective; or one for a failure."""
+def rows_of(aimed: Aimed, run: Books, front: list[Judged]) -> list[Result]:
+    """One for each verified pair, in the order of the first objective; or one for a failure. Their
+    `xu` still end in the aims."""
     if verified := [one for one in front if one.verified]:  # a check may have replaced an answer
         kept = spread.undominated(np.array([one.pair.values for one in verified]))
         front = list(compress(verified, kept))
@@ -85,19 +87,11 @@ def result_of(aimed: Aimed, run: Books, front: list[Judged]) -> Result:
         front = front[:1] or [Judged(nothing, blank_state(aimed, run))]
     front = sorted(front, key=lambda one: tuple(one.pair.values * aimed.signs))
     run = run._replace(history=run.history[:0], spending=run.spending[:0])
-    rows = [report(aimed.reduced, one.state._replace(run=run)) for one in front]
-    result = jax.tree.map(lambda *leaves: np.array(leaves), *rows)
-
-    def own(leaf: Any) -> np.ndarray:
-        return leaf[..., : aimed.n]
-
-    psi, unknown = result.psi, np.full(len(front), np.nan)
-    fit = psi._fit._replace(centre=own(psi._fit.centre), inputs=own(psi._fit.inputs))
-    boxes = jax.tree.map(own, psi._boxes[0]), psi._boxes[1]
-    return replace(
-        result,
-        xu=own(result.xu),
-        upper_value=np.array([one.pair.values for one in front]) * aimed.signs + 0.0,
-        optima=Optima(0 * result.status, 0 * result.status, np.full(len(front), np.inf), unknown),
-        psi=replace(psi, low=own(psi.low), high=own(psi.high), _fit=fit, _boxes=boxes),
-    )
+    return [
+        replace(
+            report(aimed.reduced, one.state._replace(run=run)),
+            upper_value=one.pair.values * aimed.signs + 0.0,
+            optima=Optima(0, 0, np.inf),
+        )
+        for one in front
+    ]

@@ -1,4 +1,4 @@
-"""The search for a front, as `init`, `step` and `result`.
+"""The search for a front, as `init`, `step` and `rows`.
 
 It explores until generations bring no news, lays out even places with a descent to each, and has
 the judge check those. News from the descents, or a pair that is refuted, sends it back to explore.
@@ -18,7 +18,7 @@ from bleaq_jax.leader.host.books import Books
 from bleaq_jax.leader.host.closing import ending_of
 from bleaq_jax.leader.host.driver import RESERVE
 from bleaq_jax.leader.host.front import closing, generation
-from bleaq_jax.leader.host.front.aims import Aimed, Pair
+from bleaq_jax.leader.host.front.aims import Aimed, Frame, Pair
 from bleaq_jax.leader.host.front.archive import Archive
 from bleaq_jax.leader.host.front.generation import Hole, Scene
 from bleaq_jax.leader.host.reduced import NO_ANSWER
@@ -77,8 +77,8 @@ class FrontSearch:
         )
         return state._replace(run=state.run._replace(counts=self.counter.counts.copy()))
 
-    def result(self, state: State) -> Result:
-        return closing.result_of(self.aimed, state.run, state.front)
+    def rows(self, state: State) -> list[Result]:
+        return closing.rows_of(self.aimed, state.run, state.front)
 
     def _search(self, state: State, rng: np.random.Generator) -> State:
         """One generation, within the budget that the checks leave."""
@@ -103,7 +103,7 @@ class FrontSearch:
             found += batch
         values = np.array([pair.values for pair in found if pair.violation < NO_ANSWER])
         if len(values) and (finite := np.isfinite(values).all(axis=1)).any():
-            self.aimed.use(self.aimed.frame_of(values[finite]))
+            self.aimed.use(Frame.around(values[finite]))
         return self._with(state._replace(others=found), found)
 
     def _breed(self, state: State, found: list[Pair], rng: np.random.Generator) -> State:
@@ -144,14 +144,13 @@ class FrontSearch:
         archive = self._archive([*found, *state.archive.pairs])
         news = state.known.lead_of(archive) > NEWS * self.spacing
         closest = min([*state.others[-1:], *found], key=lambda pair: pair.violation)
-        endless = (p for p in found if p.violation == 0 and p.values.min() < -tolerances.ENDLESS)
         return state._replace(
             archive=archive,
             known=archive if news else state.known,
             others=[*state.others, closest],
             seen=state.seen | np.isin(list(Outcome), [pair.answer.outcome for pair in found]),
             news_at=state.run.generation if news else state.news_at,
-            endless=next(endless, None),
+            endless=next(filter(_has_run_away, found), None),
         )
 
     def _framed(self, state: State) -> State:
@@ -174,15 +173,13 @@ class FrontSearch:
             for pair in state.chosen[len(state.front) :][:1]:
                 judged = closing.judged(self.aimed, state.blank, pair, rng)
                 if self.halted() and not judged.verified:  # the check itself was cut short
-                    run = state.run.cut_by(self.halted())
-                    return state._replace(
-                        run=run.closed(Status(int(run.cut))) if state.run.is_cut else run
-                    )
+                    if state.run.is_cut:
+                        return self._after_checks(state)
+                    return state._replace(run=state.run.cut_by(self.halted()))  # for more time
                 state = state._replace(front=[*state.front, judged])
                 if judged.state.setbacks and "solver" in self.aimed.model.features:
-                    return state._replace(
-                        run=state.run.closed(Status.SOLVER_BEATEN), front=[judged]
-                    )
+                    run = state.run.closed(Status.SOLVER_BEATEN)
+                    return state._replace(run=run, front=[judged])
         except OutOfEvaluations:
             return self._after_checks(state._replace(run=state.run.cut_by(Status.BUDGET_SPENT)))
         late = state.run.cut == Status.BUDGET_SPENT and self.halted()
@@ -229,3 +226,11 @@ class FrontSearch:
 
     def _archive(self, pairs: list[Pair]) -> Archive:
         return Archive.of(self.aimed, pairs, self.most)
+
+
+def _has_run_away(pair: Pair) -> bool:
+    """A huge value alone may be a matter of units."""
+    if pair.violation > 0 or not pair.values.min() < -tolerances.ENDLESS:
+        return False
+    far = np.abs(np.append(pair.answer.xu, pair.answer.xl)).max() > tolerances.ENDLESS**0.5
+    return bool(far or pair.values.min() == -np.inf)
