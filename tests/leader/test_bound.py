@@ -105,6 +105,20 @@ def test_the_tree_proves_the_optimum(make, seed):
     assert_proves(*make(seed))
 
 
+def test_a_flow_may_rest_at_a_bound_that_its_steps_miss_by_rounding():
+    """The optimum is from one LP in the tolls for each vertex of the flows."""
+    tails, heads, nodes = [0, 0, 1, 1, 2, 0, 2], [1, 2, 2, 3, 3, 3, 1], np.eye(4)[:3]
+    cost, worth = np.array([[1.0, 10, 2, 10, 2, 16, 5], [1, 2, -1, 2, 0, -2, -2]])
+    tolled, bounds = np.array([0, 4, 2]), np.array([[3, 0, 0, 0, 3, 1, 0], [6, 9, 7, 4, 11, 40, 8]])
+    upper = bq.Level(lambda x, y: x @ y[tolled] + worth @ y, (np.zeros(3), 14), maximize=True)
+    lower = bq.Level(
+        lambda x, y: x @ y[tolled] + cost @ y,
+        tuple(bounds / 10),
+        eq=lambda x, y: (nodes[:, tails] - nodes[:, heads]) @ y - np.array([1.2, 0, 0]),
+    )
+    assert_proves(bq.Problem(upper, lower), 10.6)
+
+
 def test_multipliers_need_no_bound():
     """The follower's is 1e7, and a guess below that would hide the optimum (Pineda and Morales)."""
     upper = bq.Level(lambda x, y: x[0] + y[0], (0, 2), maximize=True)

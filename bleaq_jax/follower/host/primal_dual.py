@@ -11,7 +11,7 @@ import numpy as np
 
 from bleaq_jax.follower.host.alternation import Bilinear, Half
 from bleaq_jax.follower.host.linear import Linear, box_of, grain_of, least_of, stacked
-from bleaq_jax.numerics.host import networks
+from bleaq_jax.numerics.host import lattice, networks
 from bleaq_jax.numerics.host.mixed import Program
 
 MOST_PRODUCTS = 4  # for each variable; more make the program large, and its bound weak
@@ -71,18 +71,21 @@ def program_of(linear: Linear) -> tuple[Program, Bilinear | None] | None:
         np.pad(steps, (0, columns - size)),
     )
     low, high = map(np.concatenate, zip(*limits, strict=True))
-    rest = steps, grain_of(cost, steps), *_pairs(linear, capped, columns)
+    rest = steps, grain_of(cost, steps), *_pairs(linear, capped, steps)
     return Program(cost, linear.constant, stacked(blocks, columns), low, high, *rest), form
 
 
-def _pairs(linear: Linear, capped: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(linear: Linear, capped: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each slack and its multiplier are in the program, and their values when they are 0."""
     n, size, (_, floors, sides) = linear.n, linear.low.size, linear.followers
     rows, floored = np.flatnonzero(floors < sides), np.flatnonzero(np.isfinite(linear.low[n:]))
+    columns = steps.size
+    # Counted in steps, as the tree's limits are: 3 * 0.1 is above 0.3, and would empty a node.
+    low, high = (lattice.rounded_down(at, steps[:size], 0.5) for at in (linear.low, linear.high))
     slacks = columns + rows, n + floored, n + capped
     first_row, first_cap = columns + sides.size, size + sides.size
     multipliers = size + rows, first_row + floored, first_cap + np.arange(capped.size)
-    tight = sides[rows], linear.low[n + floored], linear.high[n + capped]
+    tight = sides[rows], low[n + floored], high[n + capped]
     idle = 0 * rows, -linear.slopes[floored], 0 * capped
     return (
         np.column_stack([np.concatenate(slacks), np.concatenate(multipliers)]),
