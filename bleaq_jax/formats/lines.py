@@ -69,7 +69,8 @@ def lines_of(path: Path) -> Iterator[tuple[Place, list[str]]]:
                 if len(line) == LONGEST or "\0" in line:
                     raise Place(path, count).error("this is not a line of text")
                 words = line.replace("\x1a", " ").split()  # DOS ends a file with that character
-                if words and words[0][0] not in "*#":
+                # Past the first column, a name may begin with a comment's mark.
+                if words and line[0] not in "*#" and words[0].strip("*#"):
                     yield Place(path, count), words
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise Place(path, count + 1).error("the compressed file is cut or damaged") from error

@@ -4,7 +4,9 @@ HiGHS reads it, but passes over what it does not understand and names no line. S
 checked first, and HiGHS gets a clean copy in which rows and columns have numbers for names.
 """
 
+import re
 import tempfile
+from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +31,14 @@ BOUNDS: dict[str, dict[int, float]] = {
     "FR": {0: -np.inf, 1: np.inf},
     "BV": {0: 0.0, 1: 1.0},
 }
+# In LP format: where the rows are; and a word, which is a name unless it is one of the first three.
+LP_ROWS = re.compile(
+    r"(?<!\S)(?:subject\s+to|such\s+that|s\.?t\.?)\s(.*?)(?:^(?:bounds?|end)$|\Z)",
+    re.I | re.S | re.M,
+)
+LP_WORD = re.compile(
+    r"(?P<sense>[<>=]+)|(?P<sign>[+-])|(?P<number>(\d+\.?\d*|\.\d+)(e[+-]?\d+)?)|[^\s<>=+:-]+", re.I
+)
 
 
 class Linear(NamedTuple):
@@ -48,9 +58,9 @@ class Linear(NamedTuple):
 
 
 def read_model(path: Path) -> Linear:
-    """From an MPS file; or from one in CPLEX's LP format, which HiGHS alone checks."""
+    """From an MPS file; or from one in CPLEX's LP format, which HiGHS checks."""
     if path.name.lower().removesuffix(".gz").endswith(".lp"):
-        return _by_highs(path, "\n".join(" ".join(words) for _, words in lines_of(path)), "lp")
+        return _read_lp(path)
     copy, place = _Copy(), Place(path, 1)
     for place, words in lines_of(path):
         copy.take(place, words)
@@ -66,6 +76,24 @@ def read_model(path: Path) -> Linear:
     for j in np.flatnonzero(model.least > model.most).tolist():
         bounds = f"from {model.least[j]:g} to {model.most[j]:g}"
         raise copy.bounded[j].error(f"the bounds of {model.columns[j]} run {bounds}")
+    return model
+
+
+def _read_lp(path: Path) -> Linear:
+    """HiGHS drops a constant on the left of a row, and takes two rows of one name."""
+    lines = [(place, " ".join(words).partition("\\")[0].strip()) for place, words in lines_of(path)]
+    text = "\n".join(line for _, line in lines)
+    model, section = _by_highs(path, text, "lp"), LP_ROWS.search(text)
+    right, alone = False, None  # the next term is a right side; a number that has no name yet
+    for word in LP_WORD.finditer(text, *section.span(1)) if section else ():
+        if alone and (word["sense"] or word["sign"]) and float(alone[0]):
+            place = lines[text.count("\n", 0, alone.start())][0]
+            raise place.error(f"the constant {alone[0]} must be on the right side of its row")
+        alone = word if word["number"] and not right else None
+        right = bool(word["sense"] or (right and word["sign"]))
+    for name, count in Counter(model.rows).items():
+        if count > 1:
+            raise ValueError(f"{path} has {count} rows named {name!r}")
     return model
 
 

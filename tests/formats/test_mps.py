@@ -127,6 +127,32 @@ def test_a_model_in_lp_format(write):
     assert_is_the_example(bq.read_mps(path.rename(path.with_suffix(".lp"))))
 
 
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("B: X + Y + 2 <= 5", "lp:6: the constant 2 must be on the right side"),
+        ("B: 1e+1 - X\n+ Y >= 5", r"lp:6: the constant 1e\+1 must"),
+        ("A: X + Y <= 5", "lp has 2 rows named 'A'"),
+    ],
+)
+def test_lp_rows_that_would_be_read_as_others_are_refused(write, row, message):
+    text = (
+        "Min\nX + Y + 7\n\nSubject To\nA: 2 Y-1e-1X >= - 3 \\ 1 + 2\n{}\nBounds\n1 <= X <= 4\nEnd"
+    )
+    path = write(aux="N 1 M 1 LC Y LR A LO 1 OS 1").with_suffix(".lp")
+    path.write_text(text.format("- X + Y <= 5"))
+    assert bq.read_mps(path).lower.ineq(np.array([10.0]), np.array([1.0])).tolist() == [-4]
+    path.write_text(text.format(row))
+    with pytest.raises(ValueError, match=message):
+        bq.read_mps(path)
+
+
+@pytest.mark.parametrize("name", ["#Z", "*Z"])
+def test_a_name_may_begin_like_a_comment(write, name):
+    mps = MPS.replace("RHS\n", f"    {name} COST 3\n  * a remark\n*Q COST 4\nRHS\n")
+    assert bq.read_mps(write(mps)).upper.objective(np.array([0.0, 1]), np.zeros(1)) == 3
+
+
 def test_senses_ranges_constants_and_bounds(write):
     mps = MPS.replace("ROWS", "OBJSENSE\n MAX\nROWS").replace(" L  C", " N  IDLE\n E  C")
     mps = mps.replace("BOUNDS", " RHS COST -5 IDLE 9\nRANGES\n R B 4D0\nBOUNDS")
