@@ -114,6 +114,22 @@ def test_a_follower_cuts_its_load_to_save_a_truck():
     assert_allclose([*result.xl, result.lower_value], [1.25] * 8 + [2.02], atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("cost", "limit", "gap"),
+    [
+        (lambda y: -jnp.floor(y.sum() / 4), lambda x, y: y.sum() - 4, 4.68),
+        (lambda y: jnp.ceil(y[0]), lambda x, y: -y[0], 4.91),
+        (lambda y: jnp.ceil(y[0]) - jnp.floor(y[0]), None, 4.91),
+    ],
+    ids=["a full load", "a fixed charge", "two steps"],
+)
+def test_a_step_of_which_only_the_edge_is_feasible_is_found(cost, limit, gap):
+    lower, xu = level(lambda x, y: distance(x, y) + 5 * cost(y), ineq=limit), np.full(8, 0.3)
+    found = bq.verify(bq.Problem(level(distance), lower), xu, xu)
+    assert not found.ok
+    assert_allclose(found.follower_gap, gap, rtol=1e-8)
+
+
 @pytest.mark.slow
 def test_an_optimum_at_a_jump_of_the_answer_is_left_to_the_general_search(monkeypatch):
     """The answer has the sign of `xu`, and the leader wants opposite signs."""

@@ -16,6 +16,7 @@ from bleaq_jax.functions.lifting import owners_of, whole_slacks
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import barrier
 from bleaq_jax.numerics.host.barrier import Minimum
+from bleaq_jax.numerics.host.hopping import WHOLE, End
 from bleaq_jax.numerics.host.simplex import Outcome
 
 MOST_PIECES = 50
@@ -89,6 +90,38 @@ class Curved:
         hessian = system.hessian(z, np.append(1, weights[:own]), 0)
         hessian += system.hessian(z, weights[own:], 1)
         return slopes[0], np.vstack([slopes[1:], system.linearised(z)[1]]), hessian
+
+
+def onto_steps(
+    system: System,
+    z: np.ndarray,
+    stairs: np.ndarray,
+    gaps: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    rated: Callable[[np.ndarray], End],
+) -> End:
+    """The end of a local solve, moved by a hair if it has missed the steps that it counted on.
+
+    Where a constraint or another step meets a step's edge, as in `floor(y)` under `y <= 1`, there
+    is no room to stay clear of it. Newton's method then aims at the edge, and at last beyond it.
+    """
+    end, numbers = rated(z), z[stairs] * system.units[stairs]
+    whole = stairs.size and np.abs(numbers - np.round(numbers)).max() < WHOLE
+    if not (whole and end.promises_more(end)):
+        return end
+    z = z.copy()
+    z[stairs] = np.round(numbers) / system.units[stairs]
+    for beyond in (0, 0, 0, CLEAR):
+        values, slopes = gaps(z)
+        near = values > -2 * CLEAR
+        slopes = slopes[near] * ((system.low < z) & (z < system.high))
+        if not (np.isfinite(slopes).all() and np.isfinite(values).all()):
+            break
+        z = np.clip(
+            z - np.linalg.lstsq(slopes, values[near] + beyond, None)[0], system.low, system.high
+        )
+        if not end.promises_more(moved := rated(z)):
+            return moved
+    return end
 
 
 def _gains(new: Minimum, old: Minimum) -> bool:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.host.curved import CLEAR, Curved
+from bleaq_jax.follower.host.curved import CLEAR, Curved, onto_steps
 from bleaq_jax.follower.host.interface import Answer, NotConvex, answers, evidence_of, row, stack
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions import conditions
@@ -185,7 +185,16 @@ class Multistart:
         z = z.copy()
         z[layout.v], z[layout.multipliers] = found.z, -found.rates[layout.variables :]
         converged = found.outcome == Outcome.OPTIMAL
-        return self._rated(z, found.values[0] * system.scales[0] if converged else np.inf)
+        bound = found.values[0] * system.scales[0] if converged else np.inf
+        return onto_steps(system, z, self.stairs, self._gaps, partial(self._rated, bound=bound))
+
+    def _gaps(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the steps, and their slopes in `xl`."""
+        system, gaps = self.system, self.ceilings < 0
+        terms, _, matrix = system.matrices(z)
+        slopes = np.zeros((gaps.sum(), z.size))
+        slopes[:, system.y] = matrix[gaps, : system.layout.m]
+        return terms[system.constraints][gaps], slopes
 
     def _relaxed(self, z: np.ndarray) -> np.ndarray:
         """Within the region of starts, as it may have no minimum without its constraints."""

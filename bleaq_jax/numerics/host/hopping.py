@@ -28,6 +28,10 @@ class End(NamedTuple):
             return self.violation < other.violation
         return self.value < other.value - tolerances.SAME_OPTIMUM * (1 + abs(other.value))
 
+    def promises_more(self, other: "End") -> bool:
+        """Whether what the solver saw beats the other."""
+        return self.bound < np.inf and self._replace(violation=0.0, value=self.bound).beats(other)
+
 
 def best_of(*ends: End) -> End:
     """The first of equals, unless a later one has converged and it has not."""
@@ -50,8 +54,8 @@ def branched(
         ends.append(end := solve(z, low, high))
         numbers = end.z[whole] * units[whole]
         apart = np.abs(numbers - np.round(numbers))
-        hoped = end._replace(violation=0.0, value=end.bound)
-        if end.bound == np.inf or apart.max(initial=0) < WHOLE or not hoped.beats(best_of(*ends)):
+        # One that is all but whole may still lie on the wrong side of its step.
+        if not (apart.any() and end.promises_more(best_of(*ends))):
             continue
         number, i = numbers[np.argmax(apart)], whole[np.argmax(apart)]
         up, down = low.copy(), high.copy()
