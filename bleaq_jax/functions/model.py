@@ -162,7 +162,8 @@ class Model(NamedTuple):
 
     def with_guesses(self) -> "Model":
         """With 1 in place of each traced number, as weights and capacities are positive."""
-        return jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if _is_traced(x) else x, self)
+        boxed = self.with_bounds(*(_guessed_box(*side.bounds) for side in self.sides))
+        return jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if _is_traced(x) else x, boxed)
 
     def require_no_hidden_tracers(self) -> None:
         """A custom rule is Python, so what it closes over is not lifted out of the tape."""
@@ -194,6 +195,15 @@ class Model(NamedTuple):
             for side in self.sides
         )
         return Model(upper, lower, ())
+
+
+def _guessed_box(low: Any, high: Any) -> tuple[Any, Any]:
+    """Shares are the likeliest variables. It has a width, since in a point everything is convex."""
+    if _is_traced(high):
+        high = np.maximum(
+            np.full(high.shape, 0.75, high.dtype), 0 if _is_traced(low) else low + 0.5
+        )
+    return (np.minimum(0.25, high - 0.5) if _is_traced(low) else low), high
 
 
 def _is_traced(x: Any) -> bool:

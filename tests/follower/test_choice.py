@@ -200,3 +200,14 @@ def test_a_result_built_without_the_line_prints_none():
     assert built.lower_solve == ""
     assert "lower_solve" not in repr(built)
     assert replace(result, generations=0).lower_solve == result.lower_solve != ""
+
+
+@pytest.mark.parametrize(
+    ("term", "convex"),
+    [(lambda y: -jnp.cos(6.3 * y), False), (lambda y: -jnp.log(y) - jnp.log(1 - y), True)],
+    ids=["ripples", "barrier"],
+)
+def test_traced_bounds_are_not_taken_for_a_point(term, convex):
+    lower = bq.Level(lambda x, y: jnp.sum(term(y) - x * y), ([0], [1]))
+    problem = bq.Problem(bq.Level(near, ([0], [1])), lower)
+    assert jax.jit(lambda p: choice.solves_on_host(read(p), True))(problem) == convex
