@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NOTEBOOKS_TO ?= --inplace
-BENCHMARKS := speed models gradients cleaning width devices evaluations scaling paper workers noise fronts
+BENCHMARKS := speed models gradients cleaning width devices evaluations scaling paper workers noise fronts games
 # The tests of a file share compiled programs, so a file stays with one worker.
 PYTEST := pytest -n 2 --dist loadfile
 

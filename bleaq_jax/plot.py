@@ -159,6 +159,8 @@ def landscape(
     """
     _require_one(result)
     model = read(problem, derivatives=False)
+    if model.kinds:
+        raise ValueError("landscape draws one follower's objective, and not several followers")
     axes, points = _pair(axes), points or (21 if model.calls_python else 201)
     (i, xlabel, x), (j, ylabel, y) = _sweeps(problem, result, upper, lower, points)
     xu, xl = flat(result.xu), flat(result.xl)
@@ -273,10 +275,12 @@ def require_drawable(path: Path) -> None:
 
 
 def save_overview(path: Path, problem: Problem, result: Result, optimum: Case | None) -> None:
-    figure = _figure(2 * PANEL[0], 2 * PANEL[1])
-    top, bottom = figure.subplots(2, 2)
+    rows = 1 if result.followers.value.size else 2  # several followers have no landscape
+    figure = _figure(2 * PANEL[0], rows * PANEL[1])
+    top, *bottom = figure.subplots(rows, 2, squeeze=False)
     convergence(result, top, optimum=optimum)
-    landscape(problem, result, bottom)
+    for axes in bottom:
+        landscape(problem, result, axes)
     _save(figure, path)
 
 

@@ -60,26 +60,47 @@ class Level:
 
 
 @jax.tree_util.register_pytree_node_class
+class Followers(tuple):
+    """The levels of several followers. Together they have a list of variables."""
+
+    integer, solver, multipliers = False, None, False
+
+    @property
+    def bounds(self) -> tuple[list[Any], list[Any]]:
+        return [level.bounds[0] for level in self], [level.bounds[1] for level in self]
+
+    def tree_flatten(self) -> tuple[tuple[Level, ...], None]:
+        return tuple(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, levels: tuple[Level, ...]) -> "Followers":
+        return cls(levels)
+
+
+@jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A leader and its follower. Bounds and `params` are data: new values compile nothing.
 
     Args:
         upper: The leader, who chooses `xu`.
-        lower: The follower, who answers with its optimal `xl`.
+        lower: The follower, who answers with its optimal `xl`. Or a list of followers, who answer
+            with a Nash equilibrium; `xl` is then a list with the variables of each.
         params: Any pytree of numbers and arrays, passed to every function as a third argument.
         pessimistic: Among the follower's optimal answers the leader gets the worst, and its
             constraints must hold for all of them.
     """
 
     upper: Level
-    lower: Level
+    lower: Any  # a Level, or a list of them
     params: Any = None
     pessimistic: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("upper", "lower"):
-            object.__setattr__(self, name, _checked(getattr(self, name), name))
+        object.__setattr__(self, "upper", _checked(self.upper, "upper"))
+        several = isinstance(self.lower, list | tuple)
+        lower = _checked_followers(self) if several else _checked(self.lower, "lower")
+        object.__setattr__(self, "lower", lower)
         for leaf in jax.tree.leaves(self.params):
             if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufc":
                 raise TypeError(f"params may hold only numbers and arrays, but holds {leaf!r}")
@@ -114,8 +135,13 @@ def as_variables(tree: Any, label: str) -> ArrayTree:
     return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_numbers(node))
 
 
-def shaped_like(level: Level, tree: Any, label: str) -> ArrayTree:
+def shaped_like(level: Level | Followers, tree: Any, label: str) -> ArrayTree:
     """Check that `tree` is a value of the level's variables, and give it their form."""
+    if isinstance(level, Followers):
+        parts = list(tree) if np.iterable(tree) and not isinstance(tree, dict) else []
+        if len(parts) != len(level):
+            raise ValueError(f"{label} must list the variables of each of {len(level)} followers")
+        return [shaped_like(own, parts[i], f"{label}[{i}]") for i, own in enumerate(level)]
     like, tree = level.bounds[0], as_variables(tree, label)
     shapes = [jax.tree.map(np.shape, part) for part in (tree, like)]
     sizes = [jax.tree.map(np.size, part) for part in (tree, like)]
@@ -178,6 +204,23 @@ def _checked(level: Level, name: str) -> Level:
     bounds = _checked_bounds(level.bounds, f"{name} level: bounds")
     integer, bounds = _checked_integers(level.integer, bounds, f"{name} level: integer")
     return replace(level, bounds=bounds, integer=integer)
+
+
+def _checked_followers(problem: Problem) -> Followers:
+    if not problem.lower:
+        raise ValueError("lower must be a Level or a list of them, but the list is empty")
+    levels = Followers(_checked(level, f"lower[{i}]") for i, level in enumerate(problem.lower))
+    asked = {
+        "pessimistic": problem.pessimistic,
+        "upper level: multipliers": problem.upper.multipliers,
+    }
+    for i, level in enumerate(levels):
+        names = "integer", "solver", "multipliers"
+        asked |= {f"lower[{i}] level: {name}": getattr(level, name) for name in names}
+    for name, used in asked.items():
+        if used:
+            raise ValueError(f"{name} cannot be used with several followers")
+    return levels
 
 
 def _require_flag(label: str, value: Any) -> None:

@@ -24,14 +24,14 @@ from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.arrays import AnyArray
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Problem, shaped_like
-from bleaq_jax.runtime import programs
+from bleaq_jax.runtime import games, programs
 from bleaq_jax.runtime.engines import hosting
 from bleaq_jax.runtime.running import with_regions
 from bleaq_jax.runtime.seeds import words_of
 
 
 def respond(problem: Problem, xu: Any, *, seed: Any = 0, start: Any = None) -> Any:
-    """The follower's optimal `xl` at `xu`.
+    """The follower's optimal `xl` at `xu`, or the equilibrium of several followers.
 
     It works under `jit` and `vmap`. Derivatives with respect to `xu`, `params` and the follower's
     bounds come from the implicit function theorem on the active constraints and kinks.
@@ -48,7 +48,8 @@ def respond(problem: Problem, xu: Any, *, seed: Any = 0, start: Any = None) -> A
     """
     model = read(problem)
     traits = model.traits
-    if refused := [name for name in model.features if name != "integer" or any(traits.integer[1])]:
+    refused = [name for name in model.features if name != "integer" or any(traits.integer[1])]
+    if refused and not model.kinds:
         raise ValueError(
             f"respond does not take a problem with {' or '.join(refused)}; verify does"
         )
@@ -59,6 +60,9 @@ def respond(problem: Problem, xu: Any, *, seed: Any = 0, start: Any = None) -> A
         else flatten(shaped_like(problem.lower, start, "start"))
     )
     guess = lax.stop_gradient(guess) if isinstance(guess, jax.core.Tracer) else guess
+    if model.kinds:
+        xl = games.equilibrium(problem, model, xu, None if start is None else guess, words_of(seed))
+        return unflatten(xl, problem.lower.bounds[0])
     plain = Traits((tuple(False for _ in traits.integer[0]), traits.integer[1]))
     xl, _ = _answer(start is not None, model._replace(traits=plain), xu, guess, words_of(seed))
     return unflatten(xl, problem.lower.bounds[0])

@@ -38,6 +38,7 @@ class Status(IntEnum):
     SOLVER_BEATEN = 11
     UNCONFIRMED = 12
     UNRESOLVED = 13
+    NO_EQUILIBRIUM = 14
 
 
 class Structure(IntEnum):
@@ -89,6 +90,8 @@ MESSAGES = {
     Status.UNRESOLVED: "The answer passed the check, but the noise hides whether it is an optimum: "
     "F is too flat for it, the best point lies at a jump or an edge, or the follower has several "
     "answers. Average inside the black box, or state the edge as a constraint.",
+    Status.NO_EQUILIBRIUM: "No equilibrium was found at any xu tried: some follower could always "
+    "gain by moving alone. There may be none if a follower is not convex, or not bounded.",
 }
 SKIPPED = " Some calls failed, and a better answer for either level may lie where they did."
 
@@ -128,6 +131,13 @@ class StandardErrors(NamedTuple):
     response: Any = 0.0  # in F, from the error in a noisy follower's `xl`
 
 
+class Players(NamedTuple):
+    """An entry for each of several followers. Empty unless they were given as a list."""
+
+    value: Any  # its objective, in the user's sign
+    gap: Any  # what the check found it could gain by moving alone
+
+
 class History(NamedTuple):
     """The elite after each generation. Under `jit` or `vmap`, entries past the end are padding."""
 
@@ -164,6 +174,7 @@ class Result:
         multipliers: The follower's, as `.ineq` and `.eq`; NaN where there are none.
         failures: How many calls of a black box failed and were skipped; see `first_error`.
         standard_errors: Of the two values, where a black box is `noisy`.
+        followers: Of several, each one's `.value` and `.gap`. `lower_value` is then their sum.
     """
 
     xu: Any
@@ -186,6 +197,7 @@ class Result:
     multipliers: Multipliers = field(default_factory=lambda: Multipliers(np.zeros(0), np.zeros(0)))
     broken: Broken = field(default_factory=lambda: Broken(-1, False, 0))
     standard_errors: StandardErrors = field(default_factory=StandardErrors)
+    followers: Players = field(default_factory=lambda: Players(np.zeros(0), np.zeros(0)))
     _lower_solve: Any = field(default_factory=lambda: encode(""))
     failures: Any = 0
     _first_error: Any = field(default_factory=lambda: encode(""))
@@ -257,6 +269,8 @@ class Result:
             arrays.setdefault("_first_error", encode("", arrays["status"].shape))
             for name in StandardErrors._fields:
                 arrays.setdefault(f"standard_errors.{name}", np.zeros_like(arrays["follower_gap"]))
+            none = arrays["follower_gap"][..., None][..., :0]
+            arrays = {"followers.value": none, "followers.gap": none} | arrays
             leaves = [arrays[name] for name in storage.named_leaves(blank)]
         except KeyError as error:
             raise ValueError(f"{path} is damaged: it lacks {error}") from None
@@ -312,6 +326,7 @@ class Result:
             "xl": show(self.xl),
             "upper_value": ", ".join(f"{v:.10g}" for v in np.ravel(self.upper_value)) + upper,
             "lower_value": f"{self.lower_value:.10g}{lower}",
+            "followers": show(self.followers.value) if np.size(self.followers.value) else "",
             "verified": f"{bool(self.verified)} ({gap}, violation {self.violation:.1e})",
             "follower": f"{words(Structure, self.structure)}; check: {check}",
             "lower_solve": self.lower_solve,
@@ -343,11 +358,22 @@ def tidy(result: Result) -> Result:
     fields = vars(result) | {
         name: jax.tree.map(_plain, value)
         for name, value in vars(result).items()
-        if name not in ("xu", "xl", "history", "psi", "multipliers", "_lower_solve", "_first_error")
+        if name
+        not in (
+            "xu",
+            "xl",
+            "history",
+            "psi",
+            "multipliers",
+            "followers",
+            "_lower_solve",
+            "_first_error",
+        )
     }
     for name, kind in ("status", Status), ("structure", Structure), ("check", Check):
         fields[name] = kind(fields[name])
     fields["multipliers"] = Multipliers(*map(np.asarray, result.multipliers))
+    fields["followers"] = Players(*map(np.asarray, result.followers))
     fields["_lower_solve"] = np.asarray(result._lower_solve)
     fields["_first_error"] = np.asarray(result._first_error)
     fields["history"] = History(*(np.asarray(x)[: fields["generations"]] for x in result.history))
@@ -395,6 +421,7 @@ def _blank(xu: list[int], xl: list[int]) -> Result:
         "multipliers": zeros(Multipliers),
         "broken": zeros(Broken),
         "standard_errors": zeros(StandardErrors),
+        "followers": zeros(Players),
         "psi": Psi(xu, xu, 0, zeros(Fit), (zeros(Box), zeros(Box)), xl),
     }
     return Result(**parts)

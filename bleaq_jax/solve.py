@@ -111,7 +111,10 @@ def solve(
 def model_for(problem: Problem, method: Any, batch: Any = None) -> Model:
     """Read the problem as it is now, with derivatives if the method may use them."""
     require_method(method)
-    return read(problem, getattr(method, "derivatives", True), batch)
+    model = read(problem, getattr(method, "derivatives", True), batch)
+    if model.kinds and not model.lower.formula.outline.differentiable:
+        raise ValueError("several followers need a method with derivatives, such as BLEAQ()")
+    return model
 
 
 def require_method(method: Any) -> None:

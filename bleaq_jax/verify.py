@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from bleaq_jax.budget import require_number
+from bleaq_jax.follower.host.games.game import Game
 from bleaq_jax.follower.host.interface import NotConvex, as_seen, leader_values, row, upholds
 from bleaq_jax.follower.traced.alone import search_at
 from bleaq_jax.follower.traced.check import conclude
@@ -16,7 +17,7 @@ from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.reading import read
 from bleaq_jax.functions.supervision import warn_of_failures
 from bleaq_jax.internals import is_tracing
-from bleaq_jax.judge.host.verdict import allowance, allowed_gap, excess_of
+from bleaq_jax.judge.host.verdict import allowance, allowed_gap, excess_of, gaps_of, objectives_of
 from bleaq_jax.judge.host.verdict import verdict as verdict_on_host
 from bleaq_jax.judge.traced import sight, verdict
 from bleaq_jax.method import BLEAQ
@@ -43,7 +44,8 @@ class Verification(NamedTuple):
         ok: The pair is feasible at both levels, and the follower has no better answer.
         violation: The largest amount by which a bound or a constraint is broken.
         follower_gap: What the follower gains by the best answer found; infinite if unbounded.
-        xl: That answer if the one given was worse or infeasible; otherwise the one given.
+        xl: That answer if the one given was worse or infeasible; otherwise the one given. Of
+            several followers, each one's best reply to the others; their gap is the largest.
         failures, first_error: As in a `Result`. They are not among the four that it unpacks to.
     """
 
@@ -141,7 +143,16 @@ def _on_host(
     try:
         with follower_on_host(problem, model, inside[0], trusting) as (oracle, follower):
             rng = np.random.default_rng(words)
-            best, evidence = follower.examine(inside[0], None, rng)
+            if isinstance(follower, Game):
+                best, evidence = follower.best_replies(inside[0], inside[1], rng)
+                gaps, each = (
+                    gaps_of(oracle, inside[0], inside[1], evidence),
+                    objectives_of(oracle, *inside),
+                )
+                most = tolerance * np.minimum(follower.joint.sizes, 1 + np.abs(each))
+                content = gaps <= np.maximum(most, tolerances.FEASIBLE() * np.abs(each))
+            else:
+                best, evidence = follower.examine(inside[0], None, rng)
             # A gap is measured from the best answer found, so that must be upheld itself.
             noisy = evidence.check == Check.STATISTICAL
             known = noisy or evidence.floor == np.inf or upholds(oracle, best, evidence)
@@ -168,6 +179,8 @@ def _on_host(
     allowed = max(tolerance * min(scales[1][0], 1 + abs(own[0])), unavoidable)
     if tested:
         known, gap, allowed = tested.upheld, tested.gap, np.inf
+    if model.kinds:  # the sum of their objectives says nothing
+        gap, allowed, known = gaps.max(), np.inf, content.all()
     stays = known and gap <= allowed and met[1] and met[3]
     if best.worst.size:  # a pessimist's pair is the follower's worst for the leader
         stays &= best.worst[0] - upper[0] <= max(tolerance, tolerances.NEGLIGIBLE) * (

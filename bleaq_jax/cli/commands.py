@@ -264,6 +264,7 @@ def _record(result: Any, case: Case | None) -> dict[str, Any]:
         "message": result.message,
         "first_error": result.first_error,
         **{name: _plain(getattr(result, name)) for name in fields.split()},
+        **({"followers": _plain(result.followers)} if result.followers.value.size else {}),
         "bound": _plain(result.optima.bound),
         "known_upper_value": None if case is None else _plain(case.upper_value),
     }

@@ -12,6 +12,7 @@ import numpy as np
 from bleaq_jax.follower.host import multistart, whole
 from bleaq_jax.follower.host.convex import Convex
 from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.games.game import Game
 from bleaq_jax.follower.host.interface import TOO_DENSE, Follower, NotConvex
 from bleaq_jax.follower.host.own import Own
 from bleaq_jax.follower.host.pessimistic import Pessimistic
@@ -20,6 +21,7 @@ from bleaq_jax.follower.host.searched import Searched
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.follower.host.tilted import Tilted
 from bleaq_jax.follower.host.tree import Tree
+from bleaq_jax.functions import players
 from bleaq_jax.functions.conditions import LARGEST, layout_of
 from bleaq_jax.functions.convexity import proof_of
 from bleaq_jax.functions.derived import with_integers_given, with_linear_leader
@@ -247,10 +249,16 @@ def _searched(job: Job) -> Follower:
     return Searched(job.oracle, job.halted, job.wide)
 
 
+def _game(job: Job) -> Follower:
+    return Game(*job[:3], lambda one, trusts: job._replace(trusting=trusts).inner(one, False))
+
+
 HOST, DEVICE = Where
 # What the problem asks for comes first, then exceptions, then the exact ways, then the general.
 # fmt: off
 WAYS = (
+    Way("by Newton's method on the joint conditions of {followers}",
+        lambda read: read.model.kinds, HOST, _game),
     Way("by regression on noisy samples",
         lambda read: read.model.lower.formula.tape.noisy, HOST,
         lambda job: Regressed(job.oracle, job.halted)),
@@ -387,6 +395,7 @@ def account_of(model: Model, doubt: str = "", hosted: bool = False) -> str:
     def named(read: Reading, way: Way) -> str:
         unproved = read.model.convex and not read.model.convex.proved
         name = way.name.replace("{unless}", UNPROVED if unproved else "")
+        name = name.replace("{followers}", players.described(read.model))
         if "{obstacle}" in name:
             name = name.format(obstacle=doubt or _obstacle_in(read))
         inner = way.inner(read.model)

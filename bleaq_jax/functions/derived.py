@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions.model import Model, Side, Traits
+from bleaq_jax.functions.model import Kind, Model, Side, Traits
 from bleaq_jax.functions.reading import side_from
 
 
@@ -57,6 +57,14 @@ def with_integers_given(model: Model) -> Model:
         model.params,
         Traits((model.traits.integer[0] + (True,) * given.size, (False,) * rest.size)),
     )
+
+
+def indifferent_leader(model: Model, kind: Kind) -> Side:
+    """For one of several followers by itself. It has no bounds yet."""
+    outline = kind.formula.outline._replace(inequalities=0, equalities=0)
+    params = *model.params, *(column[0, ...] for column in kind.data)
+    formula, constants = side_from(lambda xu, xl, _: 0 * xl[:1], outline, params, 0)
+    return Side(formula, (None, None), np.False_, constants)
 
 
 def _derived(model: Model, level: int, change: Any) -> Any:

@@ -95,6 +95,23 @@ class Side(NamedTuple):
     region: Any = None  # the origin and the width of the starts, if the bounds are far too wide
 
 
+class Kind(NamedTuple):
+    """Those of several followers that share a formula. They lie along the first axis.
+
+    In place of `xu` the formula takes `xu` and all of `xl`, in place of `xl` a member's own
+    variables, and after `params` that member's `data`.
+    """
+
+    formula: Formula
+    constants: Any
+    data: tuple[Any, ...]
+    members: Any  # their places in the list of followers
+    variables: Any  # (members, own), in the flat `xl`
+    rows: Any  # (members, own), among the lower level's constraints
+    maximize: Any
+    alone: Any  # none of them reads another follower's variables
+
+
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Traits:
@@ -125,6 +142,12 @@ class Model(NamedTuple):
     traits: Traits = Traits()
     solver: Side | None = None  # the user's own, for the follower
     convex: Convexity | None = None  # only on its way into a compiled search
+    kinds: tuple[Kind, ...] = ()  # of several followers; `lower` then sums their objectives
+
+    @property
+    def followers(self) -> int:
+        """How many were given as a list."""
+        return sum(kind.members.size for kind in self.kinds)
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -139,14 +162,14 @@ class Model(NamedTuple):
         return any(isinstance(s.formula, Formula) and s.formula.tape.noisy for s in self.parts)
 
     @property
-    def parts(self) -> tuple[Side, ...]:
-        return self.sides if self.solver is None else (*self.sides, self.solver)
+    def parts(self) -> tuple[Side | Kind, ...]:
+        return (*self.sides, *self.kinds) if self.solver is None else (*self.sides, self.solver)
 
     @property
     def features(self) -> list[str]:
-        """Those that it uses of `integer`, `solver`, `multipliers`, `pessimistic` and `noisy`."""
+        """Of `integer`, `solver`, `multipliers`, `pessimistic`, `noisy` and games."""
         traits = vars(self.traits) | {"integer": any(map(any, self.traits.integer))}
-        traits |= {"solver": self.solver, "noisy": self.noisy}
+        traits |= {"solver": self.solver, "noisy": self.noisy, "several followers": self.kinds}
         return [name for name, used in traits.items() if used]
 
     def require_plain(self) -> None:

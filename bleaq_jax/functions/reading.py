@@ -6,6 +6,7 @@ This happens at every call, so that a changed global, array or attribute is alwa
 import inspect
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions import black_boxes, hazards, slips, tapes
-from bleaq_jax.functions.model import Formula, Model, Side, Traits
+from bleaq_jax.functions import alike, black_boxes, hazards, players, slips, tapes
+from bleaq_jax.functions.model import Formula, Kind, Model, Side, Traits
 from bleaq_jax.functions.operations import Outline
 from bleaq_jax.functions.samples import Params
+from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.box import flatten, unflatten
-from bleaq_jax.problem import Multipliers, Problem
+from bleaq_jax.problem import Followers, Multipliers, Problem
 
 UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -26,6 +28,13 @@ UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+OUT_OF_RANGE = "takes index {} of an axis of length {}"
+NOT_DETERMINISTIC = (
+    "computes with other numbers each time it is called, as if it drew random ones. It must be "
+    "deterministic: draw them once, outside it, or wrap it in black_box(..., noisy=True) to "
+    "optimise its mean."
+)
+LARGEST_GAME = 2000  # variables and constraints of the followers: their conditions are dense
 REMEMBERED = 32  # formulas, so that their derivatives are traced once
 
 _formulas: dict[tuple[Formula, int, bool], Formula] = {}
@@ -52,6 +61,8 @@ def read(
         params = leaves_of(problem.params)
         known = Params(params) if batch is None else Params(batch, True)
         rows = _Rows(problem, "upper", known, several), _Rows(problem, "lower", known)
+        if isinstance(problem.lower, Followers):
+            return _game(problem, _side(rows[0], rows[1], params, derivatives), params, derivatives)
         first = 1 if problem.upper.multipliers else 0  # their number is the follower's to say
         sides = {i: _side(rows[i], rows[1], params, derivatives) for i in (first, 1 - first)}
         own = _Rows(problem, "solver", known)
@@ -104,9 +115,13 @@ class _Rows:
         self.only: str | None = None  # the one function to trace, when looking for a slip
 
     def __call__(self, xu: Array, xl: Array, params: Any) -> Array:
-        level, structure = self.level, jax.tree.structure(self.problem.params)
         own = xl[: self.m] if xl.size > self.m else xl
-        arguments = {"xu": unflatten(xu, self.likes[0]), "xl": unflatten(own, self.likes[1])}
+        return self.at(xu, unflatten(own, self.likes[1]), params, xl)
+
+    def at(self, xu: Array, own: Any, params: Any, xl: Any = None) -> Array:
+        """`own` is shaped like the bounds, and the flat `xl` may go on with the multipliers."""
+        level, structure = self.level, jax.tree.structure(self.problem.params)
+        arguments = {"xu": unflatten(xu, self.likes[0]), "xl": own}
         if self.problem.params is not None:
             arguments["params"] = jax.tree.unflatten(structure, params)
         if level.multipliers:
@@ -176,6 +191,93 @@ def _require_exact_constraints(rows: _Rows, m: int, params: Any) -> None:
     rows.only = None
 
 
+def _game(problem: Problem, upper: Side, params: Any, derivatives: bool) -> Model:
+    """Each follower is traced by itself, and those of one form are batched."""
+    if upper.formula.tape.noisy:
+        raise ValueError("upper level: noisy=True cannot be used with several followers")
+    levels, (n, m), trace = problem.lower, upper.formula.outline[:2], _tracer(problem, params)
+    traced = list(map(trace, range(len(levels))))
+    sizes = np.array([one.rows for one in traced])
+    if (size := m + sizes.sum()) > LARGEST_GAME:
+        raise ValueError(
+            f"several followers may have {LARGEST_GAME:,} variables and constraints, not {size:,}"
+        )
+    firsts = np.append(0, np.cumsum(sizes.T))[:-1].reshape(2, -1).T  # of each one's ineq and eq
+    signs, kinds = np.array([level.maximize for level in levels]), []
+    for members in alike.batches(traced):
+        first, group = members[0], [traced[i] for i in members]
+        if not alike.same_numbers(group[0], trace(first)):
+            raise ValueError(f"lower[{first}] level {NOT_DETERMINISTIC}")
+        batch = _batched(group, members, upper.formula.outline, params, derivatives)
+        kind = Kind(
+            *batch,
+            members=np.array(members),
+            variables=np.array([one.own for one in group]),
+            rows=np.hstack([firsts[members, j, None] + np.arange(sizes[first, j]) for j in (0, 1)]),
+            maximize=signs[members],
+            alone=np.bool_(all(one.is_alone for one in group)),
+        )
+        kinds.append(kind)
+    outline = Outline(n, m, int(sizes[:, 0].sum()), int(sizes[:, 1].sum()), derivatives, False)
+    tape, constants = _record(partial(players.summed, tuple(kinds)), n, m, params)
+    formula = _known(Formula(tape, outline), 1, derivatives and tape.custom, (params, constants))
+    low, high = map(flatten, levels.bounds)
+    lower = Side(formula, (low, high), signs.all(), constants)
+    traits = Traits((tuple(problem.upper.integer or (False,) * n), (False,) * m))
+    return Model(upper, lower, params, traits, kinds=tuple(kinds))
+
+
+def _tracer(problem: Problem, params: Any) -> Callable[[int], alike.Traced]:
+    """Of one follower, by its place. Each leaf of `xl` is an input, so its reads can be seen."""
+    rows, likes = _Rows(problem, "lower", Params(params)), problem.lower.bounds[0]
+    ends = np.cumsum([0, *(sum(map(np.size, jax.tree.leaves(like))) for like in likes)])
+    leaves, dtype = jax.tree.leaves(likes), jnp.result_type(float)
+    starts = np.cumsum([0, *map(np.size, leaves)]).tolist()
+    spans = [alike.Span(start, leaf.shape) for start, leaf in zip(starts, leaves, strict=False)]
+    point = jax.tree.map(lambda x: jax.core.ShapedArray(x.shape, dtype), (np.zeros(rows.n), likes))
+
+    def trace(i: int) -> alike.Traced:
+        rows.level, rows.name = problem.lower[i], f"lower[{i}]"
+        rows.sizes = dict.fromkeys(rows.sizes, 0)
+        closed = jax.make_jaxpr(lambda *given: rows.at(*given))(*point, _types(params))
+        sizes = rows.sizes["ineq"], rows.sizes["eq"]
+        return alike.traced(closed, range(ends[i], ends[i + 1]), sizes, spans)
+
+    return trace
+
+
+def _batched(
+    group: list[alike.Traced], members: list[int], whole: Outline, params: Any, derivatives: bool
+) -> tuple[Formula, Any, tuple[Any, ...]]:
+    """The formula that these followers share, its constants, and the data of each."""
+    function, data = alike.merged(group, whole.n, len(params))
+    inequalities, equalities = group[0].rows
+    outline = Outline(whole.n + whole.m, len(group[0].own), inequalities, equalities, False, False)
+    given = [(*params, *(column[j, ...] for column in data)) for j in range(len(group))]
+    tape, constants = _record(function, *outline[:2], given[0])
+    for i, numbers in zip(members, given, strict=True):
+        if found := slips.index_out_of_range(tape, constants, numbers):
+            raise IndexError(f"lower[{i}] level {OUT_OF_RANGE.format(*found)}")
+    formula = _known(Formula(tape, outline), 1, derivatives, (given[0], constants))
+    if derivatives:
+        _require_smooth(formula, f"lower[{members[0]}] level")
+    return formula, constants, tuple(data)
+
+
+def _require_smooth(formula: Formula, label: str) -> None:
+    """An equilibrium is found from slopes, which miss one that lies on a kink or a step."""
+    if not formula.outline.differentiable:
+        raise TypeError(
+            f"{label}: several followers need second derivatives, so they cannot use black_box or "
+            "while_loop"
+        )
+    if degrees_of(formula).kinked or degrees_of(formula).stairs:
+        raise ValueError(
+            f"{label}: several followers cannot use abs, max, min, clip or rounding of xl. For a "
+            "convex max(a, b), give the follower a variable t with a - t <= 0 and b - t <= 0."
+        )
+
+
 def _require_no_slips(rows: _Rows, m: int, params: Any, tape: tapes.Tape, constants: Any) -> None:
     """Look again at whatever is not just as it last was."""
     last = _trusted.get(rows.name)
@@ -201,14 +303,10 @@ def _slip_in(
     rows: _Rows, m: int, params: Any, tape: tapes.Tape, constants: Any
 ) -> Exception | None:
     if found := slips.index_out_of_range(tape, constants, params):
-        return IndexError("takes index {} of an axis of length {}".format(*found))
+        return IndexError(OUT_OF_RANGE.format(*found))
     again, numbers = _record(rows, rows.n, m, params, rows.known)
     if again.digest != tape.digest or not slips.same_numbers(constants, numbers):
-        return ValueError(
-            "computes with other numbers each time it is called, as if it drew random ones. It "
-            "must be deterministic: draw them once, outside it, or wrap it in "
-            "black_box(..., noisy=True) to optimise its mean."
-        )
+        return ValueError(NOT_DETERMINISTIC)
     return None
 
 

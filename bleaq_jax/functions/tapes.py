@@ -95,7 +95,7 @@ def record(closed: ClosedJaxpr, params: Params | None = None) -> tuple[Tape, Con
 
 def digest_of(closed: ClosedJaxpr) -> str:
     """A hash of a jaxpr with all its numbers."""
-    printer = _Printer()
+    printer = Printer()
     printer.value(closed)
     return printer.digest()
 
@@ -157,7 +157,7 @@ def _name(dtype: Any, shape: tuple[int, ...]) -> str:
 
 class _Recorder:
     def __init__(self, params: Params) -> None:
-        self.printer, self.params = _Printer(), params
+        self.printer, self.params = Printer(), params
         self.float = jnp.result_type(float)
         self.types: list[Any] = []
         self.numbers: dict[int, Any] = {}
@@ -321,7 +321,7 @@ def _pruned(steps: Sequence[Step], outputs: Sequence[Any]) -> tuple[Step, ...]:
     return tuple(reversed(kept))
 
 
-class _Printer:
+class Printer:
     """Text that tells any two programs apart. JAX's own leaves out numbers, and is slow."""
 
     def __init__(self) -> None:

@@ -61,10 +61,7 @@ def host_model(method: Any, problem: Problem, model: Model) -> Model | None:
     if _is_float64(model):
         return model
     levels = problem.upper, problem.lower
-    upper, lower = (
-        replace(level, bounds=jax.tree.map(lambda x: np.zeros(x.shape), level.bounds))
-        for level in levels
-    )
+    upper, lower = jax.tree.map(lambda bound: np.zeros(bound.shape), levels)
     try:
         wide = _read_again(replace(problem, upper=upper, lower=lower), model)
     except _OnlyFloat32:

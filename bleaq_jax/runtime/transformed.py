@@ -21,7 +21,15 @@ from bleaq_jax.leader.traced.bookkeeping import Method
 from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.box import box_of
 from bleaq_jax.problem import Multipliers, Problem
-from bleaq_jax.result import Derivatives, Evaluations, History, Result, Status, with_lower_solve
+from bleaq_jax.result import (
+    Derivatives,
+    Evaluations,
+    History,
+    Players,
+    Result,
+    Status,
+    with_lower_solve,
+)
 from bleaq_jax.runtime.engines import whole_run
 from bleaq_jax.runtime.programs import on_host
 from bleaq_jax.runtime.relay import relay
@@ -108,6 +116,7 @@ def _blank(method: Any, model: Model, limits: Limits) -> Result:
         derivatives=Derivatives(*(side.formula.outline.differentiable for side in model.sides)),
         psi=Psi(xu, xu, np.inf, fit, (box_of((xu, xu), np), box_of((xl, xl), np)), xl),
         multipliers=Multipliers(ineq, eq),
+        followers=Players(*np.full((2, model.followers), np.nan)),
     )
     types: Any = {"f": jnp.result_type(float), "i": jnp.result_type(int), "b": bool, "u": np.uint8}
     return jax.tree.map(lambda leaf: np.asarray(leaf, types[np.asarray(leaf).dtype.kind]), blank)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bleaq_jax.functions import players
 from bleaq_jax.functions.oracle import LEAST_SIZE, Oracle
 from bleaq_jax.judge.host.statistics import tested
 from bleaq_jax.numerics import tolerances
@@ -22,6 +23,8 @@ class Evidence(NamedTuple):
     spans: Any = 0.0  # of the terms of each constraint there
     settles_ties: bool = False  # no other optimal answer is better for the leader
     rival: Any = None  # with noise: the best answer found, which is sampled beside the pair
+    each: tuple["Evidence", ...] = ()  # of several followers, while the others stay
+    at: Any = None  # at this `xu` and `xl`
 
     @property
     def is_proof(self) -> bool:
@@ -43,8 +46,34 @@ def verdict(oracle: Oracle, xu: np.ndarray, xl: np.ndarray, evidence: Evidence) 
         return Verdict(*tested(oracle, xu, xl, evidence.rival.xl), evidence.check)
     if not (feasible and np.isfinite(values[0])):
         return Verdict(False, np.inf, evidence.check)
+    if oracle.model.kinds:
+        own, gaps = objectives_of(oracle, xu, xl), gaps_of(oracle, xu, xl, evidence)
+        allowed = [allowed_gap(f, one.size) for f, one in zip(own, evidence.each, strict=False)]
+        return Verdict(bool(allowed and (gaps <= allowed).all()), gaps.max(), evidence.check)
     gap = max(float(values[0] - evidence.floor), 0.0)
     return Verdict(bool(gap <= allowed_gap(values[0], evidence.size)), gap, evidence.check)
+
+
+def of_game(at: np.ndarray, each: list[Evidence], spans: np.ndarray) -> Evidence:
+    """That of several followers is as strong as the weakest of theirs."""
+    floors, check = [one.floor for one in each], min(one.check for one in each)
+    floor = -np.inf if -np.inf in floors else sum(floors)
+    return Evidence(check, floor, sum(one.size for one in each), spans, each=tuple(each), at=at)
+
+
+def objectives_of(oracle: Oracle, xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
+    """Of each of several followers, as minimised. Empty for an ordinary follower."""
+    if not (count := oracle.model.followers):
+        return np.zeros(0)
+    return oracle.batched(players.deviated, None, np.hstack([xu, xl, xl])[None], 1)[0, :count]
+
+
+def gaps_of(oracle: Oracle, xu: np.ndarray, xl: np.ndarray, evidence: Evidence) -> np.ndarray:
+    """The most that each of them gains by moving alone. Evidence from elsewhere says nothing."""
+    if not (evidence.each and np.array_equal(evidence.at, np.append(xu, xl))):
+        return np.full(oracle.model.followers, np.inf)
+    gaps = objectives_of(oracle, xu, xl) - [one.floor for one in evidence.each]
+    return np.where(np.isnan(gaps), np.inf, np.maximum(gaps, 0.0))
 
 
 def certificate(

@@ -63,6 +63,7 @@ def _begun_again(reduced: ReducedProblem, state: State) -> State:
         elite=state.champion,
         champion=state.champion,
         gap=state.gap,
+        gaps=state.gaps,
         check=state.check,
         setbacks=state.setbacks,
         refuter=state.refuter,
@@ -76,7 +77,8 @@ def ending_of(state: State) -> Status:
     finite = answered or seen[Outcome.INFEASIBLE]
     causes = rules.Seen(finite, answered, seen[Outcome.UNBOUNDED], seen[Outcome.GAVE_UP])
     feasible, confirmed = np.bool_(state.champion.violation == 0), is_confirmed(state.progress)
-    return Status(int(rules.ending(state.elite.value == -np.inf, feasible, confirmed, causes)))
+    status = Status(int(rules.ending(state.elite.value == -np.inf, feasible, confirmed, causes)))
+    return Status.NO_EQUILIBRIUM if status == Status.CHECK_FAILED and state.gaps.size else status
 
 
 def _off_the_edge(reduced: ReducedProblem, state: State, rng: np.random.Generator) -> State:

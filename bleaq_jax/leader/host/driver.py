@@ -122,4 +122,8 @@ class Hosted:
     def _has_finished(self, state: State) -> bool:
         rule = stopping.is_covered if self.plan.enumerated else stopping.has_seen_enough
         lost = state.elite.value == -np.inf or state.setbacks >= rules.MOST_SETBACKS
+        # Where a game has no equilibrium, nothing leads the search to one: more starts only guess.
+        lost |= (
+            state.gaps.size > 0 and state.elite.violation == np.inf and state.restarts.number > 2
+        )
         return bool(lost or (rule(state.progress) and not state.run.is_cut))

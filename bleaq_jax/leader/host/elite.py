@@ -3,7 +3,7 @@
 import numpy as np
 
 from bleaq_jax.functions.oracle import OutOfEvaluations
-from bleaq_jax.judge.host.verdict import verdict
+from bleaq_jax.judge.host.verdict import gaps_of, objectives_of, verdict
 from bleaq_jax.leader.host.optima import Record
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.leader.host.state import State
@@ -52,15 +52,18 @@ def checked(
     state = state._replace(setbacks=state.setbacks + (not stands))
     if evidence.rival and not stands:  # or the next search would miss the same basin
         state = state._replace(refuter=evidence.rival)
+    gaps = gaps_of(reduced.oracle, kept.answer.xu, kept.answer.xl, evidence)
+    measured = state._replace(gap=gap, check=check, gaps=gaps)
     if upheld and kept.score < state.champion.score and kept.violation == 0:
-        return state._replace(champion=kept, gap=gap, check=check), kept
-    return (state if state.champion.violation == 0 else state._replace(gap=gap, check=check)), kept
+        return measured._replace(champion=kept), kept
+    return (state if state.champion.violation == 0 else measured), kept
 
 
 def with_lower_rows(reduced: ReducedProblem, state: State) -> State:
     """Evaluate the follower at the pair that a result would show."""
     answer = state.shown.answer
-    return state._replace(lower=reduced.oracle.values(1, answer.xu, answer.xl[None])[0])
+    lower = reduced.oracle.values(1, answer.xu, answer.xl[None])[0]
+    return state._replace(lower=lower, objectives=objectives_of(reduced.oracle, *answer[:2]))
 
 
 def _forgotten(reduced: ReducedProblem, state: State, enumerated: bool) -> State:

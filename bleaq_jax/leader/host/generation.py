@@ -18,6 +18,7 @@ from bleaq_jax.leader.host.descents import (
     over_whole_numbers,
     stayed,
 )
+from bleaq_jax.leader.host.equilibria import along_equilibria
 from bleaq_jax.leader.host.modelling import on_psi
 from bleaq_jax.leader.host.optima import Next
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
@@ -55,13 +56,16 @@ def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) ->
     continuous = int(np.sum(~whole & (box.width > 0)))
     curved = isinstance(reduced.follower, Multistart)
     descend: Any = on_pieces if exact else curving.along_curves if curved else on_psi
+    model = reduced.oracle.model
+    if model.kinds and model.upper.formula.outline.differentiable:
+        descend = along_equilibria
     if whole.any():
         descend = over_whole_numbers(descend if continuous else None)
     elif exact and exact.walks and exact.pieces.polyhedral:
         descend = across_flats
     enumerated = not continuous and lattice.count(box.low, box.high) <= ENUMERATED
     # The optima of a piecewise problem have no trend to learn.
-    shaped = not (whole.any() or curved) and (
+    shaped = not (whole.any() or curved or model.kinds) and (
         not exact or (exact.convex.shares_work and not exact.pieces.quadratic)
     )
     cloud = population or adaptation.usual_count(whole.size) * (1 if not exact else 8)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.functions import players
 from bleaq_jax.judge.claims import claims, meets, stands
 from bleaq_jax.judge.host.verdict import excess_of
 from bleaq_jax.leader.books import broken_of
@@ -15,6 +16,7 @@ from bleaq_jax.result import (
     Evaluations,
     History,
     Optima,
+    Players,
     Psi,
     Result,
     StandardErrors,
@@ -73,6 +75,7 @@ def report(reduced: ReducedProblem, state: State) -> Result:
         ),
         broken=broken,
         standard_errors=_standard_errors(reduced, state),
+        followers=Players(state.objectives * players.signs(model) + 0.0, state.gaps),
     )
 
 

@@ -30,6 +30,8 @@ class State(NamedTuple):
     errors: StandardErrors  # of the values there, once a noisy run has sampled them afresh
     gap: float  # what the check measured, for the champion if there is one
     check: Check
+    objectives: np.ndarray  # of each of several followers, where `lower` was taken
+    gaps: np.ndarray  # and their part in `gap`
     setbacks: int  # checks that did not confirm their pair
     refuter: Answer  # a noisy follower's answer that did so last; its basins are tried again
     seen: np.ndarray  # for each `Outcome` of the follower, whether it has occurred
@@ -81,6 +83,8 @@ def first_state(reduced: ReducedProblem, run: Books, x0: np.ndarray | None) -> S
         errors=StandardErrors(np.nan, np.nan, np.nan),
         gap=np.nan,
         check=Check.NONE,
+        objectives=np.full(reduced.oracle.model.followers, np.nan),
+        gaps=np.full(reduced.oracle.model.followers, np.nan),
         setbacks=0,
         refuter=blank.answer,
         seen=np.zeros(len(Outcome), bool),

@@ -30,7 +30,7 @@ def require_differentiable(model: Model) -> None:
             "solve cannot be differentiated: that needs a method with derivatives, and functions "
             "in jax.numpy without black_box or while_loop"
         )
-    if refused := [name for name in model.features if name in ("integer", "pessimistic")]:
+    if refused := [name for name in model.features if name not in ("solver", "multipliers")]:
         raise TypeError(f"solve cannot be differentiated with {' or '.join(refused)}")
     if (size := layout_of(model).size) > LARGEST:
         raise ValueError(

@@ -1,0 +1,5 @@
+"""Several followers as one, whose answer is a Nash equilibrium.
+
+Start at `game`. `joint` has their optimality conditions, `replies` looks for a follower who would
+leave a solution of those, and `pieces` finds the leader's best among neighbouring solutions.
+"""

@@ -1,0 +1,150 @@
+"""The follower that stands for several: it answers with the leader's best Nash equilibrium."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower.host.games import pieces
+from bleaq_jax.follower.host.games.joint import Joint
+from bleaq_jax.follower.host.games.replies import Replies, Single
+from bleaq_jax.follower.host.interface import Answer, answers, evidence_of, favourite, row, stack
+from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.judge.host.verdict import Evidence
+from bleaq_jax.numerics.host.complementarity import Point
+from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.result import Check
+
+GLANCE, SEARCH, THOROUGH = 2, 6, 32  # starts at one `xu`: beside an answer, without one, with care
+MOVES = 4  # of followers that leave a stationary point, before its start is given up
+SAME = 1e-6  # scaled: nearer solutions are one
+CHEAP_UP_TO = 60  # entries of `w`
+
+
+class Game:
+    def __init__(
+        self, oracle: Oracle, halted: Callable[[], Any], trusting: bool, single: Single
+    ) -> None:
+        self.oracle, self.halted = oracle, halted
+        self.joint = Joint(oracle, halted)
+        self.replies = Replies(self.joint, single, trusting)
+        self.independent = all(kind.alone for kind in oracle.model.kinds)
+        middle = (oracle.boxes[0].origin + oracle.boxes[0].width / 2) / self.joint.x_units
+        point = self.joint.together(middle, self.joint.sample)
+        self.proves = bool(point and self.replies.convex(point).all())
+        self.expensive = not self.proves or self.joint.units.size > CHEAP_UP_TO
+
+    def forget(self) -> None:
+        _ = self.oracle.scales
+
+    def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
+        starts, found = SEARCH if near is None else GLANCE, list[Answer]()
+        for one in xu:
+            start = start_of(near or (found[-1] if found else None))
+            found.append(self.search(one, start, starts, rng))
+        return stack(found)
+
+    def examine(
+        self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
+        """What is best for one follower depends on the others, so a `given` answer stays."""
+        if given is None or given.outcome != Outcome.OPTIMAL:
+            given = self.search(xu, None, THOROUGH, rng)
+        if given.outcome != Outcome.OPTIMAL:
+            return given, evidence_of(self.oracle, given, Check.SEARCH)
+        return given, self.replies.evidence(xu, given.xl, given.multipliers, rng)[1]
+
+    def best_replies(
+        self, xu: np.ndarray, xl: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
+        """Of each follower to an `xl` from anywhere, and the evidence by which to judge that."""
+        best, evidence = self.replies.evidence(xu, xl, np.zeros(self.joint.firsts.size), rng)
+        return row(answers(self.oracle, xu[None], best[None], [Outcome.OPTIMAL]), 0), evidence
+
+    def search(
+        self, xu: np.ndarray, first: np.ndarray | None, starts: int, rng: np.random.Generator
+    ) -> Answer:
+        """The leader's best of the equilibria that these many starts lead to. Until there is one,
+        at least `SEARCH` are tried."""
+        joint, found, seen = self.joint, list[Point](), list[np.ndarray]()
+        x, last, outcomes = xu / joint.x_units, None, set()
+        for number, w in enumerate(islice(self._starts(first, rng), max(starts, SEARCH))):
+            point, outcome = self.equilibrium(x, w, rng, seen)
+            outcomes.add(outcome)
+            last = point or last
+            if point and outcome == Outcome.OPTIMAL:
+                unique = self.replies.trusting and joint.is_unique(point)
+                found.append(point if unique else self._untied(x, point, rng))
+                # The optima of a convex follower are all joined, so the ties have covered them.
+                if unique or (self.independent and self.replies.convex(point).all()):
+                    break
+            if outcome == Outcome.INFEASIBLE or (found and number + 1 >= starts) or self.halted():
+                break
+        if found:
+            batch = stack([self.answer_at(xu, point) for point in found])
+            return row(batch, favourite(self.oracle, batch, np.zeros(len(found)), 0))
+        if last is None:
+            return self._without_answer(xu, joint.sample, Outcome.UNDEFINED)
+        if Outcome.INFEASIBLE in outcomes or joint.feasible(x, last.w, True) is None:
+            answer = self._without_answer(xu, last.w, Outcome.INFEASIBLE)
+            return answer._replace(shortfall=np.float64(joint.shortfall(last)))
+        return self._without_answer(xu, last.w, Outcome.GAVE_UP)
+
+    def equilibrium(
+        self, x: np.ndarray, w: np.ndarray, rng: np.random.Generator, seen: list[np.ndarray]
+    ) -> tuple[Point | None, Outcome]:
+        """From one start. A follower who leaves a stationary point gives the next. One that has
+        been `seen` before counts as none."""
+        joint = self.joint
+        for _ in range(MOVES):
+            point, outcome = joint.solved(x, w)
+            if point is None or outcome != Outcome.OPTIMAL:
+                return point, outcome
+            if any(np.abs(point.w[: joint.m] - other).max() < SAME for other in seen):
+                break
+            seen.append(point.w[: joint.m])
+            gains, better = self.replies.gains(x, point, rng)
+            if not gains.any():
+                return point, outcome
+            moves = gains > 0 if self.independent else gains == gains.max()
+            w = np.where(moves[joint.owners], better, point.w)
+        return point, Outcome.GAVE_UP
+
+    def _starts(self, first: np.ndarray | None, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        yield self.joint.sample if first is None else first
+        while True:
+            yield self.random_start(rng)
+
+    def random_start(self, rng: np.random.Generator) -> np.ndarray:
+        """Often on bounds, where many equilibria lie; and often near 0, as a box may be far wider
+        than the region in which the functions are tame."""
+        joint, box, w = self.joint, self.oracle.boxes[1], self.joint.sample.copy()
+        shares = (
+            rng.uniform(-0.3, 1.3, joint.m) if rng.uniform() < 0.5 else rng.uniform(size=joint.m)
+        )
+        xl, zero = box.origin + box.width * shares, np.clip(0, box.low, box.high)
+        nearer = 10 ** min(0, rng.uniform(-3, 9))
+        w[: joint.m] = (zero + nearer * (xl - zero)) / joint.units[: joint.m]
+        return np.clip(w, *joint.box)
+
+    def answer_at(self, xu: np.ndarray, point: Point) -> Answer:
+        xl, prices = np.split(point.w[None] * self.joint.units, [self.joint.m], axis=1)
+        known = {"multipliers": prices, "z": point.w[None]}
+        return row(answers(self.oracle, xu[None], xl, [Outcome.OPTIMAL], **known), 0)
+
+    def _without_answer(self, xu: np.ndarray, w: np.ndarray, outcome: Outcome) -> Answer:
+        xl = (w * self.joint.units)[None, : self.joint.m]
+        return row(answers(self.oracle, xu[None], xl, [outcome], z=w[None]), 0)
+
+    def _untied(self, x: np.ndarray, point: Point, rng: np.random.Generator) -> Point:
+        if not (pieces.suits(self.joint) and pieces.may_tie(self.joint, point)):
+            return point
+        best, outcome = self.joint.solved(x, pieces.walk(self.joint, x, point, True).point.w)
+        if best is None or outcome != Outcome.OPTIMAL or self.replies.gains(x, best, rng)[0].any():
+            return point
+        return best
+
+
+def start_of(near: Answer | None) -> np.ndarray | None:
+    return near.z if near and near.outcome == Outcome.OPTIMAL and near.z.size else None

@@ -1,0 +1,190 @@
+"""Whether any follower gains by moving alone: at a glance for the search, and for the judge."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bleaq_jax.follower.host.games.joint import Joint
+from bleaq_jax.follower.host.interface import Follower, NotConvex, answers, row
+from bleaq_jax.functions import players
+from bleaq_jax.functions.convexity import proof_of
+from bleaq_jax.functions.derived import indifferent_leader
+from bleaq_jax.functions.model import Model
+from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.judge.host import verdict as judge
+from bleaq_jax.judge.host.verdict import Evidence
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.host import duality
+from bleaq_jax.numerics.host.active_set import least_curvature
+from bleaq_jax.numerics.host.complementarity import Point
+from bleaq_jax.numerics.host.simplex import Outcome
+
+SAMPLES, NEARBY = 64, 8  # of each follower's box; and those of them that lie beside its answer
+DESCENTS, APART = 3, 0.15  # from the best samples, which are this share of the box from each other
+GAIN = 1e-11  # of its objective: less does not move a follower
+
+Single = Callable[[Oracle, bool], Follower]  # the follower of an ordinary model, if trusted or not
+
+
+class Replies:
+    def __init__(self, joint: Joint, single: Single, trusting: bool) -> None:
+        self.joint, self.oracle, self.single, self.trusting = joint, joint.oracle, single, trusting
+        model = self.oracle.model
+        self.places = {i: (k, j) for k in model.kinds for j, i in enumerate(k.members.tolist())}
+        self.leaders: dict[int, Any] = {}
+        # A quadratic is convex wherever its Hessian says so. The others need a proof.
+        self.quadratic, self.proved = np.zeros((2, model.followers), bool)
+        for kind in model.kinds if trusting else ():
+            powers = degrees_of(kind.formula).powers
+            self.quadratic[kind.members] = powers[0] <= 2 and powers[1:].max(initial=0) <= 1
+            for i in kind.members[~self.quadratic[kind.members]].tolist():
+                if not proof_of(self._alone(i, self.oracle.bounds)).convex:
+                    break
+                self.proved[i] = True
+
+    def convex(self, point: Point) -> np.ndarray:
+        """Which followers are known to be, against the others' variables at this point."""
+        found, within = self.proved.copy(), point.notes.within
+        for kind in self.oracle.model.kinds:
+            if self.quadratic[kind.members[0]]:
+                blocks = within[kind.variables[:, :, None], kind.variables[:, None]]
+                found[kind.members] = (
+                    blocks[:, 0, 0] >= 0
+                    if blocks.shape[1] == 1
+                    else [least_curvature(block) >= 0 for block in blocks]
+                )
+        return found
+
+    def gains(self, x: np.ndarray, point: Point, rng: np.random.Generator) -> tuple[Any, Any]:
+        """What each follower is seen to gain by leaving a stationary point, and at which `w`."""
+        joint, doubtful = self.joint, ~self.convex(point)
+        if not doubtful.any():
+            return np.zeros(doubtful.size), point.w
+        m, owners, box = joint.m, joint.owners, self.oracle.boxes[1]
+        xl, now = (point.w * joint.units)[:m], point.notes.objectives
+        least = GAIN * (np.abs(now) + np.minimum(joint.sizes, 1))
+        own = self._samples(xl, rng)
+        costs, broken = self._rated(x, xl, own)
+        order = np.lexsort((costs, broken), axis=0)
+        ranks, taken = np.argsort(order, axis=0).astype(float), xl
+        for descent in range(1 + DESCENTS):
+            if descent:
+                far = np.abs(own - taken) > APART * box.width
+                ranks[self._by_owner(far, owners[:m]) == 0] += SAMPLES
+                taken = own[ranks.argmin(axis=0)[owners[:m]], np.arange(m)]
+                start = np.append(taken / joint.units[:m], point.w[m:])
+                if (end := joint.replied(x, xl, start)) is None:
+                    continue
+                w, value = end.w, end.notes.objectives
+                excess = self._by_owner(joint.excess(end.notes.values[m:]), owners[m:])
+            else:
+                best, everyone = order[0], np.arange(now.size)
+                w = np.append(own[best[owners[:m]], np.arange(m)] / joint.units[:m], point.w[m:])
+                value, excess = costs[best, everyone], broken[best, everyone]
+            if (leaves := doubtful & (excess == 0) & (value < now - least)).any():
+                return np.where(leaves, (now - value) / joint.sizes, 0), w
+        return np.zeros(now.size), point.w
+
+    def evidence(
+        self, xu: np.ndarray, xl: np.ndarray, prices: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Evidence]:
+        """Each follower's best reply to `xl`, and the evidence that it has no better one."""
+        joint, at, best = self.joint, np.append(xu, xl), xl.copy()
+        start = np.append(xl, np.nan_to_num(prices)) / joint.units
+        point = joint.replied(xu / joint.x_units, xl, start)
+        convex, each = None if point is None else self.convex(point), list[Evidence]()
+        spans = np.zeros(prices.size)
+        for i in range(self.proved.size):
+            kind, member = self.places[i]
+            own, found = kind.variables[member], None
+            if point is not None and convex is not None and self.trusting:
+                hopeful = not (convex[i] or self.quadratic[i])
+                if convex[i] or (hopeful and proof_of(self._alone(i, (at, at))).convex):
+                    found, best[own] = self._certificate(i, point), (point.w * joint.units)[own]
+            if found is None:
+                best[own], found = self._examined(self._alone(i, (at, at)), xl[own], rng)
+            each.append(found)
+            spans[kind.rows[member]] = found.spans
+        return best, judge.of_game(at, each, spans)
+
+    def _certificate(self, follower: int, point: Point) -> Evidence | None:
+        """From the multipliers of a convex follower's reply, if they show it to be the best."""
+        joint, terms, (kind, member) = self.joint, point.notes, self.places[follower]
+        own, rows = kind.variables[member], joint.m + kind.rows[member]
+        units, size, sizes = (
+            joint.units[own],
+            joint.sizes[follower],
+            joint.row_sizes[rows - joint.m],
+        )
+        y, prices, limits = point.w[own], point.w[rows], terms.values[rows] / sizes
+        matrix = terms.within[rows][:, own] * units / sizes[:, None]
+        hessian = terms.within[own][:, own] * units * units[:, None] / size
+        gradient = terms.values[own] * units / size - prices @ matrix
+        reach = np.minimum(self.oracle.boxes[1].width[own] / units, 1e2)
+        summands = np.abs(hessian) @ (np.abs(y) + judge.LEAST_SIZE * reach)
+        if not self.quadratic[
+            follower
+        ]:  # its curvature holds only here, and may be huge at an edge
+            summands = np.minimum(summands, 1 + np.abs(hessian) @ np.abs(y))
+        levels = matrix @ y
+        floors = np.where(joint.is_equality[rows - joint.m], levels - limits, -np.inf)
+        tangent = duality.Tangent(
+            np.append(y, levels),
+            gradient,
+            summands + np.abs(gradient),
+            hessian if self.quadratic[follower] and hessian.any() else None,
+            matrix,
+            np.abs(matrix),
+            np.append(joint.box_apart[0][own], floors),
+            np.append(joint.box_apart[1][own], levels - limits),
+            reach,
+        )
+        value = terms.objectives[follower]
+        found = judge.certificate(tangent, np.append(0 * y, -prices), value, size, 1.0)
+        spans = (np.abs(matrix) @ (1 + np.abs(y)) + tolerances.ACTIVE / judge.SHARE) * sizes
+        tight = abs(value - found.floor) <= judge.allowed_gap(value, found.size)
+        met = not joint.excess(terms.values[joint.m :])[rows - joint.m].any()
+        return found._replace(spans=spans) if tight and met else None
+
+    def _examined(
+        self, model: Model, own: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Evidence]:
+        """By the follower that `solve` would use, if there were no others."""
+        oracle, at = self.oracle.about(model), model.upper.bounds[0]
+        given = row(answers(oracle, at[None], own[None], [Outcome.OPTIMAL]), 0)
+        try:
+            best, found = self.single(oracle, self.trusting).examine(at, given, rng)
+        except NotConvex:
+            best, found = self.single(oracle, False).examine(at, given, rng)
+        return best.xl if best.outcome == Outcome.OPTIMAL else own, found
+
+    def _alone(self, follower: int, bounds: tuple[np.ndarray, np.ndarray]) -> Model:
+        """Its model, while `xu` and the others' variables lie within these bounds."""
+        (kind, member), model = self.places[follower], self.oracle.model
+        if id(kind) not in self.leaders:
+            self.leaders[id(kind)] = indifferent_leader(model, kind)
+        return players.single(model, kind, member, self.leaders[id(kind)]._replace(bounds=bounds))
+
+    def _samples(self, xl: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A Latin hypercube that reaches the bounds, and a few points that leave a saddle."""
+        box, count = self.oracle.boxes[1], SAMPLES - NEARBY
+        cells = rng.permuted(np.tile(np.arange(count)[:, None], xl.size), axis=0)
+        shares = (cells - 1 + rng.uniform(size=cells.shape)) / (count - 2)
+        low, high = np.minimum(box.origin, xl), np.maximum(box.origin + box.width, xl)
+        steps = rng.normal(size=(NEARBY // 2, xl.size)) * np.logspace(-4, -1, NEARBY // 2)[:, None]
+        nearby = xl + np.vstack([steps, -steps]) * box.width
+        return np.clip(np.vstack([low + (high - low) * shares, nearby]), box.low, box.high)
+
+    def _rated(self, x: np.ndarray, xl: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Each follower's objective and violation, at each of its deviations."""
+        joint, count = self.joint, self.proved.size
+        points = np.hstack([np.tile(np.append(x * joint.x_units, xl), (len(own), 1)), own])
+        costs, rows = np.split(self.oracle.batched(players.deviated, None, points, 1), [count], 1)
+        broken = self._by_owner(np.minimum(joint.excess(rows), 1e100), joint.owners[joint.m :])
+        return costs, np.where(np.isnan(costs), np.inf, broken)
+
+    def _by_owner(self, amounts: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        """Summed along the last axis, for each follower."""
+        return amounts @ (1.0 * (owners[:, None] == np.arange(self.proved.size)))
