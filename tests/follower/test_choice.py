@@ -196,7 +196,7 @@ def test_a_run_on_the_device_says_so_under_jit_and_in_chunks():
 
 def test_a_result_built_without_the_line_prints_none():
     result = bq.solve(bowl(), Sampler())
-    built = bq.Result(*list(vars(result).values())[:-1])
+    built = bq.Result(*list(vars(result).values())[:19])  # the released fields
     assert built.lower_solve == ""
     assert "lower_solve" not in repr(built)
     assert replace(result, generations=0).lower_solve == result.lower_solve != ""

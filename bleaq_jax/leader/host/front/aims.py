@@ -123,7 +123,7 @@ class Aimed:
         reduced, xu = self.reduced, np.append(xu[: self.n], aim)
         archive = [] if reduced.exact else self._sample(xu, known)
         context = Context(
-            rng, self.halted, self.blank, {}, archive, [], np.zeros(0), [], self._branches
+            rng, self.halted, self.blank, {}, archive, [], np.zeros(0), [], branches=self._branches
         )
         start = near and self.blank._replace(answer=near.answer)
         return self.pair(self._descent(reduced, context, xu, start, self.frozen), aim)
