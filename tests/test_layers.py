@@ -23,7 +23,7 @@ LAYERS = [  # from the top
     ["functions"],
     ["result"],
     ["fitted", "workers"],
-    ["problem", "budget", "storage"],
+    ["problem", "budget", "storage", "statuses"],
     ["numerics", "internals", "text"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

@@ -21,13 +21,25 @@ from bleaq_jax.follower.host.searched import Searched
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.follower.host.tilted import Tilted
 from bleaq_jax.follower.host.tree import Tree
+from bleaq_jax.follower.kinds import (
+    NEWTON_UP_TO,
+    Reading,
+    is_exact,
+    is_large_and_separable,
+    is_lp,
+    is_proved,
+    is_small_and_jumps,
+    obstacle_of,
+    reading_of,
+    structure_in,
+    suits_newton,
+)
 from bleaq_jax.functions import players
 from bleaq_jax.functions.conditions import LARGEST, layout_of
 from bleaq_jax.functions.convexity import proof_of
 from bleaq_jax.functions.derived import with_integers_given, with_linear_leader
 from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.model import Convexity, Model
-from bleaq_jax.functions.obstacles import obstacle_in
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.host import lattice
@@ -35,46 +47,12 @@ from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.numerics.traced.interior import MATRIX_UP_TO
 from bleaq_jax.result import Check, Structure
 
-FEW = 12  # variables in all, up to which the search on the device follows jumps better
-SEPARABLE_UP_TO = 32  # variables; in more, dense algebra is wasted on a follower without a matrix
-NEWTON_ABOVE = 8  # variables; in so few, a matrix needs no Hessian
-NEWTON_UP_TO = 1000  # variables; more cannot afford a Hessian
 SPARSE_ABOVE = 1000  # variables and constraints of a curved follower; an LP is sparse anyway
 RESPOND_UP_TO = 3000  # variables and constraints; beyond, dense algebra is slower than a search
 # The most assignments to try, where branch and bound is the other way; and where nothing is exact.
 TRIED_ALL = {"traced": 2**14, "mixed": 32}
 MUST_TRY_ALL = {"traced": 2**20, "black box": 2**12, "mixed": 2**12}
 UNPROVED = ", and by a global search at any xu where it is not convex"
-
-
-class Reading(NamedTuple):
-    """What the choice depends on. The defaults are those of a follower that was not read."""
-
-    model: Model
-    needs_host: bool  # the problem has a feature that only the host offers, or is there already
-    own_solver: bool
-    pessimistic: bool
-    whole: np.ndarray  # which of the follower's variables are whole numbers
-    trusted: bool = False  # the method may use its structure, and no doubt has come up
-    structure: Structure = Structure.GENERAL
-    continuous: bool = False
-    kinked: bool = False
-    coupled: bool = False  # a matrix multiplies `xl`
-    polyhedral: bool = False  # its constraints are linear
-    inner: bool = False  # another follower puts its questions to it
-
-    @property
-    def outline(self) -> Any:
-        return self.model.lower.formula.outline
-
-    @property
-    def lp_or_qp(self) -> bool:
-        return self.structure != Structure.GENERAL
-
-    @property
-    def leader_has_slopes(self) -> bool:
-        """Ties go to the leader by a descent, for which an exact follower needs them."""
-        return self.model.upper.formula.outline.differentiable
 
 
 class Job(NamedTuple):
@@ -106,54 +84,9 @@ class Way(NamedTuple):
     inner: Callable[[Model], Model | None] = lambda _: None  # whose way is printed after the name
 
 
-def _is_exact(read: Reading) -> bool:
-    return read.lp_or_qp and read.leader_has_slopes
-
-
-def _is_lp(read: Reading) -> bool:
-    return _is_exact(read) and read.structure in (Structure.LINEAR, Structure.PIECEWISE_LINEAR)
-
-
-def _suits_newton(read: Reading) -> bool:
-    """Smooth in a polyhedron, with equalities or a matrix that couple its variables."""
-    smooth, m = read.continuous and not read.kinked, read.outline.m
-    coupled = read.outline.equalities > 0 or (read.coupled and m > NEWTON_ABOVE)
-    return smooth and read.polyhedral and coupled and m <= NEWTON_UP_TO and read.leader_has_slopes
-
-
-def _is_proved(read: Reading) -> bool:
-    """Convex by the rules, and smooth once its kinks are lifted. For traced data this is a guess at
-    where to run; the host reads the model again when it has the numbers."""
-    lower = read.model.lower.formula
-    if not (read.trusted and read.outline.differentiable and read.leader_has_slopes):
-        return False
-    if read.kinked and not degrees_of(lower).kinks:
-        return False
-    small = read.outline.m <= NEWTON_UP_TO and layout_of(read.model).size <= LARGEST
-    constrained = read.outline.rows > 1 and not read.model.features  # it may prove to be sparse
-    return (small or constrained) and proof_of(read.model.with_guesses(), lifted=True).convex
-
-
 def _suits_multistart(read: Reading) -> bool:
     smooth = read.trusted and read.outline.differentiable and read.leader_has_slopes
     return smooth and not (read.model.features or read.inner) and multistart.suits(read.model)
-
-
-def _may_use_either(read: Reading) -> bool:
-    return not read.needs_host and (_is_exact(read) or _suits_newton(read) or _is_proved(read))
-
-
-def _is_small_and_jumps(read: Reading) -> bool:
-    if read.outline.n + read.outline.m > FEW or not (read.trusted and read.outline.differentiable):
-        return False
-    continuous = read.continuous and degrees_of(read.model.upper.formula, True).continuous
-    return not continuous and _may_use_either(read)
-
-
-def _is_large_and_separable(read: Reading) -> bool:
-    if read.outline.m <= SEPARABLE_UP_TO or not _may_use_either(read):
-        return False
-    return not (read.outline.rows > 1 or read.coupled or degrees_of(read.model.lower.formula).kinks)
 
 
 def _is_for_interior(read: Reading) -> bool:
@@ -164,7 +97,7 @@ def _is_for_interior(read: Reading) -> bool:
 def _convexity_in(read: Reading) -> Convexity | None:
     """For the interior-point method, which is no match for the simplex method on an LP."""
     smooth = read.trusted and read.outline.differentiable and read.leader_has_slopes
-    if not smooth or read.needs_host or _is_lp(read):
+    if not smooth or read.needs_host or is_lp(read):
         return None
     formula = read.model.lower.formula
     kinks = degrees_of(formula).kinks
@@ -176,7 +109,7 @@ def _convexity_in(read: Reading) -> Convexity | None:
     if read.lp_or_qp and not large:
         return Convexity(True, False, kinks)
     # It hangs on traced numbers. The rules that each solve then applies know nothing of slacks.
-    return Convexity(False, False) if _is_proved(read) else None
+    return Convexity(False, False) if is_proved(read) else None
 
 
 def _has_few_assignments(read: Reading) -> bool:
@@ -277,19 +210,19 @@ WAYS = (
     Way("by a local search over whole numbers; not recognised: {obstacle}",
         lambda read: read.whole.any(), HOST, _local_search),
     Way("by a global search, which suits a small problem whose functions may jump",
-        _is_small_and_jumps, DEVICE, _searched),
+        is_small_and_jumps, DEVICE, _searched),
     Way("by a global search, which suits a large follower without a matrix or constraints",
-        _is_large_and_separable, DEVICE, _searched),
+        is_large_and_separable, DEVICE, _searched),
     Way("as an LP by the simplex method",
-        _is_lp, HOST, _exact),
+        is_lp, HOST, _exact),
     Way("as a convex QP",
-        _is_exact, HOST, _exact),
+        is_exact, HOST, _exact),
     Way("by Newton's method, as it is proved convex",
-        _is_proved, HOST, _exact),
+        is_proved, HOST, _exact),
     Way("by an interior-point method from many starts; not proved convex: {obstacle}",
         _suits_multistart, HOST, lambda job: multistart.Multistart(job.oracle, job.halted)),
     Way("by Newton's method, checked by a search; not proved convex: {obstacle}",
-        _suits_newton, HOST, _newton),
+        suits_newton, HOST, _newton),
     Way("by a global search; not recognised: {obstacle}",
         lambda read: read.needs_host, HOST, _searched),
     Way("by an interior-point method{unless}",
@@ -303,36 +236,6 @@ WAYS = (
 def way_for(reading: Reading) -> Way:
     may_host = reading.needs_host or (reading.trusted and not reading.model.convex)
     return next(w for w in WAYS if (may_host or w.where == DEVICE) and w.applies(reading))
-
-
-def reading_of(model: Model, trusting: bool) -> Reading:
-    """If `trusting`, a follower that may be convex is taken to be, until it raises `NotConvex`."""
-    traits, formula = model.traits, model.lower.formula
-    asked = "solver" in model.features, traits.pessimistic, np.array(traits.integer[1], bool)
-    reading = Reading(model, bool(model.features), *asked, trusting)
-    if not (trusting and formula.outline.differentiable):
-        return reading
-    found = degrees_of(formula)
-    return reading._replace(
-        structure=structure_in(model),
-        continuous=found.continuous,
-        kinked=found.kinked,
-        coupled=found.coupled,
-        polyhedral=bool(found.powers[1:].max(initial=0) <= 1),
-    )
-
-
-def structure_in(model: Model) -> Structure:
-    """What the follower's tape proves. Whether a quadratic is convex depends on the data."""
-    formula = model.lower.formula
-    if not formula.outline.differentiable:
-        return Structure.GENERAL
-    found = degrees_of(formula)
-    if found.powers[0] > 2 or found.powers[1:].max(initial=0) > 1:
-        return Structure.GENERAL
-    if found.kinks:
-        return Structure.PIECEWISE_QUADRATIC if found.powers[0] == 2 else Structure.PIECEWISE_LINEAR
-    return Structure.QUADRATIC if found.powers[0] == 2 else Structure.LINEAR
 
 
 def solves_on_host(model: Model, trusting: bool) -> bool:
@@ -358,14 +261,14 @@ def responds_on_host(model: Model, local: bool) -> bool:
     """One answer of a convex follower is exact there. From a `local` start, so is any in a
     polyhedron."""
     read = reading_of(model, trusting=model.upper.bounds[0].dtype.itemsize == 8)
-    suits = read.lp_or_qp or (local and read.continuous and read.polyhedral) or _is_proved(read)
+    suits = read.lp_or_qp or (local and read.continuous and read.polyhedral) or is_proved(read)
     return suits and read.leader_has_slopes and layout_of(model).size <= RESPOND_UP_TO
 
 
 def exact_for(oracle: Oracle, local: bool) -> Exact:
     """The follower of `responds_on_host`, now that `xu` and the data are known."""
     read, job = reading_of(oracle.model, True), Job(oracle, never, True)
-    if read.lp_or_qp or _is_proved(read):
+    if read.lp_or_qp or is_proved(read):
         return _exact(job)
     if local and read.polyhedral:
         return _newton(job)
@@ -397,7 +300,7 @@ def account_of(model: Model, doubt: str = "", hosted: bool = False) -> str:
         name = way.name.replace("{unless}", UNPROVED if unproved else "")
         name = name.replace("{followers}", players.described(read.model))
         if "{obstacle}" in name:
-            name = name.format(obstacle=doubt or _obstacle_in(read))
+            name = name.format(obstacle=doubt or obstacle_of(read))
         inner = way.inner(read.model)
         if inner is None:
             return name
@@ -407,13 +310,6 @@ def account_of(model: Model, doubt: str = "", hosted: bool = False) -> str:
     reading = reading_of(model, not doubt)._replace(needs_host=hosted or bool(model.features))
     way = way_for(reading)
     return f"{way.where.value}, {named(reading, way)}"
-
-
-def _obstacle_in(read: Reading) -> str:
-    """What kept a follower from being proved convex, or else from being an LP or a QP."""
-    smooth = read.outline.differentiable and not read.whole.any()
-    unproved = proof_of(read.model.with_guesses(), lifted=True).obstacle if smooth else ""
-    return unproved or obstacle_in(read.model)
 
 
 def _inner_reading(model: Model, trusting: bool) -> Reading:

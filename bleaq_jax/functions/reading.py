@@ -3,7 +3,6 @@
 This happens at every call, so that a changed global, array or attribute is always seen.
 """
 
-import inspect
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -14,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions import alike, black_boxes, hazards, players, slips, tapes
+from bleaq_jax.functions import alike, hazards, players, slips, tapes
+from bleaq_jax.functions.calls import checked_call
 from bleaq_jax.functions.model import Formula, Kind, Model, Side, Traits
 from bleaq_jax.functions.operations import Outline
 from bleaq_jax.functions.samples import Params
@@ -22,12 +22,6 @@ from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.box import flatten, unflatten
 from bleaq_jax.problem import Followers, Multipliers, Problem
 
-UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 OUT_OF_RANGE = "takes index {} of an axis of length {}"
 NOT_DETERMINISTIC = (
     "computes with other numbers each time it is called, as if it drew random ones. It must be "
@@ -128,16 +122,18 @@ class _Rows:
             split = self.m + self.prices
             arguments["multipliers"] = Multipliers(xl[self.m : split], xl[split:])
         if self.name == "solver":
-            answer = _call(level.solver, arguments, "lower level: solver", jax.tree.leaves)
+            answer = checked_call(level.solver, arguments, "lower level: solver", jax.tree.leaves)
             if answer.size != self.m:
                 raise ValueError(
                     f"lower level: solver must return {self.m} numbers, not {answer.size}"
                 )
             return answer
         if self.only:
-            return _call(getattr(level, self.only), arguments, f"{self.name} level: {self.only}")
+            return checked_call(
+                getattr(level, self.only), arguments, f"{self.name} level: {self.only}"
+            )
         parts = {
-            role: _call(getattr(level, role), arguments, f"{self.name} level: {role}")
+            role: checked_call(getattr(level, role), arguments, f"{self.name} level: {role}")
             for role in self.sizes
             if getattr(level, role) is not None
         }
@@ -332,55 +328,6 @@ def _known(formula: Formula, level: int, derivatives: bool, data: Any) -> Formul
         if len(_formulas) > REMEMBERED:
             del _formulas[next(iter(_formulas))]
     return known
-
-
-def _call(function: Any, arguments: dict[str, Any], label: str, split: Any = None) -> Array:
-    _check_arity(function, arguments, label)
-    try:
-        with black_boxes.in_role(label, function):
-            returned = function(*arguments.values())
-    except Exception as error:
-        # NumPy and JAX sometimes wrap the telling error in one of their own.
-        causes = (error, error.__cause__, error.__context__)
-        if any(isinstance(cause, UNTRACEABLE) for cause in causes):
-            raise TypeError(
-                f"{label} cannot be traced by JAX: it uses NumPy, or Python's `if`, `max` or "
-                "`min`, on its arguments. Use jax.numpy, with jnp.where and jnp.maximum. If that "
-                "cannot be done, wrap it in bleaq_jax.black_box, which is much slower."
-            ) from error
-        xu, xl = (jax.tree.map(jnp.shape, arguments[name]) for name in ("xu", "xl"))
-        error.add_note(f"raised in {label}")
-        error.add_note(
-            f"It takes ({', '.join(arguments)}). The bounds give xu the shape {xu}, and xl {xl}. "
-            "Whole numbers come as floats: to index with them, use `.astype(int)`."
-        )
-        raise
-    parts = returned if isinstance(returned, list | tuple) else [returned]
-    parts = split(returned) if split else parts
-    try:
-        arrays = [jnp.ravel(jnp.asarray(part)) for part in parts]
-    except (TypeError, ValueError):
-        raise TypeError(f"{label} must return numbers, not {type(returned).__name__}") from None
-    if any(array.dtype.kind == "c" for array in arrays):
-        raise TypeError(f"{label} must return real numbers, not complex ones")
-    if not split and any(array.dtype.kind == "b" for array in arrays):
-        raise TypeError(f"{label} {black_boxes.NOT_A_NUMBER}")
-    return jnp.concatenate([array.astype(float) for array in arrays] or [jnp.zeros(0)])
-
-
-def _check_arity(function: Callable[..., Any], arguments: dict[str, Any], label: str) -> None:
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # some built-in functions have no signature
-        return
-    try:
-        signature.bind(*arguments)
-    except TypeError:
-        wanted, has = f"({', '.join(arguments)})", "has" if "params" in arguments else "has no"
-        raise TypeError(
-            f"{label} must take the arguments {wanted}, as the problem {has} params, "
-            f"but takes {signature}"
-        ) from None
 
 
 def _with_derivatives(formula: Formula, order: int, data: Any) -> Formula:

@@ -14,8 +14,8 @@ from stand_in import assert_same
 
 import bleaq_jax as bq
 from bleaq_jax import Structure
-from bleaq_jax.follower.choice import structure_in
 from bleaq_jax.follower.host import system
+from bleaq_jax.follower.kinds import structure_in
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.reading import read
 from bleaq_jax.functions.structure import degrees_of

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bleaq_jax as bq
 from bleaq_jax import Structure
-from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.follower.kinds import structure_in
 from bleaq_jax.functions import tapes
 from bleaq_jax.functions.lifting import lifted, owners_of
 from bleaq_jax.functions.obstacles import obstacle_in

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bleaq_jax.follower.choice import structure_in
+from bleaq_jax.follower.kinds import structure_in
 from bleaq_jax.functions import players
 from bleaq_jax.judge.claims import claims, meets, stands
 from bleaq_jax.judge.host.verdict import excess_of
