@@ -7,15 +7,16 @@ under way is found from the box.
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, wait
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any
 
-from bleaq_jax.workers import processes, remote
+from bleaq_jax.workers import copies, processes, remote
 from bleaq_jax.workers.parcels import Parcel
 from bleaq_jax.workers.pools import Pool, Workers, pool_of
 
 SKIPPED = object()  # in place of what a call would have returned
+TRIALS = 3  # points at which the copies of a noisy box are compared, until one of them tells
 
 _supervisors: list["Supervisor"] = []
 _turns = threading.Condition()
@@ -37,6 +38,8 @@ class Supervisor:
         self.apart = {box for box in boxes if workers is not None or self._is_isolated(box)}
         self.pool: Pool | None = pool_of(workers or 1) if self.apart else None
         self.exclusive = workers is not None or any(box.fallible for box in boxes)
+        copied = () if isinstance(workers, ThreadPoolExecutor) else self.apart
+        self.workers, self.trials = workers, {box: TRIALS for box in copied if box.noisy}
 
     def returns(
         self, box: Any, name: str, points: Sequence[tuple[Any, ...]], attend: Callable[[], None]
@@ -50,13 +53,18 @@ class Supervisor:
             return
         attend()
         futures = [pool.submit(self.parcels[box], point, box.timeout) for point in points]
+        untried = bool(self.trials.get(box))
         try:
-            for future in futures:
+            for point, future in zip(points, futures, strict=True):
                 while not (future.done() or wait([future], processes.LOOK_EVERY).done):
                     attend()
                     if self.pool is None:
                         raise CancelledError
-                yield self._settled(box, name, pool.outcome(future))
+                returned = self._settled(box, name, pool.outcome(future))
+                if untried and returned is not SKIPPED:
+                    untried = False
+                    self._require_independent(box, name, point, attend)
+                yield returned
                 attend()
         finally:
             for future in reversed(futures):
@@ -83,6 +91,21 @@ class Supervisor:
         text = " ".join(f"{name}: {type(error).__name__}: {error}".split())
         self.first_error = self.first_error or text.removesuffix(":")
         return SKIPPED
+
+    def _require_independent(
+        self, box: Any, name: str, point: tuple[Any, ...], attend: Callable[[], None]
+    ) -> None:
+        """Samples that come twice would make every standard error too small."""
+        alike = copies.repeat_each_other(
+            self.parcels[box], point, self.workers, box.timeout, attend
+        )
+        if alike:
+            raise ValueError(
+                f"{name} has noisy=True, but draws the same numbers in every process that it is "
+                'copied to, as it is with workers, on_error="skip" or a timeout. Make an unseeded '
+                "generator inside each call, with np.random.default_rng()."
+            )
+        self.trials[box] = self.trials[box] - 1 if alike is None else 0
 
     def _is_isolated(self, box: Any) -> bool:
         if box.timeout or not box.skips:

@@ -80,6 +80,11 @@ def attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Outcome
         return None, error
 
 
+def repeated(function: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:
+    """What so many calls return; None for those that raise."""
+    return [attempt(function, arguments)[0] for _ in range(count)]
+
+
 def _portable(error: BaseException) -> BaseException:
     """An exception that arrives whole, with its traceback as a note."""
     frames = "".join(traceback.format_tb(error.__traceback__)[1:]).rstrip()
