@@ -52,6 +52,11 @@ def pareto(
         raise ValueError("pareto cannot be used under jit or vmap: the size of a front varies")
     with jax.enable_x64(True):  # the host needs the digits, whatever JAX is set to
         plain = read(problem, False, several=True)
+        if plain.noisy:
+            raise ValueError(
+                "a black box with noisy=True cannot be used with pareto, whose front would keep "
+                "the lucky draws. Give solve a weighted sum of the objectives."
+            )
         count = plain.upper.maximize.size
         models = on_host((plain, read(aimed(problem, count))))
     if problem.pessimistic:

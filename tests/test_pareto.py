@@ -1,5 +1,6 @@
 """Fronts, against closed forms."""
 
+import os
 from dataclasses import replace
 
 import jax
@@ -295,3 +296,29 @@ def test_a_front_over_a_game():
     front = solved(Problem(state, [firm(i) for i in range(3)]))
     assert_traces(front.upper_value, lambda sold: sold * (90 - 4 * sold / 3), [15, 33.75])
     assert [outputs.shape for outputs in front.xl] == [(12, 1)] * 3
+
+
+@pytest.mark.parametrize("level", ["upper", "lower"])
+def test_a_noisy_box_is_refused(level):
+    problem = Problem(leader(bowl, 1), copier(1))
+    shape = (2,) * (level == "upper")
+    box = bq.black_box(lambda xu, xl: np.random.default_rng().normal(size=shape), shape, noisy=True)
+    noisy = replace(problem, **{level: replace(getattr(problem, level), objective=box)})
+    with pytest.raises(ValueError, match="noisy=True cannot be used with pareto"):
+        bq.pareto(noisy)
+
+
+def test_skipped_calls_are_counted_and_cost_the_certificate(tmp_path):
+    def simulate(xu, xl):
+        (tmp_path / str(os.getpid())).touch()
+        if xu[0] > 0.8:
+            raise ValueError("no mesh")
+        return [xl[0], (1 - xl[0]) ** 2]
+
+    box = bq.black_box(simulate, 2, on_error="skip")
+    front = bq.pareto(Problem(leader(box, 1), copier(1)), 3, budget=bq.Budget(evaluations=1000))
+    assert front.verified.all()
+    assert not front.certified.any()
+    assert (front.failures > 0).all()
+    assert "no mesh" in front[0].first_error
+    assert len(list(tmp_path.iterdir())) == 1  # one process serves the whole run

@@ -12,6 +12,7 @@ from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import EvaluationCounter, Oracle, OutOfEvaluations
+from bleaq_jax.judge.claims import despite_failures
 from bleaq_jax.leader.books import Limits
 from bleaq_jax.leader.host.front.aims import Aimed
 from bleaq_jax.leader.host.front.driver import FrontSearch, State
@@ -23,6 +24,7 @@ from bleaq_jax.runtime.driving import Host, drive
 from bleaq_jax.runtime.engines import hosting, in_users_precision
 from bleaq_jax.runtime.programs import Binder, Clock
 from bleaq_jax.runtime.running import NOT_CONVEX
+from bleaq_jax.runtime.supervised import supervised
 
 
 class _Engine:
@@ -65,7 +67,7 @@ def run_front(
     same budget.
     """
     plain, clock, doubt = Oracle(models[0], Binder(), EvaluationCounter()), Clock(), ""
-    with original_exceptions():
+    with supervised(models[0]) as supervisor, original_exceptions():
         while True:
             plain.counter.limit = int(limits.evaluations)
             try:
@@ -81,8 +83,9 @@ def run_front(
                 if doubt:
                     raise
                 doubt = str(error) or NOT_CONVEX
-    with hosting():
-        rows = engine.search.rows(state)
+        with hosting():
+            rows = engine.search.rows(state)
+    rows = [despite_failures(row, supervisor.failures, supervisor.first_error) for row in rows]
     result = _without_aims(
         jax.tree.map(lambda *leaves: np.array(leaves), *rows), engine.search.aimed.n
     )
