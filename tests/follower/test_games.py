@@ -364,3 +364,29 @@ def test_an_equilibrium_that_few_starts_lead_to():
     result = bq.solve(bq.Problem(leader, [bq.Level(partial(cost, i), (0, 1)) for i in range(5)]))
     assert result.success
     assert result.upper_value == pytest.approx(0.7567273010810243, abs=1e-8)
+
+
+@slow
+def test_a_branch_is_followed_although_a_player_leaves_it_before_its_optimum():
+    """The best equilibria are (y, 0, 1), up to the xu at which a concave player jumps."""
+    bends, pushes = np.array([0.609, -0.437, -1.235]), np.array([1.249, -0.6, -1.362])
+    pulls = np.array([[0, 1.428, 1.904], [0.743, 0, -0.298], [1.013, 1.492, 0]])
+    costs = np.array([-2.514, 0.228, -0.346])
+    weights, wanted = np.array([0.868, 0.383, 0.788]), np.array([0.453, 0.252, 0.678])
+
+    def player(i):
+        def cost(x, y):
+            slope = pulls[i] @ jnp.concatenate(y) + costs[i] + pushes[i] * x
+            return y[i] * (bends[i] / 2 * y[i] + slope)
+
+        return bq.Level(cost, (0, 1))
+
+    def loss(x, y):
+        return 0.647 * (x[0] - 0.72) ** 2 + weights @ (jnp.concatenate(y) - wanted) ** 2
+
+    game = bq.Problem(bq.Level(loss, (0, 1)), [player(i) for i in range(3)])
+    results = bq.solve_many(game, seeds=4)
+    # The first replies 0.609 y = 0.61 - 1.249 xu, and the second is then torn between 0 and 1.
+    torn = (-0.437 / 2 - 0.298 + 0.228 + 0.743 * 0.61 / 0.609) / (0.6 + 0.743 * 1.249 / 0.609)
+    assert results.success.all()
+    assert_allclose(results.xu, torn, atol=1e-6)

@@ -8,6 +8,7 @@ import numpy as np
 from bleaq_jax.follower.host.games import game as games
 from bleaq_jax.follower.host.games import pieces
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.leader.host import variation
 from bleaq_jax.leader.host.descents import Context
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
 from bleaq_jax.numerics import tolerances
@@ -16,6 +17,7 @@ from bleaq_jax.numerics.host.simplex import Outcome
 
 FEW = 30  # entries of `w`, up to which pieces are so large that a walk comes first
 BRANCHES = 4  # that one descent follows
+ON_A_PIECE = 16  # other `xu` that are tried, where a follower leaves a piece's optimum
 PATIENCE = 8  # steps without a gain, and one more for each variable, that end it
 CAREFUL = 5  # times as many, where it closes in on a place at which some follower leaves
 
@@ -65,11 +67,32 @@ def _elsewhere(reduced: ReducedProblem, context: Context, end: Member, frozen: A
         return found[0]
     if joint.is_unique(point):
         return found[0]
+    value = joint.leader(x, point.w)[0][0]
     for place in pieces.leaps(joint, x, point, frozen, rng):
         other, outcome = game.equilibrium(place.x, place.point.w, rng, [])
         if outcome == Outcome.OPTIMAL:
             found.append(reduced.member(game.answer_at(place.x * joint.x_units, other), True))
+        promised = place.score[1] < value - tolerances.ACTIVE * (1 + abs(value))
+        if promised and not (game.proves or reduced.beats(best_of(*found), end)):
+            found.append(_short_of(reduced, context, place, end, frozen))
     return best_of(*found)
+
+
+def _short_of(
+    reduced: ReducedProblem, context: Context, place: pieces.Place, end: Member, frozen: Any
+) -> Member:
+    """A follower that is not convex may leave a piece at its optimum, and stay on another part of
+    it. This is an equilibrium there that beats `end`, or else `end`."""
+    game: Any = reduced.follower
+    joint = game.joint
+    for xu in variation.starts(reduced, ON_A_PIECE, context.rng):
+        x = np.where(frozen, place.x, xu / joint.x_units)
+        point, outcome = joint.solved(x, place.point.w)
+        if outcome == Outcome.OPTIMAL:
+            member = reduced.member(game.answer_at(x * joint.x_units, point))
+            if reduced.beats(member, end) and _holds(game, member, context.rng):
+                return member
+    return end
 
 
 def _holds(game: Any, member: Member, rng: np.random.Generator) -> bool:
