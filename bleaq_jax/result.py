@@ -246,6 +246,8 @@ class Result:
         check = words(Check, self.check) + " (certified)" * bool(self.certified)
         upper, lower, response = (f" ± {e:.2g}" * bool(e > 0) for e in self.standard_errors)
         upper += f",{response} from the error in xl" * bool(response)
+        optima = f"{distinct} distinct for the leader; {found} of its starts found the best"
+        optima += f"; an estimated {left:.0e} may be left to gain" * bool(0 < left < np.inf)
         rows = {
             "success": f"{bool(self.success)} ({words(Status, self.status)})",
             "message": self.message,
@@ -257,8 +259,7 @@ class Result:
             "verified": f"{bool(self.verified)} ({gap}, violation {self.violation:.1e})",
             "follower": f"{words(Structure, self.structure)}; check: {check}",
             "lower_solve": self.lower_solve,
-            "optima": f"{distinct} distinct for the leader; {found} of its starts found the best"
-            + f"; an estimated {left:.0e} may be left to gain" * bool(0 < left < np.inf),
+            "optima": optima if np.size(self.upper_value) == 1 else "",  # a front keeps none
             "bound": f"{bound:.10g} ({gap_of(self)})" if np.isfinite(bound) else "",
             "generations": f"{self.generations}",
             "evaluations": f"{counts.upper:,} upper, {counts.lower:,} lower; derivatives "

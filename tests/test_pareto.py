@@ -315,10 +315,15 @@ def test_skipped_calls_are_counted_and_cost_the_certificate(tmp_path):
             raise ValueError("no mesh")
         return [xl[0], (1 - xl[0]) ** 2]
 
+    follower = Level(lambda xu, xl: (xl[0] - xu) ** 2, (0, 1))  # in a list it gets certificates
     box = bq.black_box(simulate, 2, on_error="skip")
-    front = bq.pareto(Problem(leader(box, 1), copier(1)), 3, budget=bq.Budget(evaluations=1000))
+    front = bq.pareto(Problem(leader(box, 1), [follower]), 3, budget=bq.Budget(evaluations=1000))
     assert front.verified.all()
     assert not front.certified.any()
     assert (front.failures > 0).all()
     assert "no mesh" in front[0].first_error
     assert len(list(tmp_path.iterdir())) == 1  # one process serves the whole run
+
+
+def test_a_point_prints_no_count_of_optima():
+    assert "optima" not in str(bq.pareto(TAX, 3)[0])
