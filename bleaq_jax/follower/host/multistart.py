@@ -25,8 +25,7 @@ from bleaq_jax.numerics.host.hopping import End, Landscape
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
-# Variables in all, up to which the search on the device gets past steps, and along curves, as well.
-FEW_FOR_STEPS, FEW_FOR_CURVES = 8, 12
+FEW = 8  # variables in all, up to which the search on the device does as well
 MANY_CURVES = 6  # constraints that are not linear; under more, a dense QP for each step is too slow
 MOST_STEPS = 2  # rounded numbers at each level, as every local solve branches on them
 LARGEST = 1500  # variables and follower's constraints; more cannot afford a factorisation
@@ -43,7 +42,7 @@ def suits(model: Model) -> bool:
     size, curves = sum(model.lower.formula.outline[:2]), np.sum(lower.powers[1:] > 1)
     curved = curves and curves + np.sum(upper.totals[1:] > 1) > MANY_CURVES
     stepped = upper.stairs or lower.stairs
-    hard = (stepped and size > FEW_FOR_STEPS) or (curved and size > FEW_FOR_CURVES)
+    hard = (stepped or curved) and size > FEW
     if not (hard and upper.stepwise and lower.stepwise) or lower.kinked:
         return False
     formulas = (model.upper.formula, upper.stairs), (model.lower.formula, lower.stairs)
