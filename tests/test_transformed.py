@@ -199,6 +199,7 @@ def test_slopes_through_multipliers_but_not_whole_numbers():
         jax.jit(jax.grad(lambda free: bq.solve(toll(free, integer=True)).upper_value))(6.0)
 
 
+@pytest.mark.slow
 def test_a_lane_that_is_not_convex_gets_the_compiled_search_inside_the_callback():
     def run(curvature):
         upper = bq.Level(lambda x, y: (x[0] - 0.5) ** 2 + y[0], (0, 1))

@@ -94,6 +94,7 @@ def test_a_cpu_keeps_its_callback_and_never_traces_the_search(monkeypatch):
     assert "callback" in lowered(lambda c: bq.solve(tracking(c)).xu, "cpu", 1.0)
 
 
+@pytest.mark.slow
 def test_respond_for_an_accelerator_holds_no_callback():
     def answer(x):
         return bq.respond(tracking(1.0), x)
@@ -102,6 +103,7 @@ def test_respond_for_an_accelerator_holds_no_callback():
     assert "callback" not in lowered(answer, "cuda", np.ones(1))
 
 
+@pytest.mark.slow
 def test_respond_in_float32_is_exact_beside_the_edge_of_a_logarithm():
     lower = bq.Level(
         lambda x, y: x @ y + 0.1 * y @ jnp.log(y), ([0] * 3, 1), eq=lambda x, y: y.sum() - 1

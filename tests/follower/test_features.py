@@ -177,6 +177,7 @@ def test_the_compiled_search_reports_multipliers_in_the_users_units():
     assert_allclose(bq.solve(bq.Problem(upper, lower)).multipliers.ineq, [20 * np.sinh(2)], 1e-6)
 
 
+@pytest.mark.slow
 def test_pessimism_over_a_face_of_ties():
     def problem(**options):
         upper = bq.Level(lambda x, y: y[0] - y[1] - 2 * x[0], (0, 3), lambda x, y: y[1] - 2)

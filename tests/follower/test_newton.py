@@ -62,6 +62,7 @@ def test_an_answer_beside_the_edge_of_a_logarithm():
     assert_allclose(bq.respond(problem, xu), softmax(-xu / 0.02), rtol=1e-6, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_respond_does_not_take_a_proof_beyond_the_leaders_box():
     """At a negative weight the follower is concave, and its stationary point is the worst."""
     lower = bq.Level(

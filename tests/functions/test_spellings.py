@@ -194,6 +194,7 @@ def random_switch(rng, depth):
     return lambda x, y: rule(*(jnp.asarray(part(x, y)) for part in (a, b, c)))
 
 
+@pytest.mark.slow
 def test_no_respelling_changes_a_value():
     rng, x, respelt = np.random.default_rng(0), jnp.asarray(X), 0
     for _ in range(60):
