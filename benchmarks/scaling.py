@@ -18,7 +18,7 @@ from bleaq_jax.runtime import cache
 CHART = Path(__file__).parent.parent / "docs" / "scaling.png"
 LABELS = "Warm solve (s)", "Evaluations and derivatives", "Worst error in F", "Peak memory (MB)"
 FLOOR = 1e-16  # errors below this are drawn on it
-SECONDS, SEEDS = 60, 2  # of the hard runs, compilation included
+SECONDS, SEEDS = 60, 2  # of the hard runs
 REACHED = 1e-4  # of 1 + |F*|, as in a study
 HARD = {  # problems, sizes and the seed of the transform
     "SMD7-12": (range(7, 13), (20, 100), None),

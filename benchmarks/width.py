@@ -88,7 +88,8 @@ def main() -> None:
         )
         print(table_row(str(width), *cells, "yes" if result.success else "no"), flush=True)
     print()
-    convex_table(widths)
+    # A wider batch of factorisations has hung XLA's threads on two cores.
+    convex_table(widths[:2] if jax.default_backend() == "cpu" else widths)
 
 
 if __name__ == "__main__":
