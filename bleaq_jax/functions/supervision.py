@@ -4,11 +4,14 @@ A compiled program knows only its boxes. So that other workers compile nothing, 
 under way is found from the box.
 """
 
+import math
 import threading
+import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from bleaq_jax.workers import copies, processes, remote
@@ -16,6 +19,7 @@ from bleaq_jax.workers.parcels import Parcel
 from bleaq_jax.workers.pools import Pool, Workers, pool_of
 
 SKIPPED = object()  # in place of what a call would have returned
+BUNDLE = 0.1  # seconds of calls in one message, at most
 TRIALS = 3  # points at which the copies of a noisy box are compared, until one of them tells
 
 _supervisors: list["Supervisor"] = []
@@ -40,6 +44,13 @@ class Supervisor:
         self.exclusive = workers is not None or any(box.fallible for box in boxes)
         copied = () if isinstance(workers, ThreadPoolExecutor) else self.apart
         self.workers, self.trials = workers, {box: TRIALS for box in copied if box.noisy}
+        # Where any failure ends the run, one message to a local process may hold several calls.
+        self.bundled = {
+            box: Parcel(partial(remote.each, box.function), f"black box {box.name}")
+            for box in boxes
+            if isinstance(workers, int) and not (box.fallible or box.noisy)
+        }
+        self.pace: dict[Any, float] = {}  # seconds from one answer to the next, in the last batch
 
     def returns(
         self, box: Any, name: str, points: Sequence[tuple[Any, ...]], attend: Callable[[], None]
@@ -52,10 +63,16 @@ class Supervisor:
                 yield self._settled(box, name, remote.attempt(box.function, point))
             return
         attend()
-        futures = [pool.submit(self.parcels[box], point, box.timeout) for point in points]
+        parcel, began = self.parcels[box], time.monotonic()
+        if box in self.bundled:
+            parcel, size = self.bundled[box], self._bundle_size(box, len(points))
+            jobs = [tuple(points[i : i + size]) for i in range(0, len(points), size)]
+        else:
+            jobs = list(points)
+        futures = [pool.submit(parcel, job, box.timeout) for job in jobs]
         untried = bool(self.trials.get(box))
         try:
-            for point, future in zip(points, futures, strict=True):
+            for point, future in zip(jobs, futures, strict=True):
                 while not (future.done() or wait([future], processes.LOOK_EVERY).done):
                     attend()
                     if self.pool is None:
@@ -64,8 +81,9 @@ class Supervisor:
                 if untried and returned is not SKIPPED:
                     untried = False
                     self._require_independent(box, name, point, attend)
-                yield returned
+                yield from returned if box in self.bundled else [returned]
                 attend()
+            self.pace[box] = (time.monotonic() - began) / max(len(points), 1)
         finally:
             for future in reversed(futures):
                 pool.drop(future)
@@ -78,6 +96,13 @@ class Supervisor:
         if self.pool is not None:
             self.pool.close()
         self.pool = None
+
+    def _bundle_size(self, box: Any, count: int) -> int:
+        """An even share of short calls. Long ones go singly, as their times may differ."""
+        workers: Any = self.workers
+        most = BUNDLE / (workers * self.pace.get(box, math.inf) or BUNDLE)
+        rounds = math.ceil(count / workers / max(most, 1))
+        return max(math.ceil(count / workers / max(rounds, 1)), 1)
 
     def _settled(self, box: Any, name: str, outcome: remote.Outcome) -> Any:
         returned, error = outcome

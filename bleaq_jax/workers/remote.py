@@ -5,6 +5,7 @@ a simulator never imports JAX, and is quick to replace.
 """
 
 import contextlib
+import copy
 import importlib
 import os
 import pickle
@@ -78,6 +79,11 @@ def attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Outcome
         return function(*arguments), None
     except (Exception, SystemExit) as error:
         return None, error
+
+
+def each(function: Callable[..., Any], *points: tuple[Any, ...]) -> list[Any]:
+    """Copies, as a simulator may write every answer into one array."""
+    return [copy.deepcopy(function(*point)) for point in points]
 
 
 def repeated(function: Callable[..., Any], count: int, *arguments: Any) -> list[Any]:

@@ -22,7 +22,8 @@ from stand_in import Sampler, assert_same, bowl
 from survivors import assert_ended, workers_alive
 
 import bleaq_jax as bq
-from bleaq_jax.functions.black_boxes import Call
+from bleaq_jax.functions import supervision
+from bleaq_jax.functions.black_boxes import Call, _Box
 
 BOX, METHOD = (np.full(2, -2.0), np.full(2, 2.0)), Sampler()
 
@@ -310,3 +311,20 @@ def test_what_cannot_be_done_is_refused_by_name():
         jax.jit(lambda: bq.solve(failing(print), METHOD, workers=2))()
     with pytest.raises(ValueError, match='on_error="skip" cannot be used under jit'):
         jax.jit(lambda: bq.verify(failing(print, on_error="skip"), [0, 0], [0]))()
+
+
+def test_bundled_calls_of_a_simulator_that_reuses_its_array_keep_their_own_answers():
+    out = np.zeros(1)
+
+    def simulate(x):
+        out[0] = x
+        return out
+
+    box = _Box(simulate, (1,), False, False, None, False)
+    with supervision.supervising([box], 2) as supervisor:
+        supervisor.pace[box] = 1e-6
+        assert supervisor._bundle_size(box, 7) == 4
+        found = supervisor.returns(box, "simulate", [(x,) for x in range(7)], lambda: None)
+        assert [answer[0] for answer in found] == list(range(7))
+        supervisor.pace[box] = 1.0
+        assert supervisor._bundle_size(box, 7) == 1
