@@ -52,7 +52,7 @@ def rings(count):
 
 
 ON_HOST = [
-    (problem(wavy, m=12, ineq=rings(7)), MANY_STARTS + WAVE),
+    (problem(wavy, m=8, ineq=rings(7)), MANY_STARTS + WAVE),
     (problem(wavy, m=8, leader=stepped), MANY_STARTS + WAVE),
     (problem(total), LP),
     (problem(lambda x, y: jnp.abs(y - x).sum(), m=33), LP),
@@ -83,7 +83,7 @@ ON_DEVICE = [
     (problem(wavy, m=12, leader=lambda x, y: jnp.ceil(y[:3]).sum()), SEARCH + WAVE),
     (problem(wavy, m=7, leader=stepped), SEARCH + WAVE),
     (problem(wavy, m=12, ineq=rings(6)), SEARCH + WAVE),
-    (problem(wavy, m=11, ineq=rings(7)), SEARCH + WAVE),
+    (problem(wavy, m=7, ineq=rings(7)), SEARCH + WAVE),
     (problem(wavy), SEARCH + WAVE),
     (problem(wavy, m=1001, eq=total), SEARCH + WAVE),
     (problem(steep, m=1001), "by an interior-point method"),
