@@ -89,6 +89,14 @@ def needs_slope(task: Task, refiner: Refiner, response: Response) -> Array:
     return ~anchored | (wanted & (response.violation == 0))
 
 
+def _safety(task: Task) -> Array:
+    """How far inside each row to aim. A descent stops within rounding of it, which may be more
+    than a row in huge units is allowed."""
+    rounding, upper = tolerances.ROUNDING(), task.upper
+    strict = (upper.allowance() < jnp.minimum(4 * rounding, upper.feasibility)) & ~upper.is_equality
+    return jnp.pad(2 * rounding * strict, (2, 0))
+
+
 def advance(
     task: Task, refiner: Refiner, pair: Pair, reduced: Reduced, elite: Array
 ) -> tuple[Refiner, Array]:
@@ -100,7 +108,7 @@ def advance(
     # A refiner whose follower has no answer heads for one, and after that never gives it up.
     had_answer, has_answer = old.point.values[1] == 0, point.values[1] == 0
     lost, found = had_answer & ~has_answer & (old.moves > 0), ~had_answer & has_answer
-    point = point._replace(values=jnp.where(lost, jnp.inf, point.values))
+    point = point._replace(values=jnp.where(lost, jnp.inf, point.values + _safety(task)))
     old = old._replace(moves=jnp.where(found, 0, old.moves))
     descent, accepted, changed = local.observe(setting, old, point, 30 * setting.tolerance)
     descent, accepted = choose(refiner.waiting, old, descent), accepted & ~refiner.waiting
