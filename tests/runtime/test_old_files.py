@@ -25,8 +25,24 @@ def test_a_result_of_format_2_loses_nothing(name, tmp_path):
     np.testing.assert_equal(result.optima.bound, result.upper_value if proved else np.nan)
     np.testing.assert_allclose(result.psi(result.xu), result.xl, atol=1e-6)
 
-    result.save(tmp_path / "again.npz")
-    with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
+    assert_saved_whole(result, path, tmp_path)
+
+
+@pytest.mark.parametrize("name", [*NAMES, "many", "game", "front"])
+def test_a_result_of_format_3_loses_nothing(name, tmp_path):
+    path = FIXTURES / f"result-3-{name}.npz"
+    result = bq.Result.load(path)
+    assert np.all(result.success)
+    assert "converged" in repr(result)
+    assert all(line.startswith("on the") for line in np.ravel(result.lower_solve))
+    if name in NAMES:
+        assert result.upper_value == pytest.approx(samples()[name].optimum, abs=1e-9)
+    assert_saved_whole(result, path, tmp_path)
+
+
+def assert_saved_whole(result, path, folder):
+    result.save(folder / "again.npz")
+    with np.load(path) as old, np.load(folder / "again.npz") as new:
         for key in set(old) - {"header"}:
             np.testing.assert_array_equal(new[key], old[key], err_msg=key)
 
