@@ -135,20 +135,22 @@ def _own(job: Job) -> Follower:
 
 
 def _pessimistic(job: Job) -> Follower:
-    return Pessimistic(job.oracle, lambda oracle: job.inner(oracle, wide=True))
+    return Pessimistic(job.oracle, job.halted, lambda oracle: job.inner(oracle, wide=True))
 
 
 def _enumeration(job: Job) -> Follower:
     model, inner = job.oracle.model, _continuous_follower(job)
     low, high = (side[np.array(model.traits.integer[1])] for side in model.lower.bounds)
     check = Check.ENUMERATION if inner is None or inner.proves else Check.SEARCH
-    return whole.Whole(job.oracle, whole.every_assignment(low, high), check, inner, job.wide)
+    return whole.Whole(
+        job.oracle, job.halted, job.wide, whole.every_assignment(low, high), check, inner
+    )
 
 
 def _branch_and_bound(job: Job) -> Follower:
     inner = _continuous_follower(job)
     tree = Tree(Convex(System(job.oracle), job.halted), job.wide)
-    return whole.Whole(job.oracle, tree, Check.BRANCH_AND_BOUND, inner, job.wide)
+    return whole.Whole(job.oracle, job.halted, job.wide, tree, Check.BRANCH_AND_BOUND, inner)
 
 
 def _local_search(job: Job) -> Follower:
@@ -159,7 +161,7 @@ def _local_search(job: Job) -> Follower:
             "follower"
         )
     propose = whole.local_search(job.oracle, job.halted)
-    return whole.Whole(job.oracle, propose, Check.SEARCH, None, job.wide)
+    return whole.Whole(job.oracle, job.halted, job.wide, propose, Check.SEARCH, None)
 
 
 def _exact(job: Job) -> Exact:

@@ -13,14 +13,11 @@ from bleaq_jax.functions.extent import Extent, Relations, as_given, is_wide, mea
 from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.box import Box
 
 # Given `function, static, model` and example arguments, a function of such arguments.
 Compiler = Callable[..., Callable[..., Any]]
 SAMPLES = 7  # points that measure how much each function varies
-NUDGE = 1e-4  # of each variable's size; a row's change, over this, is the size of its terms
-LEAST_SIZE = 1e-4  # of its reach: a variable that is nearer to 0 still rounds like this
 WIDTHS = 1, 64, 4096  # of batches; each is a program
 SOLVER = 2  # the user's own, among the parts of a model
 
@@ -80,6 +77,11 @@ class Oracle:
         if unknown and outline.differentiable and self.layout.size <= conditions.LARGEST:
             return measured(*self.bounds, outline.n, whole, self._relations())
         return as_given(*self.bounds, outline.n)
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """Of `xu`, then `xl`. Whoever fixes `xu` may set those of the box that it came from."""
+        return self.extent.units.copy()
 
     @cached_property
     def near_zero(self) -> tuple[np.ndarray, ...]:
@@ -155,23 +157,6 @@ class Oracle:
             typical = np.where(changes[SAMPLES // 2] > 0, changes[SAMPLES // 2], changes[-1])
             found.append(np.where(typical > 0, typical, 1))
         return found
-
-    def spans(self, level: int, xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
-        """The size of each constraint at one point. Its variation over the box will do while the
-        rounding of that is negligible. Beyond, only its terms at the point count."""
-        scales, modest = self.scales[level][1:], tolerances.NEGLIGIBLE / tolerances.SOLVED / 10
-        if not (scales > modest).any():
-            return scales
-        point, (low, high) = np.append(xu, xl), self.bounds
-        size = np.abs(point[: low.size]) + LEAST_SIZE * np.append(*(b.width for b in self.boxes))
-        if self.model.calls_python:  # which may take only whole numbers
-            size *= ~np.concatenate(self.model.traits.integer)
-        points = np.tile(point, (SAMPLES, 1))
-        draws = np.random.default_rng(0).uniform(-1, 1, (SAMPLES - 1, low.size))
-        points[1:, : low.size] = np.clip(point[: low.size] + NUDGE * size * draws, low, high)
-        rows = self.values(level, points[:, : xu.size], points[:, xu.size :])[:, 1:]
-        changes = np.abs(np.where(np.isfinite(rows - rows[0]), rows - rows[0], 0)).max(axis=0)
-        return np.minimum(scales, np.maximum(modest, 10 * changes / NUDGE))
 
     def about(self, model: Model) -> "Oracle":
         """The oracle of a model that is derived from this one, on the same account."""

@@ -137,3 +137,11 @@ def _linearised(outputs: Callable[..., Array]) -> Callable[..., tuple[Array, ...
         return rows[0], jnp.column_stack([jnp.append(gradient, rows[1:]), across]), within
 
     return linearised
+
+
+def variables_of(model: Model, follower: int | None) -> np.ndarray | slice:
+    """Where those of one of several followers are in the flat `xl`; all, for the only one."""
+    for kind in model.kinds:
+        for member in np.flatnonzero(kind.members == follower):
+            return kind.variables[member]
+    return slice(None)

@@ -16,6 +16,15 @@ class Claims(NamedTuple):
     gain_left: Any
 
 
+class Judged(NamedTuple):
+    """Of a pair that came from anywhere, in the user's units."""
+
+    ok: Any
+    stays: Any  # the follower would, whatever the leader's constraints say
+    violation: Any
+    gap: Any
+
+
 def claims(
     upheld: Any, status: Any, above_bound: Any = np.inf, margin: Any = 0.0, estimate: Any = np.inf
 ) -> Claims:

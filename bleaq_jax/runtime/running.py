@@ -13,6 +13,7 @@ from bleaq_jax.follower.choice import account_of, follower_for, solves_on_host, 
 from bleaq_jax.follower.host.interface import Follower, NotConvex
 from bleaq_jax.functions import regions
 from bleaq_jax.functions.black_boxes import original_exceptions
+from bleaq_jax.functions.extent import as_given
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import EvaluationCounter, Oracle, OutOfEvaluations
 from bleaq_jax.functions.reading import read
@@ -156,6 +157,7 @@ def follower_on_host(
     fixed = model.at(xu)._replace(solver=None)
     oracle = Oracle(fixed, Binder(), EvaluationCounter())
     with original_exceptions(), hosting():
+        oracle.units[: len(xu)] = as_given(*model.upper.bounds, len(xu)).units
         yield oracle, follower_for(oracle, never, trusting)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from bleaq_jax.follower.host.interface import NotConvex
 from bleaq_jax.follower.host.system import System
-from bleaq_jax.judge.host.verdict import excess_of
+from bleaq_jax.judge.host.feasibility import excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.active_set import Quadratics, least_curvature
 from bleaq_jax.numerics.host.matrices import entries, is_finite
@@ -55,6 +55,9 @@ class Convex:
         vectors = self._vectors(system.terms(self._bare(points))) if system.fixed else ()
         left, together = np.arange(len(points)), self.shares_work
         while left.size:
+            if left.size < len(points) and self.halted():
+                outcomes[left] = Outcome.GAVE_UP
+                break
             if together and left.size > 1:  # many will have the same active set
                 batch = (part[left] for part in vectors)
                 found = self.matrices.quadratics.on_set(*batch, points[left, layout.v], self.sides)

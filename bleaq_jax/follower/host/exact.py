@@ -20,12 +20,14 @@ from bleaq_jax.follower.host.interface import (
     row,
     stack,
     upholds,
+    with_rival,
 )
 from bleaq_jax.follower.host.newton import Newton
 from bleaq_jax.follower.host.pieces import Pieces
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host import verdict as judge
+from bleaq_jax.judge.host.leeway import SOLVED, leeway_of
 from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
@@ -34,6 +36,8 @@ from bleaq_jax.result import Check
 TIE_STARTS = 3, 24  # among the ties, for a leader that may have several optima there; in the check
 CHEAP_UP_TO = 20  # entries of `z`, in which Newton's method is nearly as cheap as one QP
 CHEAP_WALK = 100  # entries of `z`; with more, a walk is the last resort
+NARROWER = 1, 1e-3, 1e-6  # times `tie`, for as long as the judge refutes what that proposes
+CAREFUL_UP_TO = 500  # entries of `z`; with more, the primal method takes seconds
 ROOM = 1e-5  # in scaled constraints: enough for the solvers to tell an inside from an edge
 
 
@@ -49,7 +53,8 @@ class Exact:
         sparse: bool = False,
     ) -> None:
         self.oracle, self.halted, self.examiner, self.wide = oracle, halted, examiner, wide
-        self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
+        self.leeway = leeway_of(True, wide)
+        self.tie = float(self.leeway.share / 10)  # a smaller scaled multiplier proposes a tie
         self.system, (low, high) = System(oracle, sparse=sparse), oracle.model.upper.bounds
         self.proves, large = examiner is None, oracle.layout.size > CHEAP_UP_TO
         self.expensive = sparse or not self.proves or (large and not self.system.polynomial)
@@ -88,8 +93,9 @@ class Exact:
         if self.convex.shares_work and not self.oracle.model.traits.multipliers:
             return batch
         near = near if self.wide and near and near.outcome == Outcome.OPTIMAL else None
+        each = (row(batch, i) for i in range(len(xu)))
         return stack(
-            [self._untied(row(batch, i), rng, TIE_STARTS[0], near) for i in range(len(xu))]
+            [a if self.halted() else self._untied(a, rng, TIE_STARTS[0], near) for a in each]
         )
 
     def may_tie(self, answer: Answer) -> bool:
@@ -189,11 +195,12 @@ class Exact:
             return answer, evidence._replace(settles_ties=True)
         if self.oracle.model.traits.multipliers or not (pieces.bounds_hold or pieces.by_simplex):
             return answer, evidence
-        z, settled = branching.best_tie(pieces, answer.z, self.tie)
-        best = answer if z is None else self.answer_at(z)._replace(xu=answer.xu)
-        if not upholds(self.oracle, best, evidence):
-            return answer, evidence
-        return best, evidence._replace(settles_ties=settled)
+        for factor in NARROWER:
+            z, settled = branching.best_tie(pieces, answer.z, factor * self.tie)
+            best = answer if z is None else self.answer_at(z)._replace(xu=answer.xu)
+            if upholds(self.oracle, best, found := with_rival(self.oracle, evidence, answer)):
+                return best, found._replace(settles_ties=settled)
+        return answer, evidence
 
     def certified(self, answer: Answer, rng: np.random.Generator) -> tuple[Answer, Evidence]:
         """This answer if its certificate holds, or else one that is solved with more care."""
@@ -212,29 +219,43 @@ class Exact:
 
     def _candidates(self, answer: Answer, rng: np.random.Generator) -> Iterator[Answer]:
         yield answer
-        z, outcome = self.convex.solve_carefully(self._point_of(answer))
-        careful = row(self.answers_at(z[None], outcome), 0)
-        if (untied := self._untied(careful, rng, TIE_STARTS[0])) is not careful:
+        careful = self._careful(answer)
+        for factor in NARROWER:
+            if (untied := self._untied(careful, rng, TIE_STARTS[0], None, factor)) is careful:
+                break
             yield untied
         if untied is careful or not self.wide:  # a pessimist takes only the worst
             yield careful
 
     def evidence(self, answer: Answer) -> Evidence:
-        """From the answer's own multipliers."""
+        """From the answer's own multipliers. Those may bound f only to a share of a penalty, and
+        then the answer that the follower gives without the leader's say is its rival."""
         if answer.outcome != Outcome.OPTIMAL:
             return evidence_of(self.oracle, answer, Check.CERTIFICATE)
         system, layout, z = self.system, self.system.layout, self._point_of(answer)
         self.convex.require_convex(z)
-        tangent, spans = system.tangent(z, judge.LEAST_SIZE)
+        tangent = system.tangent(z, judge.LEAST_SIZE)
         value = (
             system.follower_value(z[None])[0]
             if layout.follower_kinks
             else self.oracle.values(1, answer.xu, answer.xl[None])[0, 0]
         )
-        rates = np.append(0 * z[layout.v], -z[layout.multipliers])
-        leeway = self.tie / tolerances.ACTIVE
-        found = judge.certificate(tangent, rates, value, system.scales[0], leeway)
-        return found._replace(spans=spans[: answer.multipliers.size])
+        rates, wider = np.append(0 * z[layout.v], -z[layout.multipliers]), self.leeway.share
+        found = judge.certificate(tangent, rates, value, system.scales[0], wider / SOLVED.share)
+        found, gap = found._replace(leeway=self.leeway), value - found.floor
+        plain = system.polynomial and not system.sparse
+        sure = min(
+            SOLVED.share * system.usual_slope, tolerances.EXACT * found.size if plain else gap
+        )
+        if not sure < gap <= judge.allowed_gap(value, found.size):
+            return found
+        if plain and layout.size <= CAREFUL_UP_TO:
+            return with_rival(self.oracle, found, self._careful(answer))
+        return with_rival(self.oracle, found, row(self.any_answer(answer.xu[None], answer), 0))
+
+    def _careful(self, answer: Answer) -> Answer:
+        z, outcome = self.convex.solve_carefully(self._point_of(answer))
+        return row(self.answers_at(z[None], outcome), 0)
 
     def _point_of(self, answer: Answer) -> np.ndarray:
         """The pair that the user would get, with the rest of its `z`."""
@@ -250,7 +271,12 @@ class Exact:
                 yield sign * direction, 1.0 if self.wide else min(1, 2 * rng.uniform())
 
     def _untied(
-        self, answer: Answer, rng: np.random.Generator, starts: int, near: Answer | None = None
+        self,
+        answer: Answer,
+        rng: np.random.Generator,
+        starts: int,
+        near: Answer | None = None,
+        factor: float = 1,
     ) -> Answer:
         if answer.outcome != Outcome.OPTIMAL or not self.may_tie(answer):
             return answer
@@ -259,16 +285,14 @@ class Exact:
         hint = [((near.xl - answer.xl) / self.system.units[self.system.y], 1.0)] if near else []
         ways = [None] if plain else chain([None], hint, islice(self.ways(rng), starts - 1))
         for start, way in enumerate(ways):
-            walked = walk.break_ties(self.pieces, answer.z, self.tie, way)
+            walked = walk.break_ties(self.pieces, answer.z, factor * self.tie, way)
             if walked.outcome == Outcome.UNBOUNDED:  # for a pessimist that rules this `xu` out
                 feasible = self.answer_at(walked.z)._replace(endless=np.True_)
                 return answer._replace(outcome=Outcome.UNBOUNDED) if self.wide else feasible
             found.append(self.answer_at(walked.z))
-            if (
-                start == 2 + len(hint)
-                and np.ptp([other.z for other in found], axis=0).max() < tolerances.ACTIVE
-            ):
-                break  # there is only one answer
+            apart = np.ptp([other.z for other in found], axis=0).max()
+            if (start == 2 + len(hint) and apart < tolerances.ACTIVE) or self.halted():
+                break
         if plain:
             return found[1]
-        return found[favourite(self.oracle, stack(found), np.zeros(len(found)), 0)]
+        return found[favourite(self.oracle, stack(found))]

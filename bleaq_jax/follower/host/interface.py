@@ -5,13 +5,16 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.judge.host.verdict import Evidence, excess_of, verdict
+from bleaq_jax.judge.host.feasibility import violations
+from bleaq_jax.judge.host.leeway import Leeway, leeway_of
+from bleaq_jax.judge.host.verdict import Evidence, verdict
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
 
 Rows = TypeVar("Rows", bound=tuple)
 TOO_DENSE = "too large for dense algebra"
+STRICT = 1e-11, 1e-9  # of its terms, by which a search may break an inequality and an equality
 
 
 class NotConvex(Exception):
@@ -90,29 +93,44 @@ def leader_values(oracle: Oracle, batch: Answer) -> np.ndarray:
     return oracle.values(0, batch.xu, as_seen(oracle, batch))
 
 
-def favourite(oracle: Oracle, batch: Answer, costs: np.ndarray, margin: float) -> int:
-    """Of answers to one `xu`: the follower's best and, among its equals, the leader's."""
-    tied = np.flatnonzero(costs <= costs.min() + margin)
-    if tied.size == 1 or not np.isfinite(costs.min()):
-        return int(tied[0])
-    values = leader_values(oracle, row(batch, tied)).copy()
-    values[batch.endless[tied], 0] = -np.inf
-    broken = excess_of(oracle, 0, values)
-    broken = np.where(broken > tolerances.ACTIVE, broken, 0).sum(axis=1)
-    return int(
-        tied[np.lexsort((values[:, 0], np.where(np.isnan(values[:, 0]), np.inf, broken)))[0]]
-    )
+def leader_violations(
+    oracle: Oracle, batch: Answer, upper: np.ndarray, vouched: bool
+) -> np.ndarray:
+    """Of the leader's rows `upper`. A search must not feed on the tolerance, so it gets little,
+    unless a descent has `vouched` for a point that it found on the edge of the feasible set."""
+    outline = oracle.model.upper.formula.outline
+    if outline.rows == 1:
+        return upper[:, :0]
+    strict = np.repeat(STRICT, [outline.inequalities, outline.equalities])
+    leeway = Leeway(tolerances.NEGLIGIBLE if vouched else strict)
+    return violations(oracle, 0, batch.xu, as_seen(oracle, batch), upper, leeway)
+
+
+def favourite(oracle: Oracle, tied: Answer) -> int:
+    """The leader's choice among answers to one `xu` that are equal for the follower."""
+    if len(tied.xu) == 1:
+        return 0
+    values = leader_values(oracle, tied)
+    broken = leader_violations(oracle, tied, values, False).sum(axis=1)
+    value = np.where(tied.endless, -np.inf, values[:, 0])
+    return int(np.lexsort((value, np.where(np.isnan(value), np.inf, broken)))[0])
 
 
 def evidence_of(oracle: Oracle, best: Answer, check: Check, wide: bool = False) -> Evidence:
-    """That no answer is better than the `best`, with sizes from how the formulas vary. If ties are
-    `wide`, the judge must allow for them."""
+    """That a search found no answer better than the `best`."""
+    leeway = leeway_of(False, wide)
     if best.outcome != Outcome.OPTIMAL:
         has_none = best.outcome in (Outcome.INFEASIBLE, Outcome.UNDEFINED)
-        return Evidence(check, np.inf if has_none else -np.inf, 0.0, oracle.scales[1][1:], True)
-    least, scale = oracle.values(1, best.xu, best.xl[None])[0, 0], oracle.scales[1][0]
-    size = (10 if wide else 0.5) * (min(1.0, scale) + abs(least))
-    return Evidence(check, least, size, 10 * oracle.spans(1, best.xu, best.xl))
+        return Evidence(check, np.inf if has_none else -np.inf, leeway=leeway, settles_ties=True)
+    found = with_rival(oracle, Evidence(check, -np.inf, leeway=leeway), best)
+    return found._replace(floor=found.least)
+
+
+def with_rival(oracle: Oracle, evidence: Evidence, rival: Answer) -> Evidence:
+    """Unless the evidence has one already, or this is none."""
+    if evidence.rival is not None or evidence.each or rival.outcome != Outcome.OPTIMAL:
+        return evidence
+    return evidence._replace(rival=rival, least=oracle.values(1, rival.xu, rival.xl[None])[0, 0])
 
 
 def upholds(oracle: Oracle, answer: Answer, evidence: Evidence) -> bool:

@@ -17,7 +17,11 @@ from bleaq_jax.functions.lifting import whole_slacks
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.judge.host.verdict import Evidence, allowance, allowed_gap, excess_of
+from bleaq_jax.judge.host.feasibility import violations
+from bleaq_jax.judge.host.leeway import SEARCHED
+from bleaq_jax.judge.host.terms import objective_of
+from bleaq_jax.judge.host.ties import ties
+from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import barrier, hopping
 from bleaq_jax.numerics.host.active_set import least_curvature
@@ -34,6 +38,7 @@ GLANCE, SEARCH, CHECK = 0, 2, 5  # rounds of a dozen local solves, after a first
 SHARES = 0.0, 0.1, 0.3, 1.0  # of the best answer's variables, that a round draws anew
 SAMPLES = 64  # random points, of which a round starts from the best
 FLAT = 1e-7  # with less scaled curvature, there may be ties
+WITHIN = SEARCHED.times(0.5)
 
 
 def suits(model: Model) -> bool:
@@ -114,9 +119,12 @@ class Multistart:
 
     def stays(self, z: np.ndarray, rival: End) -> bool:
         """Whether `z` is feasible, and so near to the rival's value that the judge will agree."""
-        own, size = self._rated(z, 0.0), min(1.0, self.oracle.scales[1][0]) + abs(rival.value)
-        close = own.value - rival.value <= allowed_gap(own.value, size / 2) / 2
-        return not own.violation and bool(rival.violation or close)
+        own, system = self._rated(z, 0.0), self.system
+        if own.violation or rival.violation:
+            return not own.violation
+        at, costs = self._pairs(np.array([rival.z, z])), np.array([rival.value, own.value])
+        xu, xl = at[0, system.layout.x], at[:, system.y]
+        return bool(ties(objective_of(self.oracle), xu, xl, costs, 0, WITHIN)[1])
 
     def solved(self, z: np.ndarray, warm: bool = False) -> End:
         """The local minimum from `z`, with whichever steps suit the follower best."""
@@ -148,7 +156,7 @@ class Multistart:
         ends = np.array([box.origin, box.origin + box.width]) / system.units[own]
 
         def excess(points: np.ndarray) -> np.ndarray:
-            return self._excess(level, self._values(level, points))
+            return self._values(level, points)[1]
 
         return Landscape(solve, relax, excess, own, ends)
 
@@ -165,8 +173,8 @@ class Multistart:
                 self.solved(hopping.blurred(land, self._gradient, points[1], rng)),
             ]
             if number:
-                values = self._values(1, points)
-                order = np.lexsort((values[:, 0], self._excess(1, values).sum(axis=1)))
+                values, broken = self._values(1, points)
+                order = np.lexsort((values, broken.sum(axis=1)))
                 ends.append(self.solved(points[order[0]]))
             for share in SHARES if number else ():
                 best = hopping.best_of(best, *ends)
@@ -226,20 +234,21 @@ class Multistart:
         z[self.system.layout.multipliers] = 0
         return self.system.terms(z[None])[0, 1 : 1 + self.system.layout.m]
 
-    def _values(self, level: int, points: np.ndarray) -> np.ndarray:
-        system = self.system
-        at = (points * system.units)[:, : system.y.stop].clip(*self.oracle.bounds)
-        return self.oracle.values(level, at[:, system.layout.x], at[:, system.y])
+    def _pairs(self, points: np.ndarray) -> np.ndarray:
+        """`xu` and `xl`, in the user's units."""
+        return (points * self.system.units)[:, : self.system.y.stop].clip(*self.oracle.bounds)
 
-    def _excess(self, level: int, values: np.ndarray) -> np.ndarray:
-        excess, scales = excess_of(self.oracle, level, values), self.oracle.scales[level][1:]
-        return np.where(excess > allowance(scales) / 2, excess / scales, 0)
+    def _values(self, level: int, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The level's objective, and the violations of its constraints."""
+        xu, xl = np.split(self._pairs(points), [self.system.layout.n], axis=1)
+        values = self.oracle.values(level, xu, xl)
+        return values[:, 0], violations(self.oracle, level, xu, xl, values, WITHIN)
 
     def _rated(self, z: np.ndarray, bound: float) -> End:
-        values = self._values(1, z[None])
-        if not np.isfinite(values[0, 0]):
+        (value,), broken = self._values(1, z[None])
+        if not np.isfinite(value):
             return End(z, np.inf, np.inf, np.inf)
-        return End(z, bound, float(self._excess(1, values).sum()), float(values[0, 0]))
+        return End(z, bound, float(broken.sum()), float(value))
 
     def _untied(self, end: End, rates: Any = None) -> tuple[End, Any]:
         """The leader's best among the answers that are as good, and the rates there."""

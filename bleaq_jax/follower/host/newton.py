@@ -53,8 +53,11 @@ class Newton(Convex):
 
     def solve(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.system.oracle.counter.solved(len(points))
-        points = points.copy()
-        return points, np.array([self._solve(z) for z in points], int)
+        points, outcomes = points.copy(), np.full(len(points), int(Outcome.GAVE_UP))
+        for i, z in enumerate(points):
+            if not (i and self.halted()):
+                outcomes[i] = self._solve(z)
+        return points, outcomes
 
     def solve_carefully(self, z: np.ndarray) -> tuple[np.ndarray, Outcome]:
         """On from that answer with fresh Hessians, and once more for the last digits."""
@@ -148,7 +151,7 @@ class Newton(Convex):
             prices = np.abs(goal[layout.multipliers])
             penalties = np.maximum(2 * prices, (penalties + prices) / 2)
             after = self._along(point, goal, penalties, least)
-            if after is None and self.inside:
+            if (after is None and self.inside) or self.halted():
                 break
             self.inside |= after is None
             point = after or point

@@ -5,9 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from bleaq_jax.follower.host.interface import Answer, Follower, answers, row, upholds
+from bleaq_jax.follower.host.interface import Answer, Follower, answers, row, upholds, with_rival
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.judge.host.verdict import Evidence, allowance, excess_of
+from bleaq_jax.judge.host.feasibility import violations
+from bleaq_jax.judge.host.leeway import FOREIGN
+from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics.host.simplex import Outcome
 
 ROUNDED = 1e-5  # how far from a whole number or outside a bound a solver's answer may lie
@@ -36,9 +38,11 @@ class Own:
         defined = np.isfinite(given).all(axis=1)
         xl = np.where(defined[:, None], self._allowed(given), middle)
         values = oracle.values(1, xu, xl)
-        excess = np.hstack([excess_of(oracle, 1, values), np.abs(xl - given)])
-        limit = np.append(allowance(10 * oracle.scales[1][1:]), np.full(xl.shape[1], ROUNDED))
-        shortfall = np.where(defined, np.where(excess > limit, excess, 0).sum(axis=1), 1e6)
+        moved = np.abs(xl - given)
+        broken = np.hstack(
+            [violations(oracle, 1, xu, xl, values, FOREIGN), moved * (moved > ROUNDED)]
+        )
+        shortfall = np.where(defined, broken.sum(axis=1), 1e6)
         outcome = np.where(
             shortfall > 0, Outcome.INFEASIBLE, Outcome.UNDEFINED * np.isnan(values[:, 0])
         )
@@ -50,12 +54,7 @@ class Own:
         examiner = self.examiner()
         examiner.forget()
         rival, evidence = examiner.examine(xu, row(examiner.respond(xu[None], given, rng), 0), rng)
-        # Other solvers stop at tolerances in the user's units, and with fewer digits.
-        scale, *rows = self.oracle.scales[1]
-        size = 10 * min(min(1.0, scale) + abs(evidence.floor), max(scale, evidence.size))
-        evidence = evidence._replace(
-            size=size, spans=np.maximum(evidence.spans, 10 * np.minimum(rows, 1))
-        )
+        evidence = with_rival(self.oracle, evidence, rival).granting(FOREIGN)
         if given is not None and upholds(self.oracle, given, evidence):
             return given._replace(multipliers=rival.multipliers), evidence
         return rival, evidence

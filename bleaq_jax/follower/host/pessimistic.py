@@ -5,6 +5,7 @@ as high as possible. An equality has two.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,14 @@ from bleaq_jax.functions.derived import adversary
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.host.verdict import Evidence
+from bleaq_jax.numerics.host.simplex import Outcome
 
 
 class Pessimistic:
-    def __init__(self, oracle: Oracle, follower_of: Callable[[Oracle], Follower]) -> None:
-        formula, self.oracle = oracle.model.upper.formula, oracle
+    def __init__(
+        self, oracle: Oracle, halted: Callable[[], Any], follower_of: Callable[[Oracle], Follower]
+    ) -> None:
+        formula, self.oracle, self.halted = oracle.model.upper.formula, oracle, halted
         exposed = [0, *(1 + np.flatnonzero(degrees_of(formula).powers[1:] > 0))]
         self.split = 1 + formula.outline.inequalities
         aims = [(i, sign) for i in exposed for sign in ((1, -1) if i >= self.split else (1,))]
@@ -44,12 +48,14 @@ class Pessimistic:
         examined = [a.examine(xu, s, rng) for a, s in zip(self.adversaries, starts, strict=True)]
         worst = row(self._worst([row(answer, None) for answer, _ in examined]), 0)
         settled = all(evidence.settles_ties for _, evidence in examined)
-        return worst, examined[0][1]._replace(settles_ties=settled)
+        floor = -np.inf if worst.outcome == Outcome.GAVE_UP else examined[0][1].floor
+        return worst, examined[0][1]._replace(floor=floor, settles_ties=settled)
 
     def _worst(self, batches: list[Answer]) -> Answer:
         values = np.array([leader_values(self.oracle, batch) for batch in batches])
         values[..., self.split :] = np.abs(values[..., self.split :])
         worst = np.hstack([values[0, :, :1], values[..., 1:].max(axis=0)])
-        return batches[0]._replace(
-            worst=worst, outcome=np.max([b.outcome for b in batches], axis=0)
-        )
+        outcome = np.max([batch.outcome for batch in batches], axis=0)
+        if self.halted():  # an adversary that was cut short may have missed the worst
+            outcome = np.full_like(outcome, Outcome.GAVE_UP)
+        return batches[0]._replace(worst=worst, outcome=outcome)

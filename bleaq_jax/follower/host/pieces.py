@@ -13,6 +13,7 @@ import numpy as np
 
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.judge.host.terms import ROUNDING
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality, primal, sqp
 from bleaq_jax.numerics.host.active_set import least_curvature
@@ -183,7 +184,10 @@ class Pieces:
         levels, spans, pairs = point.levels, self.spans(point), self.pairs
         slack = pairs.sign * (levels[pairs.primal] - pairs.limit)
         tight = slack <= tolerances.ACTIVE * spans[pairs.primal]
-        idle = pairs.dual_sign * levels[pairs.dual] <= tolerance * spans[pairs.dual]
+        # The multiplier of a penalty that is paid leaves its rounding in all the others.
+        paid = np.abs(point.z[self.system.layout.multipliers]).max(initial=0)
+        least = tolerance * spans[pairs.dual] + ROUNDING * (spans[pairs.dual] + paid)
+        idle = pairs.dual_sign * levels[pairs.dual] <= least
         return tight | ~idle, idle, levels[self.gaps] >= -tolerances.ACTIVE * spans[self.gaps]
 
     def limits(self, base: Any, held: np.ndarray, priced: np.ndarray) -> tuple[Any, Any]:

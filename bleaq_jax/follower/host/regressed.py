@@ -11,7 +11,9 @@ import numpy as np
 from bleaq_jax.follower.host.interface import Answer, answers, row, stack
 from bleaq_jax.functions.means import samples
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.judge.host.verdict import Evidence, allowance
+from bleaq_jax.judge.host.feasibility import violations
+from bleaq_jax.judge.host.leeway import FOREIGN
+from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics.host import regression, surfaces
 from bleaq_jax.numerics.host.regression import FIRST_RADIUS, GROWTH, INSIDE, Asking, End
 from bleaq_jax.numerics.host.simplex import Outcome
@@ -74,9 +76,7 @@ class Regressed:
         found = best.outcome == Outcome.OPTIMAL and basins[0].settled and not self.halted()
         none = given is None and best.outcome == Outcome.INFEASIBLE
         floor = basins[0].value if found else np.inf if none else -np.inf
-        spans = 10 * self.oracle.spans(1, xu, best.xl)
-        evidence = Evidence(Check.STATISTICAL, floor, spans=spans, rival=best)
-        return given or best, evidence
+        return given or best, Evidence(Check.STATISTICAL, floor, rival=best, leeway=FOREIGN)
 
     def _survey(
         self,
@@ -140,12 +140,12 @@ class Regressed:
         found = [(ends[0].region.centre, np.zeros(1)) for ends in basins]
         if self.space.scales.size > 1:
             found = self._run(xu, [regression.restored(self.space, ends[0]) for ends in basins])
-        limits, batch = allowance(10 * self.space.scales[1:]), []
+        batch = []
         for x, ends, (point, values) in zip(xu, basins, found, strict=True):
-            excess, value = self.space.excess(values), ends[0].value
-            shortfall = np.sum(excess / self.space.scales[1:], where=excess > limits)
+            xl, value = self._decode(point[None]), ends[0].value
+            shortfall = violations(self.oracle, 1, x, xl, values[None], FOREIGN).sum()
             causes = {
-                Outcome.UNDEFINED: np.isnan(excess).any(),
+                Outcome.UNDEFINED: shortfall == np.inf,
                 Outcome.INFEASIBLE: shortfall > 0,
                 Outcome.UNBOUNDED: value == -np.inf,
                 Outcome.GAVE_UP: value == np.inf and ends[0].jacobian is not None,
@@ -156,7 +156,7 @@ class Regressed:
             for i, end in enumerate(end for end in ends if np.isfinite(end.value)):
                 z[i] = np.append(*end.region)
             known = {"z": z.reshape(1, -1), "shortfall": np.array([shortfall])}
-            one = answers(self.oracle, x[None], self._decode(point[None]), [outcome], **known)
+            one = answers(self.oracle, x[None], xl, [outcome], **known)
             batch.append(row(one, 0))
         return stack(batch)
 

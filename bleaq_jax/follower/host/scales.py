@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.matrices import largest
 
 NEARER, EXPLOSIVE = 0.2 ** np.arange(8), 200  # no cube grows so much from one to the next
+PENALTY = 1e2  # times the next smaller slope
 
 
 def tamed(oracle: Oracle, level: int, point: np.ndarray) -> np.ndarray:
@@ -23,6 +25,14 @@ def tamed(oracle: Oracle, level: int, point: np.ndarray) -> np.ndarray:
     wild |= (sizes[:-1] == np.inf).any(axis=1) & np.isfinite(sizes[-1]).all()
     first = np.argmin(wild)  # 0 for a pure power, which is tame nowhere
     return points[first] if first else point
+
+
+def below_penalties(slopes: np.ndarray) -> float:
+    """The steepest of the ordinary slopes, which end at the first wide gap among their sizes. On
+    the scale of a penalty, all the differences between them would pass for ties."""
+    sizes = np.sort(slopes[slopes > tolerances.SOLVED * slopes.max()])
+    gaps = np.flatnonzero(sizes[1:] > PENALTY * sizes[:-1])
+    return float(sizes[gaps[0]] if gaps.size else slopes.max())
 
 
 def power_of_two(x: Any) -> Any:

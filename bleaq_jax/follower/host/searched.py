@@ -47,7 +47,10 @@ class Searched:
         starts[0] = (given or row(self.respond(xu[None], None, rng), 0)).xl
         batch, costs, margin = self._search(np.tile(xu, (DECISIONS, 1)), starts, rng)
         endless = batch.outcome == Outcome.UNBOUNDED
-        lane = np.argmax(endless) if endless.any() else favourite(self.oracle, batch, costs, margin)
+        tied = np.flatnonzero(costs <= costs.min() + margin) if costs.min() < np.inf else [0]
+        lane = (
+            np.argmax(endless) if endless.any() else tied[favourite(self.oracle, row(batch, tied))]
+        )
         best = row(batch, lane)
         evidence = evidence_of(self.oracle, best, Check.SEARCH, self.wide)
         return given if given and evidence.floor == np.inf else best, evidence

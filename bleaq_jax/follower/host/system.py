@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.host.interface import TOO_DENSE, NotConvex
-from bleaq_jax.follower.host.scales import power_of_two, slack_units, tamed
+from bleaq_jax.follower.host.scales import below_penalties, power_of_two, slack_units, tamed
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.conditions import Layout
 from bleaq_jax.functions.extent import WIDE
@@ -20,6 +20,7 @@ from bleaq_jax.numerics.host.matrices import clear_rows, finite, is_finite, larg
 
 SPARSE_FROM = 250  # entries of `z`
 BIG_M = 1e4  # times a row's least slope
+STEEPEST = 1e6  # scaled slope of a penalty: its rounding stays under the solvers' tolerances
 FURTHEST = 1e2  # units: how far a variable moves, as a rule, in a wider box
 SAMPLES = 0.33, 0.58, 0.02, 0.9, -0.3  # shares of the box, tried until the follower is defined
 
@@ -112,7 +113,10 @@ class System:
             )
         pulls = scaled(finite(slopes[: layout.variables, :variables]), None, units[:variables])
         pulls = np.maximum(largest(pulls, 1), np.abs(finite(terms[self.gradient])))
-        objective = power_of_two((pulls * units[layout.v]).max())
+        pulls = pulls * units[layout.v]
+        self.usual_slope = below_penalties(pulls)
+        steepest = pulls.max() / STEEPEST if self.polynomial else pulls.max()
+        objective = power_of_two(max(self.usual_slope, steepest))
         # To the follower `xu` is a constant, and its term in a big-M row would drown the others.
         given, own = (largest(scaled(rows[:, i], None, units[i]), 1) for i in (layout.x, layout.v))
         if any(self.oracle.model.traits.integer[1]):  # so would that of its own whole number
@@ -263,13 +267,12 @@ class System:
         self._waive(terms, jacobian)
         return terms[1:], jacobian
 
-    def tangent(self, z: np.ndarray, least: float) -> tuple[duality.Tangent, np.ndarray]:
-        """The follower's problem at `z`, within the user's own bounds; and how large the terms of
-        each constraint are, in the user's units. No variable counts for less than the `least` share
-        of its reach."""
+    def tangent(self, z: np.ndarray, least: float) -> duality.Tangent:
+        """The follower's problem at `z`, within the user's own bounds. No variable counts for less
+        than the `least` share of its reach."""
         layout, v, (terms, jacobian) = self.layout, self.layout.v, self.linearised(z)
         blocks = self._blocks if self.affine else self._blocks_of(jacobian, jacobian)
-        hessian, matrix, magnitudes, pulls, given = blocks
+        hessian, matrix, magnitudes, pulls = blocks
         slopes, rows = np.split(terms, [layout.variables])
         bounds, widths = self.oracle.bounds, np.append(*(box.width for box in self.oracle.boxes))
         slacks = np.ones(layout.variables - layout.m)
@@ -281,7 +284,7 @@ class System:
         summands = pulls @ sizes
         if not self.polynomial:  # its curvature holds only here, and may be huge at an edge
             hessian, summands = None, np.minimum(summands, 1 + pulls @ np.abs(point))
-        tangent = duality.Tangent(
+        return duality.Tangent(
             np.append(z[v], levels),
             gradient,
             summands + np.abs(gradient),
@@ -294,29 +297,17 @@ class System:
             np.concatenate([high, np.inf * slacks, levels - rows]),
             reach[v],
         )
-        spans = magnitudes @ (1 + np.abs(z[v])) + (
-            given.minimum(1) if self.sparse else np.minimum(given, 1)
-        ).sum(axis=1)
-        return tangent, (spans + given @ np.abs(z[layout.x])) * self.scales[self.constraints]
 
     @cached_property
     def _blocks(self) -> tuple[Any, ...]:
         return self._blocks_of(self.first[1], self.matrix)
 
     def _blocks_of(self, dense: Any, jacobian: Any) -> tuple[Any, ...]:
-        """The Hessian and the matrix; then the magnitudes of that, of the gradient's slopes, and of
-        the rows' slopes in `xu`, which may be infinite where the rows are not."""
+        """The Hessian and the matrix; then the magnitudes of that and of the gradient's slopes."""
         layout, split = self.layout, self.layout.variables
         hessian, matrix = dense[:split, layout.v], jacobian[split:, layout.v]
         pulls = abs((finite(dense) if jacobian is dense else jacobian)[:split, : layout.v.stop])
-        given = abs(finite(dense[split:, layout.x]))
-        return (
-            None if self.sparse or not hessian.any() else hessian,
-            matrix,
-            abs(matrix),
-            pulls,
-            given,
-        )
+        return None if self.sparse or not hessian.any() else hessian, matrix, abs(matrix), pulls
 
     def pullback(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The gradient of a weighted sum of the terms after f."""

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.host.convex import Convex
-from bleaq_jax.follower.host.whole import Proposal
+from bleaq_jax.follower.host.whole import Proposal, costs_of
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.judge.host.leeway import leeway_of
+from bleaq_jax.judge.host.terms import ROUNDING
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality
 from bleaq_jax.numerics.host.active_set import Quadratics
@@ -32,7 +34,7 @@ class Tree:
         leader = degrees_of(model.upper.formula, True)
         self.linear_leader = leader.powers.max() <= 1 and not leader.kinks
         self.linear_leader &= model.upper.formula.outline.differentiable
-        self.tie = tolerances.SAFE_TIE if wide else tolerances.ACTIVE
+        self.wide, self.leeway = wide, leeway_of(True, wide).times(0.1)
 
     def forget(self) -> None:
         self.convex.forget()
@@ -51,7 +53,7 @@ class Tree:
                 found = self._by_hand(z, program, list(found.assignments), ties_matter, MOST_NODES)
         else:
             found = self._by_hand(z, program, [], True, math.inf)
-            if self.tie > tolerances.ACTIVE and not found.has_all_ties:
+            if self.wide and not found.has_all_ties:
                 found = found._replace(floor=-math.inf)  # a pessimist's worst may not be listed
         solutions = np.reshape(found.assignments, (-1, system.layout.variables))
         points = np.tile(z, (len(solutions), 1))
@@ -74,7 +76,7 @@ class Tree:
         limit, least = slopes[1:] @ first.x - rows[1:], cost @ first.x
         floor = np.where(np.arange(limit.size) < inequalities, -np.inf, limit)
         matrix = np.vstack([self.convex.matrices.quadratics.matrix, cost, slopes[1:]])
-        ceiling = least + self.tie * (np.abs(cost).max() + abs(least)) / 1e2
+        ceiling = least + self._margins(least, np.abs(cost) @ np.abs(first.x))[1]
         limits = np.hstack([low, -np.inf, floor]), np.hstack([high, ceiling, limit])
         second = Simplex(matrix, self.convex.halted).solve(slopes[0], *limits, self.whole)
         found = [first.x] + [second.x] * (second.outcome == Outcome.OPTIMAL)
@@ -84,13 +86,13 @@ class Tree:
         """Depth first. With `ties`, nodes that may hold one are split too, for the leader."""
         (cost, *root), unit = program, self.system.scales[0]
         quadratics, value = self.convex.matrices.quadratics, self._value(z, cost)
-        found = [x for x in known if self._rounds_well(x, *root)]
+        found = [x for x in known if self._rounds_well(z, x)]
         best, floor = min(map(value, found), default=math.inf), math.inf
         nodes, solved, step = [root], 0, self._step(cost)
         limit = most if np.isfinite(np.array(root)[:, self.whole]).all() else min(most, OPEN_NODES)
         while nodes and solved < limit and not (solved and self.convex.halted()):
             (low, high), solved = nodes.pop(), solved + 1
-            outcome, x, rates = self._relaxed(cost, low, high)
+            outcome, x, rates = self._relaxed(z, cost, low, high)
             if outcome in (Outcome.UNBOUNDED, Outcome.UNDEFINED):
                 return Proposal([], outcome)
             if outcome == Outcome.INFEASIBLE:
@@ -102,19 +104,17 @@ class Tree:
                 floor = floor if unfixed.size else -math.inf
                 continue
             tangent, level = quadratics.tangent(cost, low, high, x), value(x)
-            terms = tangent.terms @ np.abs(x)
-            margin = self.tie * (min(1.0, unit) / unit + min(abs(level), terms))
-            margin += tolerances.SOLVED / 10 * (terms + abs(level))
+            margin, error = self._margins(level, tangent.terms @ np.abs(x))
             listing = ties and len(found) < MOST_TIES
-            cutoff = best + margin if listing else best - max(margin / 1e2, step - margin)
+            cutoff = best + margin if listing else best - max(error, step - margin)
             distance = np.abs(x - np.round(x))[unfixed]
-            integral = distance.max(initial=0) <= INTEGRAL and self._rounds_well(x, low, high)
+            integral = distance.max(initial=0) <= INTEGRAL and self._rounds_well(z, x)
             alone = not listing or self.convex.matrices.definite
             if level > cutoff or not unfixed.size or (integral and alone):
-                bound = level - duality.gap(tangent, rates, max(level - cutoff, margin / 1e2))
+                bound = level - duality.gap(tangent, rates, max(level - cutoff, error))
                 if integral and level <= cutoff:
                     found, best = [*found, x] if level > best - margin else [x], min(best, level)
-                if bound > cutoff or bound >= level - margin or not unfixed.size:
+                if bound > cutoff or bound >= level - 1e2 * error or not unfixed.size:
                     floor = min(floor, best if step and bound > best - step + margin else bound)
                     continue
             i = unfixed[np.argmax(distance)]
@@ -129,9 +129,19 @@ class Tree:
         )
         return Proposal(found, failure, unit * floor, settled, size)
 
-    def _relaxed(self, cost: np.ndarray, low: np.ndarray, high: np.ndarray) -> Optimum:
+    def _margins(self, level: float, terms: float) -> tuple[float, float]:
+        """Scaled. An assignment within the first of the best may tie with it, which is for the
+        judge to say; and the second is the error of a relaxation."""
+        usual = self.system.usual_slope / self.system.scales[0]
+        rounding = ROUNDING * (terms + abs(level))
+        size = usual + min(terms, 1e2 * usual)  # without any penalty
+        return self.leeway.share * size + rounding, tolerances.EXACT * size + rounding
+
+    def _relaxed(
+        self, z: np.ndarray, cost: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> Optimum:
         found = self.convex.optimum(cost, low, high, np.clip(0, low, high)[: cost.size])
-        if found.outcome or (low < high)[self.whole].any() or self._rounds_well(found.x, low, high):
+        if found.outcome or (low < high)[self.whole].any() or self._rounds_well(z, found.x):
             return found
         # A fixed variable has moved within the solver's tolerance, so take it out of the rows.
         quadratics = self.convex.matrices.quadratics
@@ -155,13 +165,12 @@ class Tree:
         steps = np.where(counted, np.round(cost * unit), 0)
         return 1 / unit if self.convex.matrices.simplex and (cost * unit == steps).all() else 0.0
 
-    def _rounds_well(self, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
+    def _rounds_well(self, z: np.ndarray, x: np.ndarray) -> bool:
         """Beside a big M, a fraction that looks like rounding can carry a whole row."""
-        matrix, x = self.convex.matrices.quadratics.matrix, x.copy()
-        x[self.whole] = np.round(x[self.whole])
-        levels, allowed = matrix @ x, 10 * tolerances.ACTIVE * (np.abs(matrix) @ np.abs(x))
-        allowed += tolerances.EXACT
-        return bool((np.maximum(low[x.size :] - levels, levels - high[x.size :]) <= allowed).all())
+        system, layout = self.system, self.system.layout
+        xu, xl = z[layout.x] * system.units[layout.x], x[: layout.m] * system.units[system.y]
+        xl[self.whole] = np.round(xl[self.whole])
+        return not costs_of(system.oracle, xu, xl[None])[1].any()
 
 
 def _split(low: np.ndarray, high: np.ndarray, i: int, at: float) -> list[list[np.ndarray]]:

@@ -15,14 +15,19 @@ from bleaq_jax.follower.host.interface import (
     stack,
 )
 from bleaq_jax.functions.oracle import Oracle
-from bleaq_jax.judge.host.verdict import Evidence, excess_of
+from bleaq_jax.judge.host.feasibility import violations
+from bleaq_jax.judge.host.leeway import SOLVED, Leeway, leeway_of
+from bleaq_jax.judge.host.terms import objective_of
+from bleaq_jax.judge.host.ties import ties
+from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import lattice
-from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome, never
 from bleaq_jax.result import Check
 
 TIE_STEPS = 1000
 SEARCH_STARTS = 8, 128  # of a local search; in the check
+AT_ONCE = 2**15, 64  # assignments between two looks at the clock, for a formula and a black box
 
 
 class Proposal(NamedTuple):
@@ -42,11 +47,18 @@ class Whole:
     expensive = False
 
     def __init__(
-        self, oracle: Oracle, propose: Proposer, check: Check, inner: Follower | None, wide: bool
+        self,
+        oracle: Oracle,
+        halted: Callable[[], Any],
+        wide: bool,
+        propose: Proposer,
+        check: Check,
+        inner: Follower | None,
     ) -> None:
-        self.oracle, self.propose, self.kind, self.inner = oracle, propose, check, inner
+        self.oracle, self.halted = oracle, halted
+        self.propose, self.kind, self.inner = propose, check, inner
         self.whole, self.proves = np.array(oracle.model.traits.integer[1]), check != Check.SEARCH
-        self.tie = tolerances.SAFE_TIE if wide else 1e2 * tolerances.EXACT
+        self.leeway = leeway_of(inner is None or inner.proves, wide)
 
     def forget(self) -> None:
         _ = self.oracle.scales
@@ -54,10 +66,12 @@ class Whole:
             getattr(part, "forget", lambda: None)()
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
-        found = []
+        found = list[Answer]()
         for x in xu:
-            proposal = self.propose(x, rng, False)
-            found.append(self._best(x, proposal, self._rest(x, proposal, rng), rng)[0])
+            late = bool(found and self.halted())
+            proposal = Proposal((), Outcome.GAVE_UP) if late else self.propose(x, rng, False)
+            optima = self._optima(x, proposal, self._rest(x, proposal, rng))
+            found.append(self._chosen(optima, proposal, rng))
         return stack(found)
 
     def examine(
@@ -69,23 +83,22 @@ class Whole:
             solved = (row(rest, i) for i in range(len(rest.xu)))
             examined, parts = zip(*(self._examined(answer, rng) for answer in solved), strict=True)
             rest = stack(list(examined))
-        best, least = self._best(xu, proposal, rest, rng)
+        optima = self._optima(xu, proposal, rest)
         unproved = self.kind == Check.BRANCH_AND_BOUND and proposal.floor is None
-        check = Check.SEARCH if unproved else self.kind
-        found = evidence_of(self.oracle, best, check, self.tie == tolerances.SAFE_TIE)
-        floor = min(found.floor, least, *(part.floor for part in parts))
-        floor = floor if proposal.floor is None else min(floor, proposal.floor)
+        found = evidence_of(self.oracle, row(optima, 0), Check.SEARCH if unproved else self.kind)
+        floor = min(found.floor, np.inf, *(part.floor for part in parts))
         nearest = min(parts, key=lambda part: part.floor, default=found)
         evidence = found._replace(
-            floor=floor,
-            size=max(found.size, nearest.size, proposal.size),
+            floor=floor if proposal.floor is None else min(floor, proposal.floor),
+            size=max(nearest.size, proposal.size),
+            leeway=self.leeway,
             settles_ties=proposal.has_all_ties and all(part.settles_ties for part in parts),
         )
-        return best, evidence
+        return self._chosen(optima, proposal, rng), evidence
 
     def _examined(self, answer: Answer, rng: np.random.Generator) -> tuple[Answer, Evidence]:
         inner: Any = self.inner
-        if inner.halted():
+        if self.halted():
             return answer, Evidence(self.kind, -np.inf)
         if answer.outcome == Outcome.OPTIMAL or inner.proves:
             return inner.examine(answer.xu, answer, rng)
@@ -100,63 +113,69 @@ class Whole:
         given = np.hstack([np.tile(xu, (count, 1)), proposal.assignments])
         return self.inner.respond(given, None, rng)
 
-    def _best(
-        self, xu: np.ndarray, proposal: Proposal, rest: Answer | None, rng: np.random.Generator
-    ) -> tuple[Answer, float]:
-        """With the least f, from which a tie may differ."""
+    def _optima(self, xu: np.ndarray, proposal: Proposal, rest: Answer | None) -> Answer:
+        """The follower's best, and then those that tie with it; or one row for a failure."""
         oracle, (assignments, failure, *_) = self.oracle, proposal
         count, box = len(assignments), oracle.boxes[1]
         failure = Outcome.GAVE_UP if failure == Outcome.OPTIMAL else failure
         if not count:
-            return row(answers(oracle, xu[None], box.origin[None], [failure]), 0), np.inf
+            return answers(oracle, xu[None], box.origin[None], [failure])
         xl, outcomes, endless = assignments, np.zeros(count, int), np.zeros(count, bool)
         if rest is not None:
             xl, outcomes, endless = np.empty((count, self.whole.size)), rest.outcome, rest.endless
             xl[:, self.whole], xl[:, ~self.whole] = assignments, rest.xl
-        costs, shortfall = costs_of(oracle, xu, xl, exact=self.inner is None)
+        costs, shortfall = costs_of(oracle, xu, xl, self.halted)
+        if len(costs) < count or ((outcomes == Outcome.GAVE_UP).any() and self.halted()):
+            return answers(oracle, xu[None], box.origin[None], [Outcome.GAVE_UP])
         costs[outcomes != Outcome.OPTIMAL] = np.inf
         if (outcomes == Outcome.UNBOUNDED).any() or not np.isfinite(costs.min()):
             i = int(np.argmin(shortfall))
             failure = Outcome.UNBOUNDED if (outcomes == Outcome.UNBOUNDED).any() else failure
-            none = answers(oracle, xu[None], xl[i, None], [failure], shortfall=shortfall[i, None])
-            return row(none, 0), np.inf
-        # A large term that the follower cannot move makes no tie, beyond its rounding.
-        least, spread = abs(costs.min()), np.ptp(costs[np.isfinite(costs)])
-        margin = self.tie * (min(1.0, oracle.scales[1][0]) + min(least, spread))
-        margin += tolerances.GAIN * least
-        tied = np.flatnonzero(costs <= costs.min() + margin)
-        batch = answers(
+            return answers(oracle, xu[None], xl[i, None], [failure], shortfall=shortfall[i, None])
+        tied = np.flatnonzero(self._tied(xu, xl, costs, int(np.argmin(costs))))
+        tied = tied[np.argsort(costs[tied], kind="stable")]
+        return answers(
             oracle, np.tile(xu, (tied.size, 1)), xl[tied], 0 * tied, endless=endless[tied]
         )
-        best = row(batch, favourite(oracle, batch, costs[tied], margin))
-        if rest is None and not proposal.has_all_ties:
-            best = self._among_unlisted_ties(best, costs.min() + margin, rng)
-        return best, costs.min()
 
-    def _among_unlisted_ties(self, best: Answer, most: float, rng: np.random.Generator) -> Answer:
-        """The leader's steepest descent over the neighbours that cost the follower no more."""
-        oracle = self.oracle
-        for _ in range(TIE_STEPS):
-            around = lattice.neighbours(best.xl, *oracle.model.lower.bounds, rng)
-            xl = np.vstack([best.xl, around[costs_of(oracle, best.xu, around)[0] <= most]])
+    def _tied(self, xu: np.ndarray, xl: np.ndarray, costs: np.ndarray, best: int) -> np.ndarray:
+        return ties(objective_of(self.oracle), xu, xl, costs, best, self.leeway.times(0.1))
+
+    def _chosen(self, optima: Answer, proposal: Proposal, rng: np.random.Generator) -> Answer:
+        """The leader's favourite. Where some ties are not listed, its steepest descent follows over
+        the neighbours that cost the follower no more."""
+        oracle, least, best = self.oracle, optima.xl[0], row(optima, favourite(self.oracle, optima))
+        unlisted = not (self.inner or proposal.has_all_ties) and best.outcome == Outcome.OPTIMAL
+        for _ in range(TIE_STEPS * unlisted):
+            around = np.vstack(
+                [least, lattice.neighbours(best.xl, *oracle.model.lower.bounds, rng)]
+            )
+            tied = self._tied(best.xu, around, costs_of(oracle, best.xu, around)[0], 0)
+            xl = np.vstack([best.xl, around[tied]])
             batch = answers(oracle, np.tile(best.xu, (len(xl), 1)), xl, np.zeros(len(xl)))
-            if not (better := favourite(oracle, batch, np.zeros(len(xl)), 0)):
+            if not (better := favourite(oracle, batch)) or self.halted():
                 break
             best = row(batch, better)
         return best
 
 
-def costs_of(oracle: Oracle, xu: Any, xl: Any, exact: bool = True) -> tuple[np.ndarray, np.ndarray]:
-    """f at each row of `xl`, infinite where it is not feasible; and by how much it is not."""
-    values, scales = oracle.values(1, xu, xl), oracle.scales[1][1:]
-    excess = excess_of(oracle, 1, values)
-    allowed = (
-        np.minimum(tolerances.EXACT * scales, tolerances.NEGLIGIBLE)
-        if exact
-        else tolerances.NEGLIGIBLE
-    )
-    shortfall = np.where(excess > allowed, excess / scales, 0).sum(axis=1)
-    return np.where((shortfall == 0) & ~np.isnan(values[:, 0]), values[:, 0], np.inf), shortfall
+def costs_of(
+    oracle: Oracle, xu: np.ndarray, xl: np.ndarray, halted: Callable[[], Any] = never
+) -> tuple[np.ndarray, np.ndarray]:
+    """f at each row of `xl`, infinite where it is not feasible; and by how much it is not. Once it
+    is `halted`, the last rows are missing."""
+    # Without a continuous variable of the follower's, only `xu` can be off, and by little.
+    leeway = Leeway(tolerances.EXACT) if all(oracle.model.traits.integer[1]) else SOLVED
+    size, found = AT_ONCE[bool(oracle.model.lower.formula.tape.callbacks)], list[np.ndarray]()
+    for part in np.split(xl, range(size, len(xl), size)):
+        if found and halted():
+            break
+        values = oracle.values(1, xu, part)
+        shortfall = violations(oracle, 1, xu, part, values, leeway).sum(axis=1)
+        usable = (shortfall == 0) & ~np.isnan(values[:, 0])
+        found.append(np.array([np.where(usable, values[:, 0], np.inf), shortfall]))
+    costs, shortfall = np.hstack(found)
+    return costs, shortfall
 
 
 def every_assignment(low: np.ndarray, high: np.ndarray) -> Proposer:
@@ -172,14 +191,14 @@ def local_search(oracle: Oracle, halted: Callable[[], Any]) -> Proposer:
         while True:
             around = np.vstack([xl, lattice.neighbours(xl, low, high, rng)])
             best = np.lexsort(costs_of(oracle, xu, around))[0]
-            if best == 0:
+            if best == 0 or halted():
                 return xl
             xl = around[best]
 
     def propose(xu: np.ndarray, rng: np.random.Generator, thoroughly: bool) -> Proposal:
         starts = rng.integers(low, high, (SEARCH_STARTS[thoroughly], low.size), endpoint=True)
         found = [descend(xu, 1.0 * xl, rng) for i, xl in enumerate(starts) if not (i and halted())]
-        cut_short = -np.inf if len(found) < len(starts) else None
+        cut_short = -np.inf if halted() else None
         return Proposal(np.unique(found, axis=0), floor=cut_short)
 
     return propose

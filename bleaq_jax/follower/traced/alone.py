@@ -14,14 +14,16 @@ from bleaq_jax.follower.traced.response import (
     unsolved,
 )
 from bleaq_jax.follower.traced.surrogate import Start
-from bleaq_jax.functions.evaluation import Meter, measure, new_meter
+from bleaq_jax.functions.evaluation import Meter, measure, new_meter, outputs
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.noise import with_noise
 from bleaq_jax.functions.scaling import Task, task_of
+from bleaq_jax.judge.traced import pairs
 from bleaq_jax.judge.traced.verdict import tie_margin
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.box import Box
+from bleaq_jax.numerics.box import Box, box_of
 from bleaq_jax.numerics.traced import randomness
+from bleaq_jax.numerics.traced.ranking import is_feasible
 
 DECISIONS, LANES = 4, 8  # of `search_each`, and for each of those
 
@@ -42,6 +44,22 @@ def search_at(model: Model, xu: Array, xl: Array | None, stream: Array) -> tuple
         first = box.clip(jnp.full(task.lower.dim, 0.5)) if xl is None else box.encode(xl)
         responses, _ = search(task, jnp.zeros(task.upper.dim), first, stream, meter)
     return task, responses
+
+
+def check_of_pair(
+    model: Model, xu: Array, xl: Array, tolerance: Array, stream: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Of a pair from anywhere: whether it holds, its violation and gap, and the answer to take."""
+    boxes = box_of(model.upper.bounds), box_of(model.lower.bounds)
+    pair = pairs.within(boxes, (xu, xl), tolerance)
+    task, responses = search_at(model, pair.inside[0], pair.inside[1], stream)
+    values = [outputs(player, *pair.inside) for player in task]
+    best = conclude(task, values[1][0], responses).best
+    rival = pairs.Rival(best.solved.xl, best.cost, best.blind, jnp.any(responses.solved.unbounded))
+    found = pairs.judged(task, pair, values, rival, tolerance, stream)
+    better = ~found.stays & is_feasible(best.cost) & ~best.blind
+    answer = jnp.where(better, boxes[1].decode(best.solved.xl), xl)
+    return found.ok, found.violation, found.gap, answer
 
 
 class Found(NamedTuple):

@@ -5,13 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.functions import players
-from bleaq_jax.functions.oracle import LEAST_SIZE, Oracle
+from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.judge.host.feasibility import violations
+from bleaq_jax.judge.host.leeway import SOLVED, Leeway
 from bleaq_jax.judge.host.statistics import tested
+from bleaq_jax.judge.host.terms import objective_of
+from bleaq_jax.judge.host.ties import VISIBLE, ties
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality
 from bleaq_jax.result import Check
 
-SHARE = 1e-8  # of its terms: the largest gap or violation, in whatever units
+SHARE = 1e-8  # of its terms: how far a bound may lie below the best answer, in whatever units
+LEAST_SIZE = 1e-4  # of its reach: a variable that is nearer to 0 still rounds like this
 
 
 class Evidence(NamedTuple):
@@ -19,16 +24,21 @@ class Evidence(NamedTuple):
 
     check: Check  # how it came about
     floor: float  # a checked bound on f, or the least that a search found; infinite if infeasible
-    size: float = 0.0  # of the terms of f at the answer
-    spans: Any = 0.0  # of the terms of each constraint there
+    size: float = 0.0  # of the terms of that bound
+    rival: Any = None  # the `Answer` that is best for the follower, with which a pair must tie
+    least: float = np.inf  # f there
+    leeway: Leeway = SOLVED
     settles_ties: bool = False  # no other optimal answer is better for the leader
-    rival: Any = None  # with noise: the best answer found, which is sampled beside the pair
     each: tuple["Evidence", ...] = ()  # of several followers, while the others stay
     at: Any = None  # at this `xu` and `xl`
 
     @property
     def is_proof(self) -> bool:
         return self.check >= Check.CERTIFICATE and self.floor > -np.inf
+
+    def granting(self, leeway: Leeway) -> "Evidence":
+        """For an answer that comes from elsewhere."""
+        return self._replace(leeway=leeway, each=tuple(one.granting(leeway) for one in self.each))
 
 
 class Verdict(NamedTuple):
@@ -38,27 +48,48 @@ class Verdict(NamedTuple):
 
 
 def verdict(oracle: Oracle, xu: np.ndarray, xl: np.ndarray, evidence: Evidence) -> Verdict:
-    values = oracle.values(1, xu, xl[None])[0]
+    values = oracle.values(1, xu, xl[None])
     (low, high), whole = oracle.model.lower.bounds, np.array(oracle.model.traits.integer[1])
     feasible = ((low <= xl) & (xl <= high) & (~whole | (xl == np.round(xl)))).all()
-    feasible &= (excess_of(oracle, 1, values) <= allowance(evidence.spans)).all()
+    feasible &= not violations(oracle, 1, xu, xl[None], values, evidence.leeway).any()
     if feasible and evidence.check == Check.STATISTICAL and np.isfinite(evidence.floor):
         return Verdict(*tested(oracle, xu, xl, evidence.rival.xl), evidence.check)
-    if not (feasible and np.isfinite(values[0])):
+    if not (feasible and np.isfinite(value := values[0, 0])):
         return Verdict(False, np.inf, evidence.check)
     if oracle.model.kinds:
         own, gaps = objectives_of(oracle, xu, xl), gaps_of(oracle, xu, xl, evidence)
-        allowed = [allowed_gap(f, one.size) for f, one in zip(own, evidence.each, strict=False)]
-        return Verdict(bool(allowed and (gaps <= allowed).all()), gaps.max(), evidence.check)
-    gap = max(float(values[0] - evidence.floor), 0.0)
-    return Verdict(bool(gap <= allowed_gap(values[0], evidence.size)), gap, evidence.check)
+        each = (_is_best(oracle, xu, xl, own[i], one, i) for i, one in enumerate(evidence.each))
+        return Verdict(bool(np.isfinite(gaps).all() and all(each)), gaps.max(), evidence.check)
+    gap = max(float(value - evidence.floor), 0.0)
+    return Verdict(_is_best(oracle, xu, xl, value, evidence), gap, evidence.check)
 
 
-def of_game(at: np.ndarray, each: list[Evidence], spans: np.ndarray) -> Evidence:
+def _is_best(
+    oracle: Oracle,
+    xu: np.ndarray,
+    xl: np.ndarray,
+    value: float,
+    evidence: Evidence,
+    follower: int | None = None,
+) -> bool:
+    """Whether the floor is as good as met, and an answer of this `value` ties with the rival."""
+    least = min(value, evidence.least)
+    if not least - evidence.floor <= allowed_gap(least, evidence.size):
+        return False
+    if value == least:
+        return True
+    pair, own = np.array([xl, xl]), players.variables_of(oracle.model, follower)
+    pair[0, own] = evidence.rival.xl
+    f = objective_of(oracle, follower)
+    return bool(ties(f, xu, pair, np.array([least, value]), 0, evidence.leeway)[1])
+
+
+def of_game(at: np.ndarray, each: list[Evidence]) -> Evidence:
     """That of several followers is as strong as the weakest of theirs."""
     floors, check = [one.floor for one in each], min(one.check for one in each)
     floor = -np.inf if -np.inf in floors else sum(floors)
-    return Evidence(check, floor, sum(one.size for one in each), spans, each=tuple(each), at=at)
+    leeway = Leeway(*map(max, zip(*(one.leeway for one in each), strict=True)))
+    return Evidence(check, floor, leeway=leeway, each=tuple(each), at=at)
 
 
 def objectives_of(oracle: Oracle, xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
@@ -100,15 +131,5 @@ def certificate(
 
 def allowed_gap(value: float, size: float) -> float:
     """Small beside both f and its terms, unless that would ask for digits that they lack."""
-    small = min(5 * tolerances.NEGLIGIBLE * (1 + abs(value)), SHARE * size)
+    small = min(VISIBLE * (1 + abs(value)), SHARE * size)
     return max(small, tolerances.SOLVED / 10 * (size + abs(value)))
-
-
-def allowance(spans: Any, share: Any = SHARE) -> Any:
-    """By how much a constraint whose terms are this large may be broken."""
-    return np.minimum(np.maximum(tolerances.NEGLIGIBLE, tolerances.SOLVED * spans), share * spans)
-
-
-def excess_of(oracle: Oracle, level: int, values: np.ndarray) -> np.ndarray:
-    """By how much a level's constraints are broken; infinite where they are NaN."""
-    return oracle.model.sides[level].formula.outline.excess(values)

@@ -12,10 +12,17 @@ EXCUSED = 1e-6  # of 1 + |f|, in the user's units: no noise excuses a larger gap
 
 
 def upholds(
-    task: Task, cost: Array, least: Array, unbounded: Array, allowed: Array | float = 0
+    task: Task,
+    cost: Array,
+    least: Array,
+    unbounded: Array,
+    allowed: Array | float = 0,
+    differing: Array | float = 1,
 ) -> Array:
-    """`cost` is the answer's fitness and `least` the search's; a wider gap may be `allowed`."""
-    stands = ~gains(least, cost, jnp.maximum(gap_margin(task, cost), allowed))
+    """`cost` is the answer's fitness and `least` the search's; a wider gap may be `allowed`. It
+    may be known that only a share of f's variation is in the variables that are `differing`."""
+    margin = jnp.maximum(differing * gap_margin(task, cost), 2 * tie_margin(task, cost))
+    stands = ~gains(least, cost, jnp.maximum(margin, allowed))
     return stands & ~unbounded & ~_is_blind(task, cost)
 
 

@@ -57,7 +57,7 @@ def relaxation_of(reduced: ReducedProblem) -> Relaxation | None:
         return None
     if reduced.exact and not (reduced.exact.pieces.flat or _is_small_qp(reduced.exact)):
         return None
-    if oracle.counter.left < 10 * (oracle.layout.size + oracle.layout.n * reduced.margins.size):
+    if oracle.counter.left < 10 * (oracle.layout.size + oracle.layout.n * reduced.constraints):
         return None  # reading the matrices would take too much of the budget
     system = reduced.exact.system if reduced.exact else System(oracle)
     if (linear := linear_of(system)) is None:

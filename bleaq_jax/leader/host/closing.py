@@ -131,7 +131,7 @@ def _answers_near(
     exact = reduced.exact
     if exact and exact.system.layout.follower_kinks:
         return exact.any_answer(xu, near)
-    if exact and exact.flats and not reduced.margins.size:
+    if exact and exact.flats and not reduced.constraints:
         batch = exact.any_answer(xu, near)
         slid = (along_ties(exact, row(batch, i), True, near.xl) for i in range(len(xu)))
         if len(found := list(takewhile(bool, slid))) == len(xu):

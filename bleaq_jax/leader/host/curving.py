@@ -140,7 +140,7 @@ class _Descent:
             return curved.best(z, low, high).z
 
         land = follower.landscape(0, lambda z: self._solved(*begun(z)), relax)
-        return hopping.explored(land, z, self.rng) if self.reduced.margins.size else land.solve(z)
+        return hopping.explored(land, z, self.rng) if self.reduced.constraints else land.solve(z)
 
     def _solved(self, z: np.ndarray, limits: Any) -> End:
         """With whichever of its own steps suit the leader best."""

@@ -69,7 +69,7 @@ def on_pieces(
 
     curved = follower.walks and not follower.convex.matrices.simplex
     curved &= not context.branches or system.layout.size > CHEAP_WALK  # they stall at a kink
-    if curved and not (pieces.quadratic or reduced.margins.size or np.all(frozen)):
+    if curved and not (pieces.quadratic or reduced.constraints or np.all(frozen)):
         xl, box = answer.xl, reduced.oracle.boxes[1]
         if follower.flats and near is None:  # independent descents must differ in their ties, too
             xl = box.origin + box.width * context.rng.uniform(size=xl.size)

@@ -7,7 +7,7 @@ from bleaq_jax.judge.host.verdict import gaps_of, objectives_of, verdict
 from bleaq_jax.leader.host.optima import Record
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem
 from bleaq_jax.leader.host.state import State
-from bleaq_jax.result import Status
+from bleaq_jax.result import Check, Status
 
 
 def with_elite(
@@ -50,7 +50,7 @@ def checked(
         upheld, gap, check = verdict(reduced.oracle, *kept.answer[:2], evidence)
     stands = upheld and not reduced.beats(member, kept)
     state = state._replace(setbacks=state.setbacks + (not stands))
-    if evidence.rival and not stands:  # or the next search would miss the same basin
+    if check == Check.STATISTICAL and not stands:  # or the next search would miss the same basin
         state = state._replace(refuter=evidence.rival)
     gaps = gaps_of(reduced.oracle, kept.answer.xu, kept.answer.xl, evidence)
     measured = state._replace(gap=gap, check=check, gaps=gaps)

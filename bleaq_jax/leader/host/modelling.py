@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.host.interface import answers, leader_values
-from bleaq_jax.judge.host.verdict import excess_of
+from bleaq_jax.judge.host.feasibility import excess_of
 from bleaq_jax.leader.host.descents import Context
 from bleaq_jax.leader.host.reduced import NO_ANSWER, Member, ReducedProblem, best_of
 from bleaq_jax.numerics import psi, tolerances

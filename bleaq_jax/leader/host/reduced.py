@@ -5,15 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host.exact import Exact
-from bleaq_jax.follower.host.interface import Answer, Follower, answers, as_seen, leader_values, row
+from bleaq_jax.follower.host.interface import (
+    Answer,
+    Follower,
+    answers,
+    leader_values,
+    leader_violations,
+    row,
+)
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
-from bleaq_jax.judge.host.verdict import allowance, excess_of
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 
 NO_ANSWER = 1e6  # a violation beyond any of the leader's own
-MARGINS = 1e-11, 1e-9  # of its variation, by which an inequality and an equality may be broken
 
 
 class Precision(NamedTuple):
@@ -55,9 +60,7 @@ class ReducedProblem:
         self.whole = np.array(oracle.model.traits.integer[0])
         formula = oracle.model.upper.formula
         self.own_rows = degrees_of(formula).powers[1:] == 0  # constraints that ignore the follower
-        self.margins = np.repeat(
-            MARGINS, [formula.outline.inequalities, formula.outline.equalities]
-        )
+        self.constraints = formula.outline.rows - 1
 
     def decode(self, unit: np.ndarray) -> np.ndarray:
         """An allowed `xu` from unit coordinates. Whole numbers get equal shares of the box."""
@@ -91,12 +94,11 @@ class ReducedProblem:
         return Member(answer, *(part[0] for part in self.rate(row(answer, None), vouched)))
 
     def rate(self, batch: Answer, vouched: bool = False) -> tuple[np.ndarray, ...]:
-        """The leader's rows, violations and values. A descent has `vouched` for a point that it
-        found to lie within rounding of the feasible set, which a constraint's value cannot show."""
+        """The leader's rows, violations and values."""
         upper = batch.worst if batch.worst.size else leader_values(self.oracle, batch)
-        broken = self._violations(batch, upper, vouched).sum(axis=1)
+        broken = np.minimum(leader_violations(self.oracle, batch, upper, vouched), NO_ANSWER / 1e3)
         violation = np.where(
-            batch.outcome == Outcome.OPTIMAL, broken, NO_ANSWER * (1 + batch.shortfall)
+            batch.outcome == Outcome.OPTIMAL, broken.sum(axis=1), NO_ANSWER * (1 + batch.shortfall)
         )
         undefined = (batch.outcome >= Outcome.UNDEFINED) | ~np.isfinite(upper[:, 0]) & (
             violation < NO_ANSWER
@@ -111,7 +113,7 @@ class ReducedProblem:
             return np.ones(len(xu), bool)
         somewhere = np.tile(self.oracle.boxes[1].origin, (len(xu), 1))
         batch = answers(self.oracle, xu, somewhere, 0)
-        broken = self._violations(batch, leader_values(self.oracle, batch), False)
+        broken = leader_violations(self.oracle, batch, leader_values(self.oracle, batch), False)
         return np.logical_not(broken[:, self.own_rows].any(axis=1))
 
     def margin(self, value: float) -> float:
@@ -129,15 +131,4 @@ class ReducedProblem:
         answer = answers(
             self.oracle, centre, self.oracle.boxes[1].origin[None], [Outcome.UNDEFINED]
         )
-        return Member(row(answer, 0), np.full(1 + self.margins.size, np.nan), np.inf, np.inf)
-
-    def _violations(self, batch: Answer, upper: np.ndarray, vouched: bool) -> np.ndarray:
-        if not self.margins.size:
-            return upper[:, :0]
-        excess, scales = excess_of(self.oracle, 0, upper), self.oracle.scales[0][1:]
-        share = tolerances.NEGLIGIBLE if vouched else self.margins
-        broken = excess > allowance(scales, share)
-        for i in np.flatnonzero((~broken & (excess > tolerances.NEGLIGIBLE)).any(axis=1)):
-            spans = self.oracle.spans(0, batch.xu[i], as_seen(self.oracle, row(batch, [i]))[0])
-            broken[i] = excess[i] > allowance(spans, share)
-        return np.where(broken, np.minimum(excess / scales, NO_ANSWER / 1e3), 0)
+        return Member(row(answer, 0), np.full(1 + self.constraints, np.nan), np.inf, np.inf)

@@ -5,7 +5,7 @@ import numpy as np
 from bleaq_jax.follower.kinds import structure_in
 from bleaq_jax.functions import players
 from bleaq_jax.judge.claims import claims, meets, stands
-from bleaq_jax.judge.host.verdict import excess_of
+from bleaq_jax.judge.host.feasibility import excess_of
 from bleaq_jax.leader.books import broken_of
 from bleaq_jax.leader.host.reduced import ReducedProblem
 from bleaq_jax.leader.host.state import State

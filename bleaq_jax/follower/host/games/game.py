@@ -83,7 +83,7 @@ class Game:
                 break
         if found:
             batch = stack([self.answer_at(xu, point) for point in found])
-            return row(batch, favourite(self.oracle, batch, np.zeros(len(found)), 0))
+            return row(batch, favourite(self.oracle, batch))
         if last is None:
             return self._without_answer(xu, joint.sample, Outcome.UNDEFINED)
         if Outcome.INFEASIBLE in outcomes or joint.feasible(x, last.w, True) is None:

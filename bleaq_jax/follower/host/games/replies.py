@@ -15,7 +15,6 @@ from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.host import verdict as judge
 from bleaq_jax.judge.host.verdict import Evidence
-from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import duality
 from bleaq_jax.numerics.host.active_set import least_curvature
 from bleaq_jax.numerics.host.complementarity import Point
@@ -95,7 +94,6 @@ class Replies:
         start = np.append(xl, np.nan_to_num(prices)) / joint.units
         point = joint.replied(xu / joint.x_units, xl, start)
         convex, each = None if point is None else self.convex(point), list[Evidence]()
-        spans = np.zeros(prices.size)
         for i in range(self.proved.size):
             kind, member = self.places[i]
             own, found = kind.variables[member], None
@@ -106,8 +104,7 @@ class Replies:
             if found is None:
                 best[own], found = self._examined(self._alone(i, (at, at)), xl[own], rng)
             each.append(found)
-            spans[kind.rows[member]] = found.spans
-        return best, judge.of_game(at, each, spans)
+        return best, judge.of_game(at, each)
 
     def _certificate(self, follower: int, point: Point) -> Evidence | None:
         """From the multipliers of a convex follower's reply, if they show it to be the best."""
@@ -143,10 +140,10 @@ class Replies:
         )
         value = terms.objectives[follower]
         found = judge.certificate(tangent, np.append(0 * y, -prices), value, size, 1.0)
-        spans = (np.abs(matrix) @ (1 + np.abs(y)) + tolerances.ACTIVE / judge.SHARE) * sizes
         tight = abs(value - found.floor) <= judge.allowed_gap(value, found.size)
         met = not joint.excess(terms.values[joint.m :])[rows - joint.m].any()
-        return found._replace(spans=spans) if tight and met else None
+        reply = answers(self.oracle, np.empty((1, 0)), (y * units)[None], [Outcome.OPTIMAL])
+        return found._replace(rival=row(reply, 0), least=value) if tight and met else None
 
     def _examined(
         self, model: Model, own: np.ndarray, rng: np.random.Generator
