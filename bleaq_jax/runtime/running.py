@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from bleaq_jax.follower.choice import account_of, follower_for, solves_on_host, with_convexity
-from bleaq_jax.follower.host.interface import Follower, NotConvex
+from bleaq_jax.follower.host.interface import Follower, NotConvex, Unsolved
 from bleaq_jax.functions import regions
 from bleaq_jax.functions.black_boxes import original_exceptions
 from bleaq_jax.functions.extent import as_given
@@ -89,7 +89,7 @@ def engine_for(
         except _OnlyFloat32:
             doubt = ONLY_FLOAT32
     model.require_plain()
-    if doubt in ("", NOT_CONVEX):
+    if doubt in ("", NOT_CONVEX, Unsolved.REASON):
         staged = for_device(method, model)
         # A proof still holds where the host's solver has failed, as at the tip of a cone.
         model = staged if not doubt or (staged.convex and staged.convex.proved) else model

@@ -124,10 +124,17 @@ class Convex:
         """Whether the follower may have other optima than that in `z`."""
         system, layout = self.system, self.system.layout
         known = system.fixed or (self.current is not None and (self.current == z[layout.x]).all())
-        if known and self.matrices.definite:
+        if known and self.matrices.definite and not self._faint().any():
             return False
-        holds = self._holds(z, tolerance)
-        return holds is not None and not self.matrices.quadratics.is_unique(holds)
+        if (holds := self._holds(z, tolerance)) is None:
+            return False
+        free = ~holds[: layout.variables]
+        return bool((self._faint() & free).any() or not self.matrices.quadratics.is_unique(holds))
+
+    def _faint(self) -> np.ndarray:
+        """The variables whose curvature may be only rounding, as it is along a norm's ray."""
+        curvature = self.matrices.quadratics.hessian.diagonal()
+        return (curvature != 0) & (curvature < tolerances.EXACT) & (not self.system.polynomial)
 
     def along_ties(self, z: np.ndarray, tolerance: float, wish: np.ndarray) -> np.ndarray:
         """The part of a move in `v` that changes neither the gradient nor a limit with a price."""

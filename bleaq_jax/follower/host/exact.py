@@ -14,6 +14,7 @@ from bleaq_jax.follower.host.interface import (
     Answer,
     Follower,
     NotConvex,
+    Unsolved,
     answers,
     evidence_of,
     favourite,
@@ -38,6 +39,7 @@ CHEAP_UP_TO = 20  # entries of `z`, in which Newton's method is nearly as cheap 
 CHEAP_WALK = 100  # entries of `z`; with more, a walk is the last resort
 NARROWER = 1, 1e-3, 1e-6  # times `tie`, for as long as the judge refutes what that proposes
 CAREFUL_UP_TO = 500  # entries of `z`; with more, the primal method takes seconds
+UNDEFINED = "f is not finite at some xu"
 ROOM = 1e-5  # in scaled constraints: enough for the solvers to tell an inside from an edge
 
 
@@ -208,14 +210,27 @@ class Exact:
             return answer, Evidence(Check.NONE, -np.inf)
         for candidate in self._candidates(answer, rng):
             evidence = self.evidence(candidate)
+            if candidate.outcome == Outcome.OPTIMAL and not self._is_defined(candidate, evidence):
+                if not self.enumerable:
+                    raise NotConvex(UNDEFINED)  # a walk would keep coming back here
+                undefined = candidate._replace(outcome=Outcome.UNDEFINED)
+                return undefined, self.evidence(undefined)
             if candidate.outcome == Outcome.INFEASIBLE or upholds(self.oracle, candidate, evidence):
                 return candidate, evidence
         if candidate.outcome != Outcome.OPTIMAL:
             return candidate, evidence
         # The relaxation is loose, or no one tangent is a bound, as at the tip of a cone.
-        if self.system.layout.follower_kinks or not (self.system.polynomial or self.halted()):
+        if not (self.system.polynomial or self.halted()):
+            raise Unsolved
+        if self.system.layout.follower_kinks and not self.halted():
             raise NotConvex
         return candidate._replace(outcome=Outcome.GAVE_UP), evidence
+
+    def _is_defined(self, answer: Answer, evidence: Evidence) -> bool:
+        """The conditions of an LP or a QP lack the term of f that has no `xl` in it."""
+        if np.isfinite(evidence.floor) or not self.system.polynomial:
+            return True
+        return bool(np.isfinite(self.oracle.values(1, answer.xu, answer.xl[None])[0, 0]))
 
     def _candidates(self, answer: Answer, rng: np.random.Generator) -> Iterator[Answer]:
         yield answer

@@ -24,6 +24,15 @@ class NotConvex(Exception):
     """
 
 
+class Unsolved(NotConvex):
+    """Newton's method cannot answer for a follower, though that may well be convex."""
+
+    REASON = "Newton's method found no answer with a certificate at some xu"
+
+    def __init__(self) -> None:
+        super().__init__(self.REASON)
+
+
 class Answer(NamedTuple):
     """The follower's answer to `xu`, in the user's units; or a batch of them."""
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host.convex import Convex, Matrices
-from bleaq_jax.follower.host.interface import NotConvex
+from bleaq_jax.follower.host.interface import Unsolved
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import anderson
@@ -22,6 +22,7 @@ from bleaq_jax.numerics.host.sparse_qp import SparseQuadratics
 STEPS = 100
 DAMPING = 1e-7  # of a variable's curvature and the steepest slope
 LAST_STEP = 1e-7  # what a shorter one leaves is its square
+SETTLED = 1e-5  # after so short a step, an answer is good enough to rank its `xu`
 SAME_BEND = 1e-5  # multipliers of curved rows that change less leave the Hessian as it is
 ARMIJO, HALVINGS = 1e-4, 40  # of the line search
 TO_THE_EDGE = 0.999  # of the way to a bound on which f or its slope is not finite
@@ -112,7 +113,7 @@ class Newton(Convex):
                 self.last = z.copy()
             if outcome in (Outcome.OPTIMAL, Outcome.INFEASIBLE) or self.halted():
                 return outcome
-        raise NotConvex  # the model says nothing here; the general search needs none
+        raise Unsolved  # the model says nothing here; the general search needs none
 
     def _starts(self, z: np.ndarray) -> Iterator[np.ndarray]:
         """The one given, or else the last answer. Then a typical point, or 0 if f is less there."""
@@ -140,11 +141,12 @@ class Newton(Convex):
             if reuse and self._follow(z):
                 return Outcome.OPTIMAL
             self.matrices = damped
-            found = self._step(point)
+            found, move = self._step(point), np.inf
             if found.outcome != Outcome.OPTIMAL:
                 break
             goal = z.copy()
             self._write(goal, found)
+            move = np.abs(goal - z)[layout.v].max()
             if self._is_last(point, goal):
                 z[:], self.matrices, self.current = goal, undamped, z[layout.x].copy()
                 return Outcome.OPTIMAL
@@ -156,7 +158,12 @@ class Newton(Convex):
             self.inside |= after is None
             point = after or point
             least = min(least, point.error)
-        return Outcome.INFEASIBLE if self._has_no_point(trail) else Outcome.GAVE_UP
+        if self._has_no_point(trail):
+            return Outcome.INFEASIBLE
+        # Where the feasible set shrinks to a point, the answer settles and the multipliers never
+        # do. It stands until a certificate is asked for, which most answers are spared.
+        settled = move < SETTLED and self.system.curved.any() and not self.halted()
+        return Outcome.OPTIMAL if settled and self.proved else Outcome.GAVE_UP
 
     def _at(self, z: np.ndarray) -> Iterate:
         system, layout = self.system, self.system.layout

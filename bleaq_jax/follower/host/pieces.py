@@ -153,6 +153,8 @@ class Pieces:
             rows[: excess.size] -= excess
             jacobian = -np.eye(rows.size, self.size, z.size)
             jacobian[:, : z.size] = np.vstack([slopes[1:], dense(below)])
+            stationary = jacobian[self.gradient.start - self.size : self.gradient.stop - self.size]
+            stationary[np.abs(stationary).max(axis=1) < tolerances.EXACT] = 0  # only rounding
         if goal.anchor is not None:
             apart = np.append(u[system.layout.x] - goal.anchor, np.zeros(u.size - goal.anchor.size))
             return Linear(u, apart @ apart / 2, apart, rows, jacobian)

@@ -31,9 +31,9 @@ def every_point(
             return state
     optima = state.optima
     for member in sorted(found, key=lambda member: member.score)[:1]:
-        optima = optima.add(reduced, member, True)
+        optima = optima.add(reduced, member, False)  # what is left may be unlike these points
     tried = first + numbers.size
-    floor = least if tried == points else -np.inf
+    floor = max(least if tried == points else -np.inf, state.coverage.floor)
     coverage = state.coverage._replace(
         starts=tried, complete=tried == points, floor=floor, least=least
     )

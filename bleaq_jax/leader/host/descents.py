@@ -8,7 +8,7 @@ import numpy as np
 
 from bleaq_jax.follower.host import walk
 from bleaq_jax.follower.host.exact import CHEAP_WALK, Exact
-from bleaq_jax.follower.host.interface import Answer, row
+from bleaq_jax.follower.host.interface import Answer, Unsolved, row
 from bleaq_jax.leader.host.reduced import Member, ReducedProblem, best_of
 from bleaq_jax.leader.host.sloping import along_slopes
 from bleaq_jax.numerics import tolerances
@@ -99,8 +99,9 @@ def on_pieces(
             follower.answer_at(walked.z), vouched=walked.outcome != Outcome.INFEASIBLE
         )
         if member.value < context.best.value:  # a mistake of the follower would breed
-            answer, _ = follower.certified(member.answer, context.rng)
-            member = member if answer is member.answer else reduced.member(answer)
+            with contextlib.suppress(Unsolved):  # that matters only if it becomes the elite
+                answer, _ = follower.certified(member.answer, context.rng)
+                member = member if answer is member.answer else reduced.member(answer)
         if walked.outcome == Outcome.UNBOUNDED:
             member = member._replace(violation=0.0, value=-np.inf)
     routes.update(dict.fromkeys(walked.route, member.score))

@@ -91,7 +91,8 @@ class Hosted:
         state = with_elite(self.reduced, state, solved, rng, self.plan.enumerated)
         if self.plan.relaxation and np.isfinite(best := state.elite.value):
             met = meets(best - state.coverage.floor, self.reduced.margin(best))
-            state = state._replace(coverage=state.coverage._replace(complete=bool(met)))
+            tried = self.plan.enumerated and state.coverage.complete
+            state = state._replace(coverage=state.coverage._replace(complete=bool(met or tried)))
         work, gained = self.oracle.counter.work, self.reduced.beats(state.elite, before.elite)
         state = state._replace(work=work, gained_at=work if gained else state.gained_at)
         # Restarts are independent, and a route to a refuted optimum would go on being counted.

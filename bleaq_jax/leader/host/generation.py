@@ -63,7 +63,8 @@ def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) ->
         descend = over_whole_numbers(descend if continuous else None)
     elif exact and exact.walks and exact.pieces.polyhedral:
         descend = across_flats
-    enumerated = not continuous and lattice.count(box.low, box.high) <= ENUMERATED
+    points = np.inf if continuous else lattice.count(box.low, box.high)
+    enumerated = points <= ENUMERATED
     # The optima of a piecewise problem have no trend to learn.
     shaped = not (whole.any() or curved or model.kinds) and (
         not exact or (exact.convex.shares_work and not exact.pieces.quadratic)
@@ -77,7 +78,8 @@ def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) ->
         and 0 < continuous <= SCANNED
         and bool(exact or not reduced.follower.expensive)
     )
-    relaxation = bounding.relaxation_of(reduced) if trusting and not enumerated else None
+    # An enumeration of several generations may be cut short, and then has only a tree's bound.
+    relaxation = bounding.relaxation_of(reduced) if trusting and points > covering.AT_ONCE else None
     return Plan(
         descend, starts, enumerated, cloud * shaped, bounded, scans, polishes, patience, relaxation
     )
@@ -103,7 +105,10 @@ def generation(
 ) -> State:
     """`found` collects each member as it comes, in case the evaluations run out."""
     if plan.enumerated:
-        return covering.every_point(reduced, state, context, found)
+        state = covering.every_point(reduced, state, context, found)
+        if plan.relaxation and not (state.coverage.complete or state.tree.work):
+            return bounding.turn(reduced, plan.relaxation, state, context, found)[0]
+        return state
     if plan.relaxation and bounding.is_due(plan.relaxation, state):
         return _bound(reduced, plan, state, context, found)
     growing = plan.relaxation and plan.relaxation.exact and len(state.tree.nodes)  # a better tree

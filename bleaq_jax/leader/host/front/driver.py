@@ -5,6 +5,7 @@ the judge check those. News from the descents, or a pair that is refuted, sends 
 """
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from bleaq_jax.leader.host.front.archive import Archive
 from bleaq_jax.leader.host.front.generation import Hole, Scene
 from bleaq_jax.leader.host.reduced import NO_ANSWER
 from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.host import spread
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Result, Status
@@ -150,7 +152,9 @@ class FrontSearch:
             others=[*state.others, closest],
             seen=state.seen | np.isin(list(Outcome), [pair.answer.outcome for pair in found]),
             news_at=state.run.generation if news else state.news_at,
-            endless=next(filter(_has_run_away, found), None),
+            endless=next(
+                filter(partial(_has_run_away, self.aimed.reduced.oracle.boxes), found), None
+            ),
         )
 
     def _framed(self, state: State) -> State:
@@ -228,9 +232,13 @@ class FrontSearch:
         return Archive.of(self.aimed, pairs, self.most)
 
 
-def _has_run_away(pair: Pair) -> bool:
-    """A huge value alone may be a matter of units."""
+def _has_run_away(boxes: tuple[Box, Box], pair: Pair) -> bool:
+    """A huge value alone may be a matter of units, so the pair must have left its region too."""
     if pair.violation > 0 or not pair.values.min() < -tolerances.ENDLESS:
         return False
-    far = np.abs(np.append(pair.answer.xu, pair.answer.xl)).max() > tolerances.ENDLESS**0.5
-    return bool(far or pair.values.min() == -np.inf)
+    far = tolerances.ENDLESS**0.5
+    out = (
+        (np.abs(x - b.origin) > far * b.width) & np.isinf(b.ceiling - b.floor)
+        for x, b in zip(pair.answer[:2], boxes, strict=True)
+    )
+    return bool(any(map(np.any, out)) or pair.values.min() == -np.inf)
