@@ -18,9 +18,10 @@ from bleaq_jax.problem import Multipliers, Problem
 from bleaq_jax.statuses import MESSAGES, Check, Status, Structure
 from bleaq_jax.text import decode, encode, show, words
 
-FORMAT = storage.Format("result", 3)
+FORMAT = storage.Format("result", 4)
 ARRAYS = "xu", "xl", "history", "psi", "multipliers", "followers"  # fields that hold no scalars
 SKIPPED = " Some calls failed, and a better answer for either level may lie where they did."
+RESTS = "{:.10g} if the follower breaks its tie against the leader; pessimistic=True plans for that"
 
 
 class Evaluations(NamedTuple):
@@ -102,6 +103,8 @@ class Result:
         failures: How many calls of a black box failed and were skipped; see `first_error`.
         standard_errors: Of the two values, where a black box is `noisy`.
         followers: Of several, each one's `.value` and `.gap`. `lower_value` is then their sum.
+        worst_tie: The worst F found among the follower's optimal answers at `xu`. It equals
+            `upper_value` where the answer is unique, and is NaN where nobody looked.
     """
 
     xu: Any
@@ -128,6 +131,7 @@ class Result:
     _lower_solve: Any = field(default_factory=lambda: encode(""))
     failures: Any = 0
     _first_error: Any = field(default_factory=lambda: encode(""))
+    worst_tie: Any = np.nan
 
     @property
     def certified(self) -> Any:
@@ -196,6 +200,8 @@ class Result:
             arrays.setdefault("_first_error", encode("", arrays["status"].shape))
             for name in StandardErrors._fields:
                 arrays.setdefault(f"standard_errors.{name}", np.zeros_like(arrays["follower_gap"]))
+            if header["version"] <= 3:
+                arrays["worst_tie"] = np.full_like(arrays["follower_gap"], np.nan)
             none = arrays["follower_gap"][..., None][..., :0]
             arrays = {"followers.value": none, "followers.gap": none} | arrays
             leaves = [arrays[name] for name in storage.named_leaves(blank)]
@@ -240,6 +246,10 @@ class Result:
         )
         return "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>"
 
+    @property
+    def _rests_on_a_tie(self) -> bool:
+        return not np.isnan(self.worst_tie) and bool(self.worst_tie != self.upper_value)
+
     def _rows(self) -> dict[str, str]:
         counts, (distinct, found, left, bound) = self.evaluations, self.optima
         gap = f"follower gap {self.follower_gap:.1e}".replace("gap nan", "not checked")
@@ -254,6 +264,7 @@ class Result:
             "xu": show(self.xu),
             "xl": show(self.xl),
             "upper_value": ", ".join(f"{v:.10g}" for v in np.ravel(self.upper_value)) + upper,
+            "worst_tie": RESTS.format(self.worst_tie) * self._rests_on_a_tie,
             "lower_value": f"{self.lower_value:.10g}{lower}",
             "followers": show(self.followers.value) if np.size(self.followers.value) else "",
             "verified": f"{bool(self.verified)} ({gap}, violation {self.violation:.1e})",

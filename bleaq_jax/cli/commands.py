@@ -256,7 +256,7 @@ def _split_the_cpu(count: int | None, runs: int) -> None:
 
 def _record(result: Any, case: Case | None) -> dict[str, Any]:
     fields = (
-        "success verified xu xl upper_value lower_value follower_gap violation"
+        "success verified xu xl upper_value worst_tie lower_value follower_gap violation"
         " generations evaluations failures standard_errors"
     )
     return {

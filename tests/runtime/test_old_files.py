@@ -34,6 +34,8 @@ def test_a_result_of_format_3_loses_nothing(name, tmp_path):
     result = bq.Result.load(path)
     assert np.all(result.success)
     assert "converged" in repr(result)
+    assert np.isnan(result.worst_tie).all()
+    assert np.shape(result.worst_tie) == np.shape(result.status)
     assert all(line.startswith("on the") for line in np.ravel(result.lower_solve))
     if name in NAMES:
         assert result.upper_value == pytest.approx(samples()[name].optimum, abs=1e-9)

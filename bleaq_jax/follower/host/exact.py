@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.host import branching, walk
+from bleaq_jax.follower.host.adverse import adverse_ties
 from bleaq_jax.follower.host.convex import Convex
 from bleaq_jax.follower.host.flats import Flats
 from bleaq_jax.follower.host.interface import (
@@ -22,6 +23,7 @@ from bleaq_jax.follower.host.interface import (
     stack,
     upholds,
     with_rival,
+    worst_of,
 )
 from bleaq_jax.follower.host.newton import Newton
 from bleaq_jax.follower.host.pieces import Pieces
@@ -185,6 +187,20 @@ class Exact:
         answer, evidence = self.certified(answer, rng)
         wanted = self.enumerable and answer.outcome == Outcome.OPTIMAL and not answer.endless
         return self._with_best_tie(answer, evidence) if wanted else (answer, evidence)
+
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        found = [answer]
+        if self.may_tie(answer):
+            evidence = evidence_of(self.oracle, answer, Check.SEARCH)
+            for factor in NARROWER:
+                points = list(adverse_ties(self.pieces, answer.z, factor * self.tie, rng))
+                if not points or np.isinf(points).any():
+                    return np.inf if points else np.nan
+                others = (row(self.answers_at(z[None]), 0)._replace(xu=answer.xu) for z in points)
+                found += (tied := [a for a in others if upholds(self.oracle, a, evidence)])
+                if len(tied) == len(points):
+                    break
+        return worst_of(self.oracle, answer, stack(found))
 
     def _with_best_tie(self, answer: Answer, evidence: Evidence) -> tuple[Answer, Evidence]:
         """A bound on F needs one over the follower's optima, too."""

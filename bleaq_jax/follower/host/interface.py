@@ -14,6 +14,7 @@ from bleaq_jax.result import Check
 
 Rows = TypeVar("Rows", bound=tuple)
 TOO_DENSE = "too large for dense algebra"
+SEARCHED_APART = 1e-2  # a search ends this far from a flat minimum
 STRICT = 1e-11, 1e-9  # of its terms, by which a search may break an inequality and an equality
 
 
@@ -61,6 +62,10 @@ class Follower(Protocol):
     ) -> tuple[Answer, Evidence]:
         """The best answer that care can find, which is the `given` one if that will do, and the
         evidence for the judge."""
+
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        """The highest F that a few solves find among the other optimal answers to the `xu` of a
+        checked one: minus infinity if they find none, and NaN if this follower cannot look."""
 
     def forget(self) -> None:
         """Drop warm starts and read what is read only once, so that a generation and its counts
@@ -123,6 +128,17 @@ def favourite(oracle: Oracle, tied: Answer) -> int:
     broken = leader_violations(oracle, tied, values, False).sum(axis=1)
     value = np.where(tied.endless, -np.inf, values[:, 0])
     return int(np.lexsort((value, np.where(np.isnan(value), np.inf, broken)))[0])
+
+
+def worst_of(oracle: Oracle, answer: Answer, tied: Answer, apart: float = 1e-6) -> float:
+    """The highest F of those `tied` that are not the `answer` itself, solved again: they lie
+    further `apart` than this share of its variables' sizes."""
+    own, others = as_seen(oracle, row(answer, None)), as_seen(oracle, tied)
+    units = oracle.units[answer.xu.size :]
+    sizes = np.abs(own) + np.pad(units, (0, own.size - units.size))
+    distinct = np.flatnonzero((np.abs(others - own) > apart * sizes).any(axis=1))
+    values = leader_values(oracle, row(tied, distinct))[:, 0] if distinct.size else np.zeros(0)
+    return float(np.fmax.reduce(values, initial=-np.inf))
 
 
 def evidence_of(oracle: Oracle, best: Answer, check: Check, wide: bool = False) -> Evidence:

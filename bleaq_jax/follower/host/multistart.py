@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.host.curved import CLEAR, Curved, onto_steps
-from bleaq_jax.follower.host.interface import Answer, NotConvex, answers, evidence_of, row, stack
+from bleaq_jax.follower.host.interface import (
+    SEARCHED_APART,
+    Answer,
+    NotConvex,
+    answers,
+    evidence_of,
+    row,
+    stack,
+    worst_of,
+)
 from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.lifting import whole_slacks
@@ -97,6 +106,15 @@ class Multistart:
         if given and is_usable(given) and self.stays(given.z, hopping.best_of(*ends)):
             return given, evidence
         return self.answer_of(self._untied(hopping.best_of(*ends))[0])._replace(xu=xu), evidence
+
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        """Local solves from other starts end at other ties, as the leader has no say in them."""
+        own = self._rated(answer.z, 0.0)
+        ends = self._ends(self.start_at(answer.xu, answer), GLANCE, rng)
+        tied = [
+            self.answer_of(end) for end in ends if end.bound < np.inf and self.stays(end.z, own)
+        ]
+        return worst_of(self.oracle, answer, stack([answer, *tied]), SEARCHED_APART)
 
     def start_at(self, xu: np.ndarray, near: Answer | None) -> np.ndarray:
         system = self.system

@@ -59,6 +59,11 @@ class Own:
             return given._replace(multipliers=rival.multipliers), evidence
         return rival, evidence
 
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        examiner = self.examiner()
+        own = row(examiner.respond(answer.xu[None], answer, rng), 0)
+        return examiner.worst_tie(own, rng) if own.outcome == Outcome.OPTIMAL else np.nan
+
     def _allowed(self, xl: np.ndarray) -> np.ndarray:
         return np.clip(
             np.where(self.whole, np.round(xl) + 0.0, xl), *self.oracle.model.lower.bounds

@@ -51,6 +51,9 @@ class Pessimistic:
         floor = -np.inf if worst.outcome == Outcome.GAVE_UP else examined[0][1].floor
         return worst, examined[0][1]._replace(floor=floor, settles_ties=settled)
 
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        return float(answer.worst[0])
+
     def _worst(self, batches: list[Answer]) -> Answer:
         values = np.array([leader_values(self.oracle, batch) for batch in batches])
         values[..., self.split :] = np.abs(values[..., self.split :])

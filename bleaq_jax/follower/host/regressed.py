@@ -78,6 +78,10 @@ class Regressed:
         floor = basins[0].value if found else np.inf if none else -np.inf
         return given or best, Evidence(Check.STATISTICAL, floor, rival=best, leeway=FOREIGN)
 
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        """Samples cannot tell a tie."""
+        return np.nan
+
     def _survey(
         self,
         xu: np.ndarray,

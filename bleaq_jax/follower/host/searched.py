@@ -5,8 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.host.interface import Answer, answers, evidence_of, favourite, row, stack
-from bleaq_jax.follower.traced.alone import DECISIONS, search_each
+from bleaq_jax.follower.host.interface import (
+    SEARCHED_APART,
+    Answer,
+    answers,
+    evidence_of,
+    favourite,
+    row,
+    stack,
+    worst_of,
+)
+from bleaq_jax.follower.traced.alone import DECISIONS, Found, search_each
 from bleaq_jax.functions.derived import continuous
 from bleaq_jax.functions.oracle import Oracle, OutOfEvaluations
 from bleaq_jax.functions.regions import with_regions
@@ -42,12 +51,9 @@ class Searched:
         self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
     ) -> tuple[Answer, Evidence]:
         """Every lane searches at the same `xu`."""
-        box = self.oracle.boxes[1]
-        starts = box.origin + box.width * rng.uniform(size=(DECISIONS, box.width.size))
-        starts[0] = (given or row(self.respond(xu[None], None, rng), 0)).xl
-        batch, costs, margin = self._search(np.tile(xu, (DECISIONS, 1)), starts, rng)
+        start = given or row(self.respond(xu[None], None, rng), 0)
+        batch, _, tied = self._everywhere(xu, start.xl, rng)
         endless = batch.outcome == Outcome.UNBOUNDED
-        tied = np.flatnonzero(costs <= costs.min() + margin) if costs.min() < np.inf else [0]
         lane = (
             np.argmax(endless) if endless.any() else tied[favourite(self.oracle, row(batch, tied))]
         )
@@ -55,7 +61,23 @@ class Searched:
         evidence = evidence_of(self.oracle, best, Check.SEARCH, self.wide)
         return given if given and evidence.floor == np.inf else best, evidence
 
-    def _search(self, xu: Any, starts: Any, rng: np.random.Generator) -> tuple[Answer, Any, float]:
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        batch, found, tied = self._everywhere(answer.xu, answer.xl, rng)
+        apart = worst_of(self.oracle, answer, row(batch, tied), SEARCHED_APART)
+        return float(found.worst_tie[tied].max(initial=apart))
+
+    def _everywhere(
+        self, xu: np.ndarray, xl: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Answer, Found, np.ndarray]:
+        """Searches from `xl` and from random points. Also returns those that ended best."""
+        box = self.oracle.boxes[1]
+        starts = box.origin + box.width * rng.uniform(size=(DECISIONS, box.width.size))
+        batch, found = self._search(np.tile(xu, (DECISIONS, 1)), np.vstack([xl, starts[1:]]), rng)
+        costs = np.where(batch.outcome == Outcome.OPTIMAL, found.cost, np.inf)
+        tied = costs <= costs.min() + found.margin[0]
+        return batch, found, np.flatnonzero(tied) if costs.min() < np.inf else np.zeros(1, int)
+
+    def _search(self, xu: Any, starts: Any, rng: np.random.Generator) -> tuple[Answer, Found]:
         count, counter = len(xu), self.oracle.counter
         lanes, words = (
             np.minimum(np.arange(DECISIONS), count - 1),
@@ -78,9 +100,4 @@ class Searched:
             :count
         ]
         known = {"multipliers": found.multipliers[:count], "shortfall": found.violation[:count]}
-        costs = np.where(outcome == Outcome.OPTIMAL, found.cost[:count], np.inf)
-        return (
-            answers(self.oracle, xu, found.xl[:count], outcome, **known),
-            costs,
-            float(found.margin[0]),
-        )
+        return answers(self.oracle, xu, found.xl[:count], outcome, **known), found

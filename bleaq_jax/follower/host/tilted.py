@@ -48,6 +48,10 @@ class Tilted:
         # Any other answer would lose the samples of F that were taken at this one.
         return given if given and upholds(self.oracle, given, evidence) else best, evidence
 
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        """Samples cannot tell a tie."""
+        return np.nan
+
     def has_ties(self, xu: np.ndarray, rng: np.random.Generator) -> bool:
         """At any of a batch of `xu`."""
         self.opposite().forget()

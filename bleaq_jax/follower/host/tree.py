@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bleaq_jax.follower.host.convex import Convex
-from bleaq_jax.follower.host.whole import Proposal, costs_of
+from bleaq_jax.follower.host.whole import Proposal, Purpose, costs_of
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.host.leeway import leeway_of
 from bleaq_jax.judge.host.terms import ROUNDING
@@ -39,17 +39,20 @@ class Tree:
     def forget(self) -> None:
         self.convex.forget()
 
-    def __call__(self, xu: np.ndarray, rng: np.random.Generator, thoroughly: bool) -> Proposal:
+    def __call__(self, xu: np.ndarray, rng: np.random.Generator, purpose: Purpose) -> Proposal:
         system, z = self.system, self.system.zero.copy()
         z[system.layout.x] = xu / system.units[system.layout.x]
         program = self.convex.program(z)
         if self.convex.matrices.quadratics is None:
             return Proposal(np.zeros((0, self.whole.size)), Outcome.UNDEFINED)
         if self.convex.matrices.simplex and self.linear_leader:
-            found, ties_matter = self._by_highs(z.copy(), *program)
+            found, ties_matter = self._by_highs(z.copy(), program, purpose == Purpose.WORST_TIE)
             if found.outcome == Outcome.GAVE_UP:
                 found = self._by_hand(z, program, [], True, math.inf)
-            elif thoroughly and found.outcome in (Outcome.OPTIMAL, Outcome.INFEASIBLE):
+            elif purpose == Purpose.CHECK and found.outcome in (
+                Outcome.OPTIMAL,
+                Outcome.INFEASIBLE,
+            ):
                 found = self._by_hand(z, program, list(found.assignments), ties_matter, MOST_NODES)
         else:
             found = self._by_hand(z, program, [], True, math.inf)
@@ -61,15 +64,18 @@ class Tree:
         self.convex.require_tight(points)
         return found._replace(assignments=np.round(solutions[:, self.whole]) + 0.0)
 
-    def _by_highs(self, z: Any, cost: Any, low: Any, high: Any) -> tuple[Proposal, bool]:
-        """The follower's optimum, then the leader's among those as good, if it has a preference."""
-        system, v = self.system, self.system.layout.v
+    def _by_highs(self, z: Any, program: Any, adverse: bool) -> tuple[Proposal, bool]:
+        """The follower's optimum; then among those as good the leader's best, or if `adverse` its
+        worst. Also tells whether the leader has a preference."""
+        system, v, (cost, low, high) = self.system, self.system.layout.v, program
         first = self.convex.optimum(cost, low, high, None, self.whole)
         if first.outcome != Outcome.OPTIMAL:
             return Proposal([], first.outcome), True
         z[v] = first.x
         _, rows, slopes = system.leader(z)
         slopes, inequalities = slopes[:, v], system.leader_inequalities
+        if adverse:
+            rows, slopes = rows[:1], -slopes[:1]
         constant_sum = np.linalg.matrix_rank(np.array([cost, slopes[0]])) < 2 and cost.any()
         if (constant_sum or not slopes[0].any()) and not slopes[1:].any():
             return Proposal([first.x], Outcome.OPTIMAL), False

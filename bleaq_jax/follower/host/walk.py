@@ -47,18 +47,23 @@ def break_ties(pieces: Pieces, z: np.ndarray, tolerance: float, way: Any = None)
     """
     point, (low, high), held = optimal_face(pieces, z, tolerance)
     if way is not None:
-        free = low.copy(), high.copy()
-        free[0][pieces.size : pieces.gaps.stop], free[1][pieces.size : pieces.gaps.stop] = (
-            -np.inf,
-            np.inf,
-        )
-        cost = np.zeros(pieces.size)
-        cost[pieces.system.y] = -way[0]
-        goal = Goal(0, cost)
-        far = pieces.solve(pieces.at(point.z, goal), goal, *pieces.limits(free, held, held))
+        direction = np.zeros(z.size)
+        direction[pieces.system.y] = way[0]
+        far = furthest(pieces, point.z, (low, high), held, direction)
         if far.outcome == Outcome.OPTIMAL:
             z = z + way[1] * (far.point.z[: z.size] - z)
     return _in_two_phases(pieces, z, (low, high), Known(), held)
+
+
+def furthest(
+    pieces: Pieces, u: np.ndarray, base: Any, held: np.ndarray, direction: np.ndarray
+) -> Reached:
+    """The point of an `optimal_face` that lies furthest in a direction, whatever the leader's
+    constraints say."""
+    (low, high), leaders = (side.copy() for side in base), slice(pieces.size, pieces.gaps.stop)
+    low[leaders], high[leaders] = -np.inf, np.inf
+    goal = Goal(0, -np.pad(direction, (0, pieces.size - direction.size)))
+    return pieces.solve(pieces.at(u, goal), goal, *pieces.limits((low, high), held, held))
 
 
 def optimal_face(pieces: Pieces, z: np.ndarray, tolerance: float) -> tuple[Linear, Any, np.ndarray]:

@@ -1,6 +1,7 @@
 """Followers with whole numbers. Each kind proposes assignments, among which the best one is."""
 
 from collections.abc import Callable
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ from bleaq_jax.follower.host.interface import (
     answers,
     evidence_of,
     favourite,
+    leader_values,
     row,
     stack,
+    worst_of,
 )
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host.feasibility import violations
@@ -26,8 +29,15 @@ from bleaq_jax.numerics.host.simplex import Outcome, never
 from bleaq_jax.result import Check
 
 TIE_STEPS = 1000
-SEARCH_STARTS = 8, 128  # of a local search; in the check
+WORST_FEW = 4  # assignments, under which the worst tie is sought
 AT_ONCE = 2**15, 64  # assignments between two looks at the clock, for a formula and a black box
+
+
+class Purpose(Enum):
+    ANSWER, CHECK, WORST_TIE = range(3)
+
+
+SEARCH_STARTS = {Purpose.ANSWER: 8, Purpose.CHECK: 128, Purpose.WORST_TIE: 8}  # of a local search
 
 
 class Proposal(NamedTuple):
@@ -38,7 +48,7 @@ class Proposal(NamedTuple):
     size: float = 0.0  # of the terms of that bound
 
 
-Proposer = Callable[[np.ndarray, np.random.Generator, bool], Proposal]  # of xu, and "thoroughly"
+Proposer = Callable[[np.ndarray, np.random.Generator, Purpose], Proposal]  # for an `xu`
 
 
 class Whole:
@@ -69,7 +79,9 @@ class Whole:
         found = list[Answer]()
         for x in xu:
             late = bool(found and self.halted())
-            proposal = Proposal((), Outcome.GAVE_UP) if late else self.propose(x, rng, False)
+            proposal = (
+                Proposal((), Outcome.GAVE_UP) if late else self.propose(x, rng, Purpose.ANSWER)
+            )
             optima = self._optima(x, proposal, self._rest(x, proposal, rng))
             found.append(self._chosen(optima, proposal, rng))
         return stack(found)
@@ -77,7 +89,7 @@ class Whole:
     def examine(
         self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
     ) -> tuple[Answer, Evidence]:
-        proposal = self.propose(xu, rng, True)
+        proposal = self.propose(xu, rng, Purpose.CHECK)
         rest, parts = self._rest(xu, proposal, rng), []
         if rest is not None:
             solved = (row(rest, i) for i in range(len(rest.xu)))
@@ -95,6 +107,27 @@ class Whole:
             settles_ties=proposal.has_all_ties and all(part.settles_ties for part in parts),
         )
         return self._chosen(optima, proposal, rng), evidence
+
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        xu, own = answer.xu, answer.xl[self.whole]
+        proposal = self.propose(xu, rng, Purpose.WORST_TIE)
+        others = np.reshape(proposal.assignments, (-1, own.size))
+        proposal = proposal._replace(
+            assignments=np.vstack([own, others[(others != own).any(axis=1)]])
+        )
+        rest = self._rest(xu, proposal, rng)
+        if (optima := self._optima(xu, proposal, rest)).outcome[0] != Outcome.OPTIMAL:
+            return np.nan
+        rivals = row(optima, (optima.xl[:, self.whole] != own).any(axis=1))
+        worst = worst_of(self.oracle, answer, rivals, 0.0)
+        if self.inner is None or rest is None:
+            return worst
+        # The continuous variables have ties of their own.
+        highest = np.argsort(-leader_values(self.oracle, optima)[:, 0])[:WORST_FEW]
+        for assignment in optima.xl[highest][:, self.whole]:
+            lane = np.argmax((proposal.assignments == assignment).all(axis=1))
+            worst = np.maximum(worst, self.inner.worst_tie(row(rest, lane), rng))
+        return worst
 
     def _examined(self, answer: Answer, rng: np.random.Generator) -> tuple[Answer, Evidence]:
         inner: Any = self.inner
@@ -195,8 +228,8 @@ def local_search(oracle: Oracle, halted: Callable[[], Any]) -> Proposer:
                 return xl
             xl = around[best]
 
-    def propose(xu: np.ndarray, rng: np.random.Generator, thoroughly: bool) -> Proposal:
-        starts = rng.integers(low, high, (SEARCH_STARTS[thoroughly], low.size), endpoint=True)
+    def propose(xu: np.ndarray, rng: np.random.Generator, purpose: Purpose) -> Proposal:
+        starts = rng.integers(low, high, (SEARCH_STARTS[purpose], low.size), endpoint=True)
         found = [descend(xu, 1.0 * xl, rng) for i, xl in enumerate(starts) if not (i and halted())]
         cut_short = -np.inf if halted() else None
         return Proposal(np.unique(found, axis=0), floor=cut_short)

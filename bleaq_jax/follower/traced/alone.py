@@ -69,6 +69,7 @@ class Found(NamedTuple):
     multipliers: Array
     cost: Array
     margin: Array  # within which costs tie
+    worst_tie: Array  # the highest F that was met among other optimal answers, or minus infinity
     violation: Array  # scaled
     unbounded: Array
     counts: Array  # of the whole search
@@ -107,12 +108,14 @@ def search_each(
             meter,
         )
     groups = jax.tree.map(lambda part: part.reshape(DECISIONS, LANES, *part.shape[1:]), responses)
-    best = jax.vmap(lambda group: conclude(task, jnp.min(group.cost), group).best)(groups)
+    verdicts = jax.vmap(lambda group: conclude(task, jnp.min(group.cost), group))(groups)
+    best, felt = verdicts.best, verdicts.worst_tie > verdicts.best.upper[:, 0]
     return Found(
         lower.box.decode(best.solved.xl),
         best.solved.multipliers * lower.scale[0] / lower.scale[1:],
         best.cost * lower.scale[0],
         tie_margin(task, best.cost) * lower.scale[0],
+        jnp.where(felt, verdicts.worst_tie * task.upper.scale[0], -jnp.inf),
         best.violation,
         jnp.any(groups.solved.unbounded, axis=1),
         meter.counts,

@@ -10,6 +10,7 @@ from bleaq_jax.follower.traced.response import (
     Pass,
     Response,
     alternative_count,
+    are_apart,
     distinct,
     leader_score,
     solve_followers,
@@ -35,6 +36,7 @@ class Verdict(NamedTuple):
     gap: Array  # what the follower gains by leaving the answer that was checked
     upheld: Array  # that gain is within tolerance
     feasible: Array  # `best` meets the constraints of both levels
+    worst_tie: Array  # the highest F among the answers that tie with it
     certified: Any = (
         None  # of a convex follower: `best` meets a bound, from which `gap` is measured
     )
@@ -129,7 +131,13 @@ def conclude(task: Task, cost: Array, responses: Response, ties: Array | bool = 
     best = take(responses._replace(score=scores), lane)
     gap = jnp.where(is_feasible(cost), jnp.maximum(cost - least, 0), jnp.inf)
     upheld = upholds(task, cost, least, jnp.any(responses.solved.unbounded)) & ~best.blind
-    verdict = Verdict(best, gap, upheld, is_feasible(best.score))
+    others = jnp.where(
+        are_apart(responses.solved.xl, best.solved.xl), responses.upper[:, 0], -jnp.inf
+    )
+    worst = jnp.max(jnp.where(tied, jnp.fmax(responses.worst, others), -jnp.inf))
+    felt = worst > best.upper[0] + task.upper.margin(1e2 * task.material, best.upper[0])
+    worst = jnp.where(felt, worst, best.upper[0])
+    verdict = Verdict(best, gap, upheld, is_feasible(best.score), worst)
     if not task.lower.convex:
         return verdict
     floor = jnp.max(responses.findings.floor)

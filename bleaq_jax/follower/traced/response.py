@@ -74,6 +74,7 @@ class Response(NamedTuple):
     source: Array  # the Pass that found it
     displaced: Array  # (lanes, m): the first pass's answer
     outdone: Array  # a later pass did better for the follower
+    worst: Array  # the highest F of any two answers that have tied; else minus infinity
     findings: Any = None  # of a convex follower
     blind: Any = None  # the tolerances are too wide to judge it; known if the effort was careful
 
@@ -97,6 +98,11 @@ def distinct(task: Task, xl: Array, other: Array) -> Array:
     """Whether two answers are further apart than equal values allow at an ordinary minimum."""
     reach = 30 * task.lower.coarsened(task.lower.tie**0.5, 0.5)
     return largest(xl - other) > jnp.minimum(reach, NICHE / 4)
+
+
+def are_apart(xl: Array, other: Array) -> Array:
+    """Whether two answers of equal value are a tie, and not one flat minimum that was met twice."""
+    return largest(xl - other) > 10 * HOP
 
 
 def stops_short(task: Task, response: Response, best: Response) -> Array:
@@ -142,7 +148,9 @@ def unsolved(task: Task, xl: Array) -> Response:
         no,
     )
     findings = lower.convex and nothing_found(lower, lanes)
-    return Response(solved, worst, worst, leader, worst, jnp.zeros(lanes, int), xl, no, findings)
+    return Response(
+        solved, worst, worst, leader, worst, jnp.zeros(lanes, int), xl, no, -worst, findings
+    )
 
 
 def solve_followers(
@@ -338,16 +346,20 @@ def _keep_better(
     outdone = best.outdone | gains(cost, best.cost, gap_margin(task, best.cost))
     outdone &= number > Pass.HOP
     source = jnp.full_like(best.source, number)
-    new = Response(solved, cost, violation, upper, score, source, displaced, outdone, best.findings)
+    notes = source, displaced, outdone, best.worst, best.findings
+    new = Response(solved, cost, violation, upper, score, *notes)
 
     margin = tie_margin(task, best.cost)
     tied = is_feasible(cost) & (cost <= best.cost + margin) & solved.converged
     tied &= ~stops_short(task, new, best)
     deeper = is_feasible(cost) & stops_short(task, best, new)
     favoured = tied & gains(score, best.score, task.upper.margin(task.material, best.score))
-    return choose(
-        active & (first | gains(cost, best.cost, margin) | favoured | deeper), new, best
-    ), meter
+    better, apart = first | gains(cost, best.cost, margin), are_apart(solved.xl, best.solved.xl)
+    worst = jnp.fmax(best.worst, jnp.fmax(upper[:, 0], best.upper[:, 0]))
+    worst = jnp.where(
+        active & better, -jnp.inf, jnp.where(active & tied & apart, worst, best.worst)
+    )
+    return choose(active & (better | favoured | deeper), new, best)._replace(worst=worst), meter
 
 
 def moved_basin(response: Response) -> Array:

@@ -1,10 +1,13 @@
 """The end of a run on the host: the last check, the status, and the last fit of Ψ."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.host.interface import Answer, row, stack
+from bleaq_jax.follower.host.interface import Answer, NotConvex, row, stack
 from bleaq_jax.functions.oracle import OutOfEvaluations
 from bleaq_jax.judge.host.verdict import verdict
 from bleaq_jax.leader import closing as rules
@@ -17,8 +20,12 @@ from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Status
 
+SAME_TIE = 1e2  # margins of F: answers that are closer are one, solved twice
 
-def close(reduced: ReducedProblem, state: State, rng: np.random.Generator) -> State:
+
+def close(
+    reduced: ReducedProblem, state: State, rng: np.random.Generator, halted: Callable[[], Any]
+) -> State:
     """End the run, unless the check refutes the elite and the search must begin again."""
     status = Status.BUDGET_SPENT
     try:
@@ -27,6 +34,8 @@ def close(reduced: ReducedProblem, state: State, rng: np.random.Generator) -> St
             return state
         if rules.has_converged(status) and reduced.certified:
             state = _off_the_edge(reduced, state, rng)
+        if state.champion.violation == 0 and not halted():
+            state = _with_worst_tie(reduced, state, rng, halted)
         if rules.has_converged(status):
             state = _with_psi(reduced, state, rng)
     except OutOfEvaluations:
@@ -99,6 +108,18 @@ def _off_the_edge(reduced: ReducedProblem, state: State, rng: np.random.Generato
         reduced.oracle, *inside.answer[:2], reduced.exact.evidence(inside.answer)
     )
     return with_lower_rows(reduced, state._replace(champion=inside, gap=gap)) if upheld else state
+
+
+def _with_worst_tie(
+    reduced: ReducedProblem, state: State, rng: np.random.Generator, halted: Callable[[], Any]
+) -> State:
+    """The run has its answer, so a look that fails or is cut short only leaves this unknown."""
+    value, worst = state.champion.upper[0], np.nan
+    with suppress(NotConvex, OutOfEvaluations):
+        worst = reduced.follower.worst_tie(state.champion.answer, rng)
+    if worst <= value + SAME_TIE * reduced.margin(value):
+        worst = np.nan if halted() else value
+    return state._replace(worst_tie=worst)
 
 
 def _with_psi(reduced: ReducedProblem, state: State, rng: np.random.Generator) -> State:

@@ -54,11 +54,12 @@ class Hosted:
         counter.work = float(state.work)
         self.reduced.follower.forget()
         with np.errstate(all="ignore"):
-            if state.finished or run.is_cut:
-                close = estimates.close if self.oracle.model.noisy else closing.close
-                state = close(self.reduced, state, rng)
-            else:
+            if not (state.finished or run.is_cut):
                 state = self._search(state, rng)
+            elif self.oracle.model.noisy:
+                state = estimates.close(self.reduced, state, rng)
+            else:
+                state = closing.close(self.reduced, state, rng, self.halted)
         values = state.elite.upper[0], state.lower[0]
         return state._replace(run=state.run.recorded(values, counter.counts))
 

@@ -12,7 +12,7 @@ from bleaq_jax.leader import closing as rules
 from bleaq_jax.leader.host import closing, variation
 from bleaq_jax.leader.host.reduced import NO_ANSWER, ReducedProblem
 from bleaq_jax.leader.host.state import State
-from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.numerics.host.simplex import Outcome, never
 from bleaq_jax.result import StandardErrors, Status
 
 SAMPLES = 1024  # of each noisy level, unless that is more than
@@ -29,7 +29,7 @@ def close(reduced: ReducedProblem, state: State, rng: np.random.Generator) -> St
     limit, count = counter.limit, int(min(SAMPLES, SHARE * counter.limit))
     count = count // 64 * 64 or min(count, 7)  # a batch without idle lanes
     counter.limit -= 2 * count
-    state, status, induced = closing.close(reduced, state, rng), None, np.nan
+    state, status, induced = closing.close(reduced, state, rng, never), None, np.nan
     if rules.has_converged(state.run.status):
         try:
             determined, induced = _is_determined(reduced, state, rng)

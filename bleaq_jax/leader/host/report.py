@@ -76,6 +76,7 @@ def report(reduced: ReducedProblem, state: State) -> Result:
         broken=broken,
         standard_errors=_standard_errors(reduced, state),
         followers=Players(state.objectives * players.signs(model) + 0.0, state.gaps),
+        worst_tie=state.worst_tie * signs[0] + 0.0,
     )
 
 

@@ -32,6 +32,7 @@ class State(NamedTuple):
     check: Check
     objectives: np.ndarray  # of each of several followers, where `lower` was taken
     gaps: np.ndarray  # and their part in `gap`
+    worst_tie: float  # F at the champion's `xu`, if the follower chose against the leader
     setbacks: int  # checks that did not confirm their pair
     refuter: Answer  # a noisy follower's answer that did so last; its basins are tried again
     seen: np.ndarray  # for each `Outcome` of the follower, whether it has occurred
@@ -85,6 +86,7 @@ def first_state(reduced: ReducedProblem, run: Books, x0: np.ndarray | None) -> S
         check=Check.NONE,
         objectives=np.full(reduced.oracle.model.followers, np.nan),
         gaps=np.full(reduced.oracle.model.followers, np.nan),
+        worst_tie=np.nan,
         setbacks=0,
         refuter=blank.answer,
         seen=np.zeros(len(Outcome), bool),

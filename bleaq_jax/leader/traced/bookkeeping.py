@@ -56,6 +56,7 @@ class Run(NamedTuple):
     champion: Pair  # the best verified pair; its score is infinite until there is one
     gap: Array  # what the check measured, for the champion if there is one
     multipliers: Array  # the champion's
+    worst_tie: Array  # the highest scaled F that its check met among the follower's ties
     certified: Any = None  # of a convex follower: the champion's check was a bound
 
 
@@ -96,6 +97,7 @@ def start_run(task: Task, key: Array, limits: Limits) -> Run:
         champion=blank_pair(task, jnp.zeros(task.upper.dim), jnp.zeros(task.lower.dim)),
         gap=jnp.full((), jnp.nan, float),
         multipliers=jnp.full(task.lower.constraints, jnp.nan, float),
+        worst_tie=jnp.full((), jnp.nan, float),
         certified=task.lower.convex and jnp.zeros((), bool),
     )
 
@@ -206,4 +208,5 @@ def report(
         ),
         multipliers=Multipliers(*jnp.split(multipliers, [lower.outline.inequalities])),
         broken=broken,
+        worst_tie=jnp.where(verified, run.worst_tie * units[0], jnp.nan),
     )

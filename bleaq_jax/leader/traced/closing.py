@@ -34,6 +34,7 @@ def crown(run: Run, checked: Pair, verdict: Verdict) -> tuple[Run, Pair]:
     wins = verdict.upheld & verdict.feasible & (pair.score <= champion.score)
     gap = jnp.where(wins | jnp.isinf(champion.score), verdict.gap, run.gap)
     multipliers = jnp.where(wins, verdict.best.solved.multipliers, run.multipliers)
+    run = run._replace(worst_tie=jnp.where(wins, verdict.worst_tie, run.worst_tie))
     if verdict.certified is not None:
         run = run._replace(certified=jnp.where(wins, verdict.certified, run.certified & ~disproved))
     return run._replace(

@@ -55,6 +55,10 @@ class Game:
             return given, evidence_of(self.oracle, given, Check.SEARCH)
         return given, self.replies.evidence(xu, given.xl, given.multipliers, rng)[1]
 
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        """Samples cannot tell a tie."""
+        return np.nan
+
     def best_replies(
         self, xu: np.ndarray, xl: np.ndarray, rng: np.random.Generator
     ) -> tuple[Answer, Evidence]:
