@@ -58,8 +58,9 @@ class Exact:
     ) -> None:
         self.oracle, self.halted, self.examiner, self.wide = oracle, halted, examiner, wide
         self.leeway = leeway_of(True, wide)
-        self.tie = float(self.leeway.share / 10)  # a smaller scaled multiplier proposes a tie
         self.system, (low, high) = System(oracle, sparse=sparse), oracle.model.upper.bounds
+        # A smaller scaled multiplier proposes a tie.
+        self.tie = float(self.leeway.share / 10 * self.system.usual_slope)
         self.proves, large = examiner is None, oracle.layout.size > CHEAP_UP_TO
         self.expensive = sparse or not self.proves or (large and not self.system.polynomial)
         self.enumerable = bool(np.all(np.array(oracle.model.traits.integer[0]) | (low == high)))
@@ -191,7 +192,7 @@ class Exact:
     def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
         found = [answer]
         if self.may_tie(answer):
-            evidence = evidence_of(self.oracle, answer, Check.SEARCH)
+            evidence = evidence_of(self.oracle, answer, Check.SEARCH).granting(self.leeway)
             for factor in NARROWER:
                 points = list(adverse_ties(self.pieces, answer.z, factor * self.tie, rng))
                 if not points or np.isinf(points).any():
@@ -276,7 +277,8 @@ class Exact:
         found, gap = found._replace(leeway=self.leeway), value - found.floor
         plain = system.polynomial and not system.sparse
         sure = min(
-            SOLVED.share * system.usual_slope, tolerances.EXACT * found.size if plain else gap
+            SOLVED.share * system.usual_slope * system.scales[0],
+            tolerances.EXACT * found.size if plain else gap,
         )
         if not sure < gap <= judge.allowed_gap(value, found.size):
             return found

@@ -189,7 +189,7 @@ class Newton(Convex):
         """For sensitivities, and for a step, which a little curvature keeps finite where f is flat.
         A sparse follower's factors are so dear that one set serves both."""
         plain = self._matrices(point.hessian, point.matrix)
-        steepest = np.abs(point.terms[self.system.gradient]).max()
+        steepest = self._steepest(point)
         if plain.definite or plain.quadratics is None:
             return plain, plain
         damping = DAMPING * (np.abs(point.hessian.diagonal()) + steepest)
@@ -197,6 +197,9 @@ class Newton(Convex):
             return plain, self._matrices(with_diagonal(point.hessian, damping), point.matrix)
         damped = SparseQuadratics(point.hessian, point.matrix, self.halted, damping)
         return (Matrices(damped, None, False),) * 2
+
+    def _steepest(self, point: Iterate) -> float:
+        return np.abs(point.terms[self.system.gradient][self.system.ordinary]).max()
 
     def _step(self, point: Iterate) -> Optimum:
         v = point.z[self.system.layout.v]
@@ -215,7 +218,7 @@ class Newton(Convex):
         move, bent = change[layout.v], np.abs(change / (1 + np.abs(goal)))[layout.multipliers]
         if not (np.abs(move).max() < LAST_STEP and (bent[self.system.curved] < SAME_BEND).all()):
             return False
-        steepest = 1 + np.abs(point.terms[self.system.gradient]).max()
+        steepest = 1 + self._steepest(point)
         rounding = tolerances.EXACT * (abs(point.hessian) @ np.abs(point.z[layout.v]))
         return bool((np.abs(point.hessian @ move) <= LAST_STEP * steepest + rounding).all())
 

@@ -112,11 +112,12 @@ class System:
                 scaled(gaps[:, :known], None, units[:known]), owners
             )
         pulls = scaled(finite(slopes[: layout.variables, :variables]), None, units[:variables])
-        pulls = np.maximum(largest(pulls, 1), np.abs(finite(terms[self.gradient])))
-        pulls = pulls * units[layout.v]
-        self.usual_slope = below_penalties(pulls)
-        steepest = pulls.max() / STEEPEST if self.polynomial else pulls.max()
-        objective = power_of_two(max(self.usual_slope, steepest))
+        bends = largest(pulls, 1) * units[layout.v]
+        pulls = np.maximum(bends, np.abs(finite(terms[self.gradient])) * units[layout.v])
+        # Outside a QP a steep curve may be gentle elsewhere, so only a fixed price is a penalty.
+        usual = max(below_penalties(pulls), pulls[bends > 0].max(initial=0) * (not self.polynomial))
+        objective = power_of_two(max(usual, pulls.max() / STEEPEST))
+        self.ordinary, self.usual_slope = pulls <= usual, min(usual / objective, 1.0) or 1.0
         # To the follower `xu` is a constant, and its term in a big-M row would drown the others.
         given, own = (largest(scaled(rows[:, i], None, units[i]), 1) for i in (layout.x, layout.v))
         if any(self.oracle.model.traits.integer[1]):  # so would that of its own whole number

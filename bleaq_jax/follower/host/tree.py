@@ -138,7 +138,7 @@ class Tree:
     def _margins(self, level: float, terms: float) -> tuple[float, float]:
         """Scaled. An assignment within the first of the best may tie with it, which is for the
         judge to say; and the second is the error of a relaxation."""
-        usual = self.system.usual_slope / self.system.scales[0]
+        usual = self.system.usual_slope
         rounding = ROUNDING * (terms + abs(level))
         size = usual + min(terms, 1e2 * usual)  # without any penalty
         return self.leeway.share * size + rounding, tolerances.EXACT * size + rounding

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host.linear import Linear, box_of, grain_of, least_of, stacked
+from bleaq_jax.judge.host.feasibility import allowance
+from bleaq_jax.judge.host.leeway import SOLVED
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import lattice
 from bleaq_jax.numerics.host.mixed import NEAR, Limits, Program, narrowed
@@ -39,7 +41,7 @@ class ValueFunction:
         self.low, self.high = box_of(linear, steps)
         both = np.vstack([matrix.toarray(), -matrix.toarray()[equal]])
         self.given, self.own, self.sides = both[:, :n], both[:, n:], np.append(sides, -sides[equal])
-        self.leeway = tolerances.NEGLIGIBLE / 10 / np.append(linear.scales, linear.scales[equal])
+        self.scales = np.append(linear.scales, linear.scales[equal])
 
         self.linked = self.given.any(axis=1)
         links = self.given[self.linked]
@@ -69,8 +71,10 @@ class ValueFunction:
     def known(self, y: np.ndarray) -> Known:
         """Of those rows of `y` that are feasible somewhere."""
         linear, n = self.linear, self.n
-        terms = np.abs(self.sides) + np.abs(y) @ np.abs(self.own.T)
-        room = self.sides - y @ self.own.T + np.minimum(10 * tolerances.EXACT * terms, self.leeway)
+        sizes = np.abs(self.own.T) * self.scales
+        terms = np.abs(self.sides) * self.scales + np.abs(y) @ sizes
+        excused = allowance(terms, terms * (~linear.whole[n:] @ sizes > 0), SOLVED.times(1e-3))
+        room = self.sides - y @ self.own.T + excused / self.scales
         allowed = (linear.low[n:] <= y) & (y <= linear.high[n:])
         allowed &= ~linear.whole[n:] | (y == np.round(y))
         feasible = allowed.all(axis=1) & (room[:, ~self.linked] >= 0).all(axis=1)
@@ -123,7 +127,7 @@ class ValueFunction:
         """The best answer that is feasible at a point, if it is better than the point's own."""
         levels = self.links @ point[: self.n]
         slack = np.where(self.grains > 0, self.grains / 2, tolerances.ACTIVE)
-        better = known.values < point[self.f] - 10 * tolerances.ACTIVE * (1 + abs(point[self.f]))
+        better = known.values < point[self.f] - 10 * tolerances.ACTIVE
         better &= (levels <= known.limits + slack).all(axis=1)
         return int(np.argmin(np.where(better, known.values, np.inf))) if better.any() else None
 
