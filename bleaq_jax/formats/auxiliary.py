@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bleaq_jax.formats.lines import Names, Place, lines_of
-from bleaq_jax.formats.mps import SENSES, Linear, require_small
+from bleaq_jax.formats.linear import SENSES, Linear, require_small
+from bleaq_jax.formats.lines import NUMBER, Names, Place, is_remark, lines_of
 from bleaq_jax.functions.conditions import LARGEST
 
 # The keyword by index that each spelling stands for. MibS's own pages have the odd ones.
@@ -22,7 +22,6 @@ ONCE = "N", "M", "OS", "IB", "@MPS"
 MEANINGS = {
     "N": "the count of the follower's variables (N or @NUMVARS)",
     "M": "the count of the follower's rows (M or @NUMCONSTRS)",
-    "OS": "the follower's sense (OS)",
     "IB": "the budget (IB)",
     "LC": "variables",
     "LO": "costs",
@@ -39,6 +38,10 @@ class Auxiliary(NamedTuple):
     values: dict[str, list[Word]]  # after each keyword
     by_name: bool
     end: Place
+
+    @property
+    def interdicts(self) -> bool:
+        return bool(self.values["IC"] or self.values["IB"])
 
     def the(self, keyword: str) -> Word:
         if not self.values[keyword]:
@@ -61,7 +64,7 @@ class Share(NamedTuple):
 def read_auxiliary(path: Path) -> Auxiliary:
     words, end = deque[Word](), Place(path, 1)
     for end, line in lines_of(path):
-        words += _words(line, end, words[-1].text if words else "")
+        words += [] if is_remark(line) else [Word(word, end) for word in line.split()]
         if len(words) > 8 * LARGEST:
             require_small(len(words), end)
     values, by_name = defaultdict[str, list[Word]](list), False
@@ -71,24 +74,31 @@ def read_auxiliary(path: Path) -> Auxiliary:
             by_name = True
             _take_list(words, LISTS[key], values)
         elif key in KEYWORDS:
-            if not words:
-                raise place.error(f"the file ends without a value for {text}; is it cut?")
             if KEYWORDS[key] in ONCE and values[KEYWORDS[key]]:
                 raise place.error(f"{text} is given for the second time")
-            values[KEYWORDS[key]].append(words.popleft())
+            if KEYWORDS[key] in ("@NAME", "@MPS"):
+                values[KEYWORDS[key]] += _take_name(words)
+            elif words:
+                values[KEYWORDS[key]].append(words.popleft())
+            else:
+                raise place.error(f"the file ends without a value for {text}; is it cut?")
         elif key not in ENDS:
             raise place.error(f"{text[:40]!r} is not a keyword of an AUX file")
     return Auxiliary(values, by_name, end)
 
 
-def _words(line: list[str], place: Place, before: str) -> list[Word]:
-    """The name of an instance or a file may hold spaces."""
-    start = 0 if before.upper() in ("@NAME", "@MPS", "@LP") else len(line)
-    if line[0].upper() in ("@NAME", "@MPS", "@LP"):
-        start = 1
-    if start < len(line) and not any(word.startswith("@") for word in line[start:]):
-        line = [*line[:start], " ".join(line[start:])]
-    return [Word(word, place) for word in line]
+def _take_name(words: deque[Word]) -> list[Word]:
+    """That of an instance or a file: the rest of a line, with its spaces, or none at all."""
+    taken: list[Word] = []
+    while words and (not taken or words[0].place == taken[0].place):
+        key, value = words[0].text.upper(), words[1].text.upper() if len(words) > 1 else ""
+        valued = key in ("LC", "LR") or value in SENSES or NUMBER.fullmatch(value)
+        # A name may hold "N 10". If that was a keyword a count shows it, but nothing shows a sense.
+        plain = key in KEYWORDS and valued and (not taken or key == "OS")
+        if plain or (key[0] == "@" and key in (*KEYWORDS, *LISTS, *ENDS)):
+            break
+        taken.append(words.popleft())
+    return [Word(" ".join(word.text for word in taken), taken[0].place)] if taken else []
 
 
 def _take_list(words: deque[Word], keys: tuple[str, ...], values: dict[str, list[Word]]) -> None:
@@ -109,7 +119,7 @@ def _take_list(words: deque[Word], keys: tuple[str, ...], values: dict[str, list
 
 def with_interdiction(model: Linear, aux: Auxiliary) -> Linear:
     """Where the model is only the follower's: with a binary for each column, which bars it."""
-    if not (aux.values["IC"] or aux.values["IB"]):
+    if not aux.interdicts:
         return model
     costs, (budget, place), count = aux.numbers("IC"), aux.the("IB"), len(model.columns)
     if costs.size != count:
@@ -143,18 +153,47 @@ def share_of(model: Linear, aux: Auxiliary) -> Share:
     columns = _positions(aux, "LC", "column", model.columns)
     if not 0 < columns.size < len(model.columns):
         raise aux.the("N").place.error("each level needs at least one variable")
-    text, place = Word("1", aux.end) if aux.by_name and not aux.values["OS"] else aux.the("OS")
+    order, rows = np.argsort(columns), np.sort(_positions(aux, "LR", "row", model.rows))
+    if aux.interdicts:
+        rows = _interdicted_rows(model, columns[order], rows, aux.the("IB").place)
+    return Share(columns[order], rows, aux.numbers("LO")[order], _maximizes(aux))
+
+
+def _interdicted_rows(
+    model: Linear, columns: np.ndarray, rows: np.ndarray, place: Place
+) -> np.ndarray:
+    """All but the budget. The bars need not be listed, as they have no names in the file."""
+    count, own = len(model.columns) // 2, np.arange(1, len(model.rows))
+    if not np.array_equal(columns, count + np.arange(count)) or not any(
+        np.array_equal(rows, wanted) for wanted in (own, own[:-count])
+    ):
+        raise place.error(
+            "with interdiction the follower must have every column and row of the model: by name, "
+            f"or by number from LC {count} and LR 1 on"
+        )
+    return own
+
+
+def _maximizes(aux: Auxiliary) -> bool:
+    if not aux.values["OS"]:
+        if not aux.by_name:  # where OS comes last as a rule
+            aux.end.warn("there is no OS, so the follower minimises, as in MibS; is the file cut?")
+        return False
+    text, place = aux.the("OS")
     if text.upper() not in SENSES and abs(place.number(text)) != 1:
         raise place.error(f"the sense is 1 to minimise or -1 to maximise, not {text}")
-    maximize = SENSES[text.upper()] if text.upper() in SENSES else place.number(text) < 0
-    order, rows = np.argsort(columns), _positions(aux, "LR", "row", model.rows)
-    return Share(columns[order], np.sort(rows), aux.numbers("LO")[order], maximize)
+    return SENSES[text.upper()] if text.upper() in SENSES else place.number(text) < 0
 
 
 def _positions(aux: Auxiliary, keyword: str, kind: str, names: list[str]) -> np.ndarray:
     words, known, found = aux.values[keyword], Names(kind, names), dict[int, None]()
+    # Names may be numbers too. Beside other names, that is what they are.
+    by_name = aux.by_name or (
+        all(known.matches(word.text) for word in words)
+        and not all(word.text.isdecimal() for word in words)
+    )
     for text, place in words:
-        i = int(text) if text.isdecimal() and not aux.by_name else known.find(text, place)
+        i = int(text) if text.isdecimal() and not by_name else known.find(text, place)
         if i >= len(names):
             raise place.error(f"there is no {kind} {i}: the model has {len(names)}, from 0")
         if i in found:

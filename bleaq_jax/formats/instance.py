@@ -1,14 +1,17 @@
 """A bilevel problem from a model and its AUX file."""
 
 from collections.abc import Callable
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bleaq_jax import storage
-from bleaq_jax.formats.auxiliary import read_auxiliary, share_of, with_interdiction
-from bleaq_jax.formats.mps import Linear, read_model
+from bleaq_jax.formats.auxiliary import Auxiliary, read_auxiliary, share_of, with_interdiction
+from bleaq_jax.formats.linear import Linear
+from bleaq_jax.formats.lines import PACKED, unpacked
+from bleaq_jax.formats.lp import read_lp_model
+from bleaq_jax.formats.mps import read_mps_model
 from bleaq_jax.problem import Level, Problem
 
 MODELS, AUXILIARIES = (".mps", ".lp"), (".aux", ".txt")
@@ -25,7 +28,7 @@ def read_mps(path: storage.PathLike, aux: storage.PathLike | None = None) -> Pro
     `xu` and `xl` keep the order of the file's columns. The limit is 8,000 rows and columns.
 
     Args:
-        path: The MPS file, which may be gzipped; or an AUX file, with its model beside it.
+        path: The MPS or LP file, which may be compressed; or an AUX file, beside its model.
         aux: The file that says what is the follower's. By default it has the model's name, with
             `.aux` or `.txt`.
 
@@ -36,19 +39,18 @@ def read_mps(path: storage.PathLike, aux: storage.PathLike | None = None) -> Pro
 
 
 def is_instance(name: str) -> bool:
-    return _split(Path(name))[1] in (*MODELS, *AUXILIARIES)
+    return _suffix(Path(name)) in (*MODELS, *AUXILIARIES)
 
 
 def read_instance(path: storage.PathLike, aux: storage.PathLike | None = None) -> Instance:
     path = storage.as_path(path, "path")
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
-    if aux is None and _split(path)[1] in AUXILIARIES:
+    if aux is None and _suffix(path) in AUXILIARIES:
         auxiliary = read_auxiliary(path)
-        named = [path.parent / word.text for word in auxiliary.values["@MPS"]]
-        model = read_model(named[0] if named and named[0].is_file() else _beside(path, MODELS))
+        model = _read_model(_model_of(path, auxiliary))
     else:
-        model = read_model(path)
+        model = _read_model(path)
         aux = _beside(path, AUXILIARIES) if aux is None else storage.as_path(aux, "aux")
         auxiliary = read_auxiliary(aux)
     model = with_interdiction(model, auxiliary)
@@ -81,17 +83,42 @@ def _affine(matrix: np.ndarray, side: Any, x: Any, y: Any) -> Callable[..., Any]
     return (lambda xu, xl: given @ xu + own @ xl - side) if matrix.size else None
 
 
-def _split(path: Path) -> tuple[str, str]:
-    """The stem and the suffix, without `.gz`."""
-    plain = Path(path.stem) if path.suffix.lower() == ".gz" else path
-    return plain.stem, plain.suffix.lower()
+def _read_model(path: Path) -> Linear:
+    return read_lp_model(path) if _suffix(path) == ".lp" else read_mps_model(path)
+
+
+def _model_of(path: Path, auxiliary: Auxiliary) -> Path:
+    """The one that an AUX file names, though it was since packed or moved; else its namesake."""
+    for text, place in auxiliary.values["@MPS"]:
+        name = PureWindowsPath(text).name  # which takes either slash
+        for named in path.parent / text, path.parent / name:
+            stems = [named.name, unpacked(named).name, *(named.name + end for end in MODELS)]
+            if found := _first_in(named.parent, stems):
+                return found
+        try:
+            found = _beside(path, MODELS)
+        except FileNotFoundError:
+            raise FileNotFoundError(*place.error(f"there is no model {text}").args) from None
+        place.warn(f"there is no model {text}, so {found.name} is read")
+        return found
+    return _beside(path, MODELS)
+
+
+def _suffix(path: Path) -> str:
+    return unpacked(path).suffix.lower()
 
 
 def _beside(path: Path, suffixes: tuple[str, ...]) -> Path:
-    stem = _split(path)[0]
-    for suffix in suffixes:
-        for ending in (suffix, suffix.upper(), f"{suffix}.gz", f"{suffix}.gz".upper()):
-            if (found := path.with_name(stem + ending)).is_file():
-                return found
+    stem = unpacked(path).stem
+    names = [stem + spelt for suffix in suffixes for spelt in (suffix, suffix.upper())]
+    if found := _first_in(path.parent, names):
+        return found
     wanted = " or ".join(stem + suffix for suffix in suffixes)
     raise FileNotFoundError(f"{path} needs {wanted} beside it, or give both files")
+
+
+def _first_in(folder: Path, names: list[str]) -> Path | None:
+    """Under one of these names, as it is or compressed."""
+    endings = "", *PACKED, *map(str.upper, PACKED)
+    paths = (folder / (name + ending) for name in names for ending in endings)
+    return next(filter(Path.is_file, paths), None)

@@ -1,23 +1,19 @@
-"""A linear model from an MPS file.
+"""A linear model from an MPS file, free or fixed.
 
-HiGHS reads it, but passes over what it does not understand and names no line. So each line is
-checked first, and HiGHS gets a clean copy in which rows and columns have numbers for names.
+Solvers pass over what they do not understand, and name no line. Here each line is taken or
+refused. Where their readings differ this follows CoinMpsIO, the reader of MibS.
 """
 
 import re
-import tempfile
-from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.formats.lines import Names, Place, lines_of
-from bleaq_jax.functions.conditions import LARGEST
+from bleaq_jax.formats.linear import SENSES, Columns, Linear, Row, assembled, require_small
+from bleaq_jax.formats.lines import NUMBER, Names, Place, is_remark, lines_of
 
-SENSES = {"MIN": False, "MINIMIZE": False, "MINIMISE": False}
-SENSES |= {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True}
-SECTIONS = "NAME", "OBJSENSE", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "ENDATA"
+HEADINGS = "NAME", "OBJSENSE", "OBJNAME"  # their value may be on the same line
+TABLES = "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"
 NOT_LINEAR = "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "INDICATORS"
 # What each kind of bound makes of the lower and the upper one. NaN stands for the line's number.
 BOUNDS: dict[str, dict[int, float]] = {
@@ -31,207 +27,227 @@ BOUNDS: dict[str, dict[int, float]] = {
     "FR": {0: -np.inf, 1: np.inf},
     "BV": {0: 0.0, 1: 1.0},
 }
-# In LP format: where the rows are; and a word, which is a name unless it is one of the first three.
-LP_ROWS = re.compile(
-    r"(?<!\S)(?:subject\s+to|such\s+that|s\.?t\.?)\s(.*?)(?:^(?:bounds?|end)$|\Z)",
-    re.I | re.S | re.M,
-)
-LP_WORD = re.compile(
-    r"(?P<sense>[<>=]+)|(?P<sign>[+-])|(?P<number>(\d+\.?\d*|\.\d+)(e[+-]?\d+)?)|[^\s<>=+:-]+", re.I
-)
+# The six fields of a punched card, whose number may follow from column 73 on.
+CARD = re.compile(r" (..) (.{8})  (.{8})  (.{12})   (.{8})  (.{12}) {11}.{0,8}")
+PULP = re.compile(r"\*SENSE:\s*(\w+)", re.I)  # PuLP gives the sense only in this comment
+SPACES = "; a name may hold spaces only in the columns of fixed MPS"
 
 
-class Linear(NamedTuple):
-    """`cost @ z + constant` over `least <= z <= most` and `low <= matrix @ z <= high`."""
-
-    cost: np.ndarray
-    constant: float
-    maximize: bool
-    matrix: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
-    whole: np.ndarray
-    columns: list[str]
-    rows: list[str]  # without the objective
+def read_mps_model(path: Path) -> Linear:
+    """If it is neither free nor fixed, the error is that of the reading which got further."""
+    failures = []
+    for reader in _Reader(path, fixed=False), _Reader(path, fixed=True):
+        try:
+            return reader.read()
+        except ValueError as error:
+            failures.append((reader.place.line, error))
+    raise max(failures, key=lambda failure: failure[0])[1]
 
 
-def read_model(path: Path) -> Linear:
-    """From an MPS file; or from one in CPLEX's LP format, which HiGHS checks."""
-    if path.name.lower().removesuffix(".gz").endswith(".lp"):
-        return _read_lp(path)
-    copy, place = _Copy(), Place(path, 1)
-    for place, words in lines_of(path):
-        copy.take(place, words)
-        if copy.section == "ENDATA":
-            break
-    else:
-        raise place.error("the file ends here without ENDATA, so it may have been cut")
-    if not copy.columns.exact:
-        raise place.error("the model has no columns")
-    model = _by_highs(path, copy.text(), "mps")
-    rows = [name for name, kind in zip(copy.rows.exact, copy.kinds, strict=True) if kind != "N"]
-    model = model._replace(columns=list(copy.columns.exact), rows=rows, maximize=copy.maximize)
-    for j in np.flatnonzero(model.least > model.most).tolist():
-        bounds = f"from {model.least[j]:g} to {model.most[j]:g}"
-        raise copy.bounded[j].error(f"the bounds of {model.columns[j]} run {bounds}")
-    return model
+class _Reader:
+    def __init__(self, path: Path, fixed: bool) -> None:
+        self.place, self.fixed, self.section = Place(path, 1), fixed, ""
+        self.filled: set[str] = set()  # the sections that have had a line
+        self.headings: dict[str, tuple[str, Place]] = {}
+        self.maximize = False  # unless OBJSENSE says otherwise
+        self.rows, self.kinds, self.terms = Names("row"), list[str](), list[dict[int, float]]()
+        self.sides: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
+        self.sided: dict[int, Place] = {}
+        self.columns, self.marked = Columns(), False
+        self.sets: dict[str, list[str]] = {}  # of each section, in order
+        self.skipped: dict[str, Place] = {}  # where a section's second set begins
+        self.freed: set[int] = set()  # the columns with a negative UP
 
+    def read(self) -> Linear:
+        for place, line in lines_of(self.place.path):
+            self.place = place
+            if not is_remark(line):
+                self._take(line)
+            elif (sense := PULP.match(line)) and sense[1].upper() in SENSES:
+                self.maximize = SENSES[sense[1].upper()]
+        if self.section != "ENDATA":
+            raise self.place.error("the file ends here without ENDATA, so it may have been cut")
+        model = self._model()
+        for section, place in self.skipped.items():
+            place.warn(f"as in MibS, only the first set of {section} is read, and not this one")
+        return model
 
-def _read_lp(path: Path) -> Linear:
-    """HiGHS drops a constant on the left of a row, and takes two rows of one name."""
-    lines = [(place, " ".join(words).partition("\\")[0].strip()) for place, words in lines_of(path)]
-    text = "\n".join(line for _, line in lines)
-    model, section = _by_highs(path, text, "lp"), LP_ROWS.search(text)
-    right, alone = False, None  # the next term is a right side; a number that has no name yet
-    for word in LP_WORD.finditer(text, *section.span(1)) if section else ():
-        if alone and (word["sense"] or word["sign"]) and float(alone[0]):
-            place = lines[text.count("\n", 0, alone.start())][0]
-            raise place.error(f"the constant {alone[0]} must be on the right side of its row")
-        alone = word if word["number"] and not right else None
-        right = bool(word["sense"] or (right and word["sign"]))
-    for name, count in Counter(model.rows).items():
-        if count > 1:
-            raise ValueError(f"{path} has {count} rows named {name!r}")
-    return model
-
-
-def require_small(size: int, place: Place) -> None:
-    if size > LARGEST:
-        raise place.error(f"the model has over {LARGEST:,} rows and columns, which is the limit")
-
-
-class _Copy:
-    """Takes a file line by line."""
-
-    def __init__(self) -> None:
-        self.section, self.maximize, self.marked = "", False, False
-        self.rows, self.columns, self.kinds = Names("row", []), Names("column", []), list[str]()
-        self.lines: dict[str, list[str]] = {name: [] for name in SECTIONS[2:]}
-        self.given: set[int] = set()  # the rows that this column or section has a number for
-        self.bounds: dict[int, dict[int, float]] = {}
-        self.bounded: dict[int, Place] = {}
-        self.whole: set[int] = set()
-
-    def take(self, place: Place, words: list[str]) -> None:
-        first = words[0].upper()
-        heading = self.section in SECTIONS[:2] or not self.section
-        if first in NOT_LINEAR and len(words) <= 2 and self.section != "ROWS":
-            raise place.error(f"the section {first} is not supported: the model must be linear")
-        if first in SECTIONS and (len(words) == 1 or (heading and first in SECTIONS[:2])):
-            if self.lines.get(first):
-                raise place.error(f"this is a second section {first}")
-            self.section, self.given, words = first, set(), words[1:]
-            if first != "OBJSENSE" or not words:
-                return
-        if self.section == "OBJSENSE":
-            if words[0].upper() not in SENSES:
-                raise place.error(f"OBJSENSE must be MIN or MAX, not {words[0][:40]!r}")
-            self.maximize = SENSES[words[0].upper()]
-        elif self.section == "ROWS":
-            self._row(place, words)
-        elif self.section == "COLUMNS":
-            self._column(place, words)
-        elif self.section == "BOUNDS":
-            self._bound(place, words)
-        elif self.section in ("RHS", "RANGES"):
-            self._entries(place, "set", words[len(words) % 2 :])  # the set may have no name
+    def _take(self, line: str) -> None:
+        words = self._uncommented(line.split())
+        if not words or self._opens_section(words) or self.section == "ENDATA":
+            return
+        if self.section in HEADINGS[1:]:
+            self._heading(words)
+        elif self.section not in TABLES or (len(words) == 1 and not line[0].isspace()):
+            raise self.place.error(f"expected a section of an MPS file, not {words[0][:40]!r}")
         else:
-            raise place.error(f"expected a section of an MPS file, not {words[0][:40]!r}")
-        require_small(len(self.kinds) - 1 + len(self.columns.exact), place)
+            take = {"ROWS": self._row, "COLUMNS": self._column, "BOUNDS": self._bound}
+            take.get(self.section, self._side)(self._fields(line, words) if self.fixed else words)
+            self.filled.add(self.section)
+            require_small(len(self.kinds) - 1 + len(self.columns.listed), self.place)
 
-    def text(self) -> str:
-        bounds = [
-            f" {('LI', 'UI')[side] if j in self.whole else ('LO', 'UP')[side]} set c{j} {value!r}"
-            for j, sides in self.bounds.items()
-            for side, value in sorted(sides.items())
-        ]
-        sections = self.lines | {"BOUNDS": bounds}
-        return "\n".join(line for name, lines in sections.items() for line in (name, *lines))
+    def _uncommented(self, words: list[str]) -> list[str]:
+        """A dollar sign begins a comment, except in a name that is known or is being given."""
+        naming = {"ROWS": 1, "BOUNDS": 1, "COLUMNS": 0, "RHS": 0, "RANGES": 0}.get(self.section)
+        known = self.columns if self.section == "BOUNDS" else self.rows
+        for i, word in enumerate(words):
+            if word[0] == "$" and not known.matches(word):
+                is_new = i == naming or (self.section in HEADINGS and not i)
+                if word == "$" or not is_new or words[0].upper() in (*TABLES, "ENDATA"):
+                    return words[:i]
+        return words
 
-    def _row(self, place: Place, words: list[str]) -> None:
+    def _fields(self, line: str, words: list[str]) -> list[str]:
+        """Of fixed MPS, where a name may hold spaces, and a blank one repeats the column above."""
+        kept = re.match(rf"(\s*\S+){{{len(words)}}}", line)  # without its comment
+        if not (kept and (card := CARD.fullmatch(kept[0].ljust(72)))):
+            raise self.place.error("this line does not keep to the columns of fixed MPS")
+        fields = [field.strip() for field in card.groups()]
+        if self.section == "COLUMNS" and not fields[1]:
+            fields[1] = "".join(self.columns.listed[-1:])
+        return list(filter(None, fields))
+
+    def _opens_section(self, words: list[str]) -> bool:
+        first, ended = words[0].upper(), self.section == "ENDATA"
+        if first in NOT_LINEAR and len(words) <= 2:
+            raise self.place.error(
+                f"the section {first} is not supported: the model must be linear"
+            )
+        # In a table, a row or a column may have the name of a section.
+        if self.section in TABLES:
+            may_go_on = first in HEADINGS and len(words) == 2 and not NUMBER.fullmatch(words[1])
+        else:
+            may_go_on = first in HEADINGS
+        if first not in (*HEADINGS, *TABLES, "ENDATA") or (words[1:] and not may_go_on):
+            return False
+        if ended and first not in ("NAME", "ENDATA"):
+            raise self.place.error(f"the section {first} comes after ENDATA")
+        if first in self.filled:
+            raise self.place.error(f"this is a second section {first}")
+        if not ended:
+            self.section = first
+        if first in HEADINGS[1:] and words[1:]:
+            self._heading(words[1:])
+        return True
+
+    def _heading(self, words: list[str]) -> None:
+        value = " ".join(words)
+        if self.section == "OBJSENSE" and (value := words[0].upper()) not in SENSES:
+            raise self.place.error(f"OBJSENSE must be MIN or MAX, not {words[0][:40]!r}")
+        if self.headings.setdefault(self.section, (value, self.place))[0] != value:
+            raise self.place.error(f"{self.section} has another value already")
+
+    def _row(self, words: list[str]) -> None:
         if len(words) != 2 or (kind := words[0].upper()) not in ("N", "L", "G", "E"):
-            raise place.error("a row is N, L, G or E and then a name without spaces")
+            raise self.place.error(f"a row is N, L, G or E and then a name{SPACES}")
         if words[1] in self.rows.exact:
-            raise place.error(f"there is a row named {words[1]!r} already")
-        self.lines["ROWS"].append(f" {kind} r{len(self.kinds)}")
+            raise self.place.error(f"there is a row named {words[1]!r} already")
         self.rows.add(words[1])
         self.kinds.append(kind)
+        self.terms.append({})
 
-    def _column(self, place: Place, words: list[str]) -> None:
-        marks = [word.strip("'\"‘’“”").upper() for word in words[1:]]
+    def _column(self, words: list[str]) -> None:
+        marks = [word.strip("'\"‘’“”").upper() for word in words[-2:]]
         if marks in (["MARKER", "INTORG"], ["MARKER", "INTEND"]):
             if self.marked == (marks[1] == "INTORG"):
-                raise place.error("the markers INTORG and INTEND must take turns")
+                raise self.place.error("the markers INTORG and INTEND must take turns")
             self.marked = not self.marked
-            self.lines["COLUMNS"].append(f" marker 'MARKER' '{marks[1]}'")
             return
-        if words[0] not in self.columns.exact:
-            self.columns.add(words[0])
-            self.given = set()
-        if (j := self.columns.exact[words[0]]) != len(self.columns.exact) - 1:
-            raise place.error(f"the lines of column {words[0]!r} must stand together")
-        self._entries(place, f"c{j}", words[1:])
+        if marks == ["MARKER", "SOSORG"]:
+            raise self.place.error("SOS markers are not supported: the model must be linear")
+        is_new, j = words[0] not in self.columns.exact, self.columns.number(words[0])
+        if j != len(self.columns.listed) - 1:
+            raise self.place.error(f"the lines of column {words[0]!r} must stand together")
+        if self.marked and is_new:
+            self.columns.whole.add(j)
+        for i, value in self._entries(words[1:]):
+            self._enter(self.terms[i], j, value, i)
 
-    def _entries(self, place: Place, owner: str, words: list[str]) -> None:
+    def _side(self, words: list[str]) -> None:
+        named = len(words) % 2  # the set may have no name
+        entries = self._entries(words[named:])
+        for i, value in entries if self._is_first_set(words[:named]) else ():
+            self._enter(self.sides[self.section], i, value, i)
+            self.sided[i] = self.place
+
+    def _entries(self, words: list[str]) -> list[tuple[int, float]]:
         if len(words) not in (2, 4):
-            raise place.error("expected a name, then one or two rows with a number for each")
-        for name, word in zip(words[::2], words[1::2], strict=True):
-            i, value = self.rows.find(name, place), place.number(word, self.section == "COLUMNS")
-            if i in self.given:
-                raise place.error(f"this is a second number for row {name!r}")
-            self.given.add(i)
-            # Of the free rows only the first counts, and HiGHS would add up their constants.
-            if self.section == "COLUMNS" or self.kinds[i] != "N" or i == self.kinds.index("N"):
-                self.lines[self.section].append(f" {owner} r{i} {value!r}")
+            message = f"expected a name, then one or two rows with a number for each{SPACES}"
+            raise self.place.error(message)
+        return [
+            (self.rows.find(name, self.place), self.place.number(word, self.section == "COLUMNS"))
+            for name, word in zip(words[::2], words[1::2], strict=True)
+        ]
 
-    def _bound(self, place: Place, words: list[str]) -> None:
+    def _enter(self, numbers: dict[int, float], key: int, value: float, row: int) -> None:
+        if key in numbers:
+            raise self.place.error(f"this is a second number for row {self.rows.listed[row]!r}")
+        numbers[key] = value
+
+    def _is_first_set(self, named: list[str]) -> bool:
+        """The others are alternatives to it. A line without a name is of the set above it."""
+        sets = self.sets.setdefault(self.section, [])
+        if named and sets[-1:] != [name := named[0].casefold()]:
+            if sets[:1] == [name]:
+                raise self.place.error(f"the lines of the set {named[0]!r} must stand together")
+            sets[1:] = [name]
+        if sets[1:]:
+            self.skipped.setdefault(self.section, self.place)
+        return not sets[1:]
+
+    def _bound(self, words: list[str]) -> None:
+        place, columns = self.place, self.columns
         if (kind := words[0].upper()) not in BOUNDS:
             raise place.error(f"a bound is one of {', '.join(BOUNDS)}, not {words[0][:40]!r}")
         valued = bool(np.isnan([*BOUNDS[kind].values()]).any())
         if not 2 + valued <= len(words) <= 4:
-            raise place.error("expected a bound's kind, its set, a column and its number")
+            raise place.error(f"expected a bound's kind, its set, a column and its number{SPACES}")
         # The set may have no name, and a bound that needs no number may have one.
-        unnamed = len(words) == 3 and words[1] in self.columns.exact
-        numbered = valued or len(words) == 4 or (unnamed and words[2] not in self.columns.exact)
-        j = self.columns.find(words[-1 - numbered], place)
-        sides, self.bounded[j] = self.bounds.setdefault(j, {}), place
+        unnamed = len(words) == 3 and words[1] in columns.exact
+        numbered = valued or len(words) == 4 or (unnamed and not columns.matches(words[2]))
+        *named, name = words[1 : len(words) - numbered]
+        j = columns.find(name, place)
+        number = place.number(words[-1], finite=False) if numbered else np.nan
+        if not self._is_first_set(named):
+            return
         for side, value in BOUNDS[kind].items():
-            value = place.number(words[-1], finite=False) if valued else value
-            if sides.setdefault(side, value) != value:
-                raise place.error(f"{words[-1 - numbered]!r} has another such bound already")
+            value = number if valued else value
+            if columns.bounds[j].setdefault(side, value) != value:
+                raise place.error(f"{name!r} has another such bound already")
+        columns.bounded[j] = place
         if kind in ("LI", "UI", "BV"):
-            self.whole.add(j)
+            columns.whole.add(j)
+        if kind == "UP" and number < 0:
+            self.freed.add(j)
 
+    def _model(self) -> Linear:
+        for j in self.freed:
+            self.columns.bounds[j].setdefault(0, -np.inf)
+        for j in self.columns.whole - self.columns.bounded.keys():
+            self.columns.bounds[j][1] = 1.0
+        costs, constant = self._objective()
+        rows = [self._limited(i) for i, kind in enumerate(self.kinds) if kind != "N"]
+        sense = self.headings.get("OBJSENSE")
+        maximize = SENSES[sense[0]] if sense else self.maximize
+        return assembled(self.columns, rows, costs, constant, maximize, self.place)
 
-def _by_highs(path: Path, text: str, suffix: str) -> Linear:
-    import highspy
-    from scipy import sparse
+    def _objective(self) -> tuple[dict[int, float], float]:
+        """The first free row, unless OBJNAME names another. Its right side is minus a constant."""
+        if named := self.headings.get("OBJNAME"):
+            if self.kinds[i := self.rows.find(*named)] != "N":
+                raise named[1].error(f"OBJNAME must name a row of kind N, not {self.kinds[i]}")
+        elif "N" in self.kinds:
+            i = self.kinds.index("N")
+        else:
+            return {}, 0.0
+        if np.isinf(side := self.sides["RHS"].get(i, 0.0)):
+            raise self.sided[i].error("the objective's constant must be finite")
+        return self.terms[i], 0.0 - side
 
-    highs: Any = highspy.Highs()
-    options = {"output_flag": False, "small_matrix_value": 1e-12, "large_matrix_value": np.inf}
-    for name, value in options.items():
-        highs.setOptionValue(name, value)
-    with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder, f"model.{suffix}")).write_text(text + "\n", "utf-8")
-        status, lp = highs.readModel(str(copy)), highs.getLp()
-    kinds = np.array([int(kind) for kind in lp.integrality_] or [0] * lp.num_col_)
-    curved = highs.getModel().hessian_.dim_
-    if status == highspy.HighsStatus.kError or not lp.num_col_ or curved or kinds.max() > 1:
-        raise ValueError(f"{path} is not a linear model that HiGHS can read")
-    require_small(lp.num_row_ + lp.num_col_, Place(path, 1))
-    entries = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
-    return Linear(
-        np.array(lp.col_cost_),
-        lp.offset_,
-        lp.sense_ == highspy.ObjSense.kMaximize,
-        sparse.csc_array(entries, (lp.num_row_, lp.num_col_), float).toarray(),
-        np.array(lp.row_lower_),
-        np.array(lp.row_upper_),
-        np.array(lp.col_lower_),
-        np.array(lp.col_upper_),
-        kinds == 1,
-        list(lp.col_names_),
-        list(lp.row_names_),
-    )
+    def _limited(self, i: int) -> Row:
+        """A range reaches from the right side to the open one; of an equation, by its sign."""
+        kind, side = self.kinds[i], self.sides["RHS"].get(i, 0.0)
+        reach = self.sides["RANGES"].get(i, 0.0 if kind == "E" else np.inf)
+        reach = {"L": -abs(reach), "G": abs(reach), "E": reach}[kind]
+        low, high = sorted([side, reach if np.isinf(reach) else side + reach])
+        return Row(self.rows.listed[i], self.terms[i], low, high, self.sided.get(i, self.place))
