@@ -10,6 +10,7 @@ import numpy as np
 from bleaq_jax.numerics.box import ArrayTree, Box, flatten, unflatten
 from bleaq_jax.numerics.psi import Fit
 from bleaq_jax.problem import as_variables
+from bleaq_jax.settings import unguarded
 from bleaq_jax.text import show
 
 
@@ -31,6 +32,7 @@ class Psi:
     _boxes: tuple[Box, Box]
     _response: ArrayTree  # at the centre of the fit
 
+    @unguarded
     def __call__(self, xu: Any) -> ArrayTree:
         """The predicted `xl`. An array `xu` may have leading axes."""
         if np.ndim(self.error):

@@ -1,5 +1,7 @@
 """JAX's private and experimental interfaces, each with what happens when it is missing."""
 
+import os
+import threading
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -17,6 +19,25 @@ def is_tracing() -> bool:
     except ImportError:  # where older releases keep it
         find_top_trace = vars(jax.core)["find_top_trace"]
     return type(find_top_trace(())).__name__ != "EvalTrace"
+
+
+def is_forked() -> bool:
+    """Whether this is a fork of a process in which JAX had begun. It lacks XLA's threads."""
+    return any(_forks)
+
+
+def _note_fork() -> None:
+    try:
+        from jax._src.xla_bridge import _backends
+    except ImportError:  # then every fork is taken for one
+        _forks.append(True)
+    else:
+        _forks.append(bool(_backends))
+
+
+_forks: list[bool] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
 
 
 def bind(primitive: Any, values: list[Any], params: dict[str, Any]) -> list[Any]:
@@ -167,6 +188,33 @@ def side_device(purpose: str = "formulas") -> Any:
         return client.local_devices()[0]
     except (ImportError, TypeError):
         return None
+
+
+def compile_noting_cache(lowered: Any, options: dict[str, Any]) -> tuple[Any, bool]:
+    """The program, and whether it is known to be new, and not from JAX's persistent cache.
+
+    Only JAX's events tell. If none is heard, no program is new while that cache is on.
+    """
+    events = _listen().events = []
+    compiled = lowered.compile(options)
+    config: Any = jax.config
+    is_on = config.jax_enable_compilation_cache and config.jax_compilation_cache_dir
+    heard = "compile_requests_use_cache" in events
+    return compiled, "cache_hits" not in events and (heard or not is_on)
+
+
+@cache
+def _listen() -> threading.local:
+    """Each thread notes its own events, once it has a list for them."""
+
+    def note(event: str, **_: str | int) -> None:
+        getattr(_thread, "events", []).append(event.removeprefix("/jax/compilation_cache/"))
+
+    jax.monitoring.register_event_listener(note)
+    return _thread
+
+
+_thread = threading.local()
 
 
 def dump_executable(compiled: Any) -> Any:

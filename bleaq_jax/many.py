@@ -41,6 +41,7 @@ from bleaq_jax.runtime.seeds import many_words
 from bleaq_jax.runtime.spreading import Order, Runner, completed, run_alone, spread
 from bleaq_jax.runtime.supervised import goes_singly, is_fallible
 from bleaq_jax.runtime.transformed import with_points
+from bleaq_jax.settings import unguarded
 from bleaq_jax.solve import model_for
 from bleaq_jax.workers.parcels import WorkerDied
 from bleaq_jax.workers.pools import Workers, require_workers
@@ -60,6 +61,7 @@ class Timed(NamedTuple):
     seconds: float  # without compiling
 
 
+@unguarded
 def solve_many(
     problem: Problem,
     method: Method = BLEAQ(),

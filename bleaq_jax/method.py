@@ -28,6 +28,7 @@ from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.paper.methods import PaperBLEAQ
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result
+from bleaq_jax.settings import unguarded
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +86,7 @@ class BLEAQ:
         parts = self.psi, self.surrogates, self.refinement, self.warm_starts
         return self.structure and self.derivatives and all(parts)
 
+    @unguarded
     def init(
         self,
         problem: Problem,
@@ -110,11 +112,13 @@ class BLEAQ:
             xl = randomness.uniform(randomness.fork(stream, "starts"), (lanes, task.lower.dim))
             return rounds.first_state(parts._replace(task=task), run, xu, task.lower.box.clip(xl))
 
+    @unguarded
     def step(self, problem: Problem, state: State) -> State:
         """One generation, or one of the checks and fits that close a run. Stop at `state.done`."""
         with jax.default_matmul_precision("highest"):
             return rounds.step(self._parts(problem, state.run.limits, state.run.frame), state)
 
+    @unguarded
     def result(self, problem: Problem, state: State) -> Result:
         """The best verified pair so far or, if there is none, the elite."""
         run = state.run

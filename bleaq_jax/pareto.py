@@ -17,8 +17,10 @@ from bleaq_jax.runtime.fronts import run_front
 from bleaq_jax.runtime.programs import on_host
 from bleaq_jax.runtime.progress import progress_bar
 from bleaq_jax.runtime.seeds import words_of
+from bleaq_jax.settings import unguarded
 
 
+@unguarded
 def pareto(
     problem: Problem,
     points: int = 50,
@@ -73,5 +75,5 @@ def pareto(
     if interrupted and not result.verified.any():
         raise KeyboardInterrupt
     if interrupted:
-        warnings.warn("pareto was interrupted, and returns its front so far", stacklevel=2)
+        warnings.warn("pareto was interrupted, and returns its front so far", stacklevel=3)
     return result

@@ -21,6 +21,7 @@ from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result
 from bleaq_jax.runtime.progress import Generation
 from bleaq_jax.runtime.supervised import supervised
+from bleaq_jax.settings import unguarded
 from bleaq_jax.suites import Case
 
 __all__ = ["band", "convergence", "front", "landscape", "psi", "scaling"]
@@ -90,6 +91,7 @@ def band(
     return _label_histories(axes, optimum, "generations", text)
 
 
+@unguarded
 def psi(
     problem: Problem,
     generations: Sequence[Generation],
@@ -136,6 +138,7 @@ def psi(
     return ax
 
 
+@unguarded
 def landscape(
     problem: Problem,
     result: Result,

@@ -28,8 +28,10 @@ from bleaq_jax.runtime import games, programs
 from bleaq_jax.runtime.engines import hosting
 from bleaq_jax.runtime.running import with_regions
 from bleaq_jax.runtime.seeds import words_of
+from bleaq_jax.settings import unguarded
 
 
+@unguarded
 def respond(problem: Problem, xu: Any, *, seed: Any = 0, start: Any = None) -> Any:
     """The follower's optimal `xl` at `xu`, or the equilibrium of several followers.
 
@@ -100,6 +102,7 @@ def _answer(
     return jax.device_put((xl, Anchor(scaling, side, weights, smooth[0])))
 
 
+@unguarded
 def _answer_jvp(local: bool, primals: tuple, tangents: tuple) -> tuple:
     if not primals[0].lower.formula.outline.differentiable:
         raise TypeError(
@@ -123,6 +126,7 @@ class _OnHost:
     local: bool
     kinked: bool
 
+    @unguarded
     def __call__(self, *leaves: Any) -> np.ndarray:
         model, xu, start, words = jax.tree.unflatten(self.structure, map(np.array, leaves))
         fixed = model.at(xu)
@@ -141,6 +145,7 @@ class _OnHost:
         def on_cpu(*leaves: Any) -> list[Array]:
             return [internals.call_python(self, shape, list(leaves), "sequential")]
 
+        @unguarded
         def elsewhere(*leaves: Any) -> list[Array]:
             model, *given = jax.tree.unflatten(self.structure, leaves)
             xl, anchor = self.general(self.kinked, model._replace(convex=convex), *given)

@@ -22,12 +22,14 @@ from bleaq_jax.runtime.running import run
 from bleaq_jax.runtime.seeds import words_of
 from bleaq_jax.runtime.supervised import require_pure, supervised
 from bleaq_jax.runtime.transformed import transformed_run
+from bleaq_jax.settings import unguarded
 from bleaq_jax.storage import PathLike, as_path
 from bleaq_jax.workers.pools import Workers
 
 WORTH_KEEPING = 1.0  # seconds; Ctrl-C passes through a younger solve, so it can end a loop of them
 
 
+@unguarded
 def solve(
     problem: Problem,
     method: Method = BLEAQ(),
@@ -104,7 +106,7 @@ def solve(
         if bar is not None:
             show(bar, result)
     if interrupted:
-        warnings.warn("solve was interrupted, and returns its best point so far", stacklevel=2)
+        warnings.warn("solve was interrupted, and returns its best point so far", stacklevel=3)
     return result
 
 

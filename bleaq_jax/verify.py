@@ -25,6 +25,7 @@ from bleaq_jax.runtime.relay import relay
 from bleaq_jax.runtime.running import follower_on_host, host_model, runs_on_host, with_regions
 from bleaq_jax.runtime.seeds import words_of
 from bleaq_jax.runtime.supervised import require_pure, supervised
+from bleaq_jax.settings import unguarded
 from bleaq_jax.workers.pools import Workers
 
 
@@ -62,6 +63,7 @@ class _WithFailures(Verification):
         return repr(Verification(*self)).removesuffix(")") + more
 
 
+@unguarded
 def verify(
     problem: Problem,
     xu: Any,

@@ -24,6 +24,7 @@ LAYERS = [  # from the top
     ["result"],
     ["fitted", "workers"],
     ["problem", "budget", "storage", "statuses"],
+    ["settings"],
     ["numerics", "internals", "text"],
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}

@@ -14,6 +14,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import jax
+import numpy as np
+
+from bleaq_jax import settings
 from bleaq_jax.workers import copies, processes, remote
 from bleaq_jax.workers.parcels import Parcel
 from bleaq_jax.workers.pools import Pool, Workers, pool_of
@@ -32,7 +36,11 @@ class Supervisor:
     def __init__(self, boxes: Sequence[Any], workers: Workers) -> None:
         self.boxes, self.thread = frozenset(boxes), threading.get_ident()
         self.failures, self.first_error = 0, ""
-        self.parcels = {box: Parcel(box.function, f"black box {box.name}") for box in boxes}
+        self.settings = settings.carried()  # which XLA's threads and the workers do not see
+        self.parcels = {
+            box: Parcel(partial(remote.under, box.function), f"black box {box.name}")
+            for box in boxes
+        }
         if isinstance(workers, Executor) and any(box.timeout for box in boxes):
             raise ValueError(
                 f"timeout cannot be used with a {type(workers).__name__} as workers, which cannot "
@@ -46,8 +54,8 @@ class Supervisor:
         self.workers, self.trials = workers, {box: TRIALS for box in copied if box.noisy}
         # Where any failure ends the run, one message to a local process may hold several calls.
         self.bundled = {
-            box: Parcel(partial(remote.each, box.function), f"black box {box.name}")
-            for box in boxes
+            box: Parcel(partial(remote.each, parcel.item), parcel.name)
+            for box, parcel in self.parcels.items()
             if isinstance(workers, int) and not (box.fallible or box.noisy)
         }
         self.pace: dict[Any, float] = {}  # seconds from one answer to the next, in the last batch
@@ -56,11 +64,12 @@ class Supervisor:
         self, box: Any, name: str, points: Sequence[tuple[Any, ...]], attend: Callable[[], None]
     ) -> Iterator[Any]:
         """What a box returns at each point, in order. `attend` may raise, to give up the rest."""
-        pool = self.pool if box in self.apart else None
+        pool, around = self.pool if box in self.apart else None, self.settings | _precision(points)
+        points = [(around, *point) for point in points]
         if pool is None:
             for point in points:
                 attend()
-                yield self._settled(box, name, remote.attempt(box.function, point))
+                yield self._settled(box, name, remote.attempt(self.parcels[box].item, point))
             return
         attend()
         parcel, began = self.parcels[box], time.monotonic()
@@ -169,15 +178,24 @@ def supervising(boxes: Sequence[Any], workers: Workers = None) -> Iterator[Super
                 _turns.notify_all()
 
 
-def returns(box: Any, *call: Any) -> Generator[Any, None, None]:
+def _precision(points: Sequence[tuple[Any, ...]]) -> settings.Settings:
+    """The host works in float64 whatever JAX is set to, and a box must keep what it is given."""
+    types = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(points[:1]))
+    return {"enable_x64": True} if np.float64 in types else {}
+
+
+def returns(
+    box: Any, name: str, points: Sequence[tuple[Any, ...]], attend: Callable[[], None]
+) -> Generator[Any, None, None]:
     """As `Supervisor.returns`. Outside a call that has a result, a warning shows a failure."""
     for supervisor in _supervisors[::-1]:
         if box in supervisor.boxes:
-            yield from supervisor.returns(box, *call)
+            yield from supervisor.returns(box, name, points, attend)
             return
-    supervisor = Supervisor([box], None)
+    with settings.applied(_precision(points)):
+        supervisor = Supervisor([box], None)
     try:
-        yield from supervisor.returns(box, *call)
+        yield from supervisor.returns(box, name, points, attend)
     finally:
         supervisor.close()
         warn_of_failures(supervisor)
@@ -188,5 +206,5 @@ def warn_of_failures(supervisor: Supervisor) -> None:
         warnings.warn(
             f"{supervisor.failures:,} of the calls failed and count as NaN; the first was in "
             f"{supervisor.first_error}",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -28,6 +28,7 @@ from bleaq_jax.paper.state import Member, State
 from bleaq_jax.paper.steady_state import SIZE
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result, Status
+from bleaq_jax.settings import unguarded
 
 LARGEST_MODEL = 100  # follower variables: a full quadratic in these takes 5,251 points
 
@@ -37,6 +38,7 @@ class _SteadyState:
     approximates: ClassVar[bool]
     derivatives: ClassVar[bool] = False
 
+    @unguarded
     def init(
         self,
         problem: Problem,
@@ -68,6 +70,7 @@ class _SteadyState:
         )
         return strongly_typed(state)
 
+    @unguarded
     def step(self, problem: Problem, state: State) -> State:
         """Two initial members, or one generation, or the closing check. Stop at `state.done`."""
         run, task = state.run, _task(problem, state.run)
@@ -87,6 +90,7 @@ class _SteadyState:
         with jax.default_matmul_precision("highest"):
             return lax.switch(jnp.where(run.done, 2, ending), branches)
 
+    @unguarded
     def result(self, problem: Problem, state: State) -> Result:
         """The verified pair or, if the check did not give one, the elite as the search left it."""
         run, (members, tagged) = state.run, state.population

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from bleaq_jax import internals
+from bleaq_jax import internals, settings
 from bleaq_jax.runtime import cache, environment
 
 MOST_ON_A_SHELF = 8  # times its first size
@@ -68,19 +68,45 @@ class Executable(NamedTuple):
         return self(*jax.tree.leaves(trees))
 
 
-def stored(key: Key, devices: Sequence[Any]) -> Executable | None:
-    """Load an executable, if there is a sound one."""
+class _OnTrial:
+    """A loaded program. XLA looks for its machine code only when it is run."""
+
+    def __init__(self, loaded: Callable[..., Any], make: Callable[[], Executable]) -> None:
+        self.program = loaded
+        self.make: Callable[[], Executable] | None = make
+        self.settings = settings.carried() | {"default_device": jax.default_device.value}
+
+    def __call__(self, *arguments: Any) -> Any:
+        if (make := self.make) is None:
+            return self.program(*arguments)
+        try:
+            outputs = jax.block_until_ready(self.program(*arguments))
+        except jax.errors.JaxRuntimeError as error:
+            if "NOT_FOUND" not in str(error):
+                raise
+            with settings.applied(self.settings | settings.UNGUARDED):
+                self.program = make().job.result()
+            outputs = self.program(*arguments)
+        self.make = None
+        return outputs
+
+
+def stored(key: Key, devices: Sequence[Any], make: Callable[[], Executable]) -> Executable | None:
+    """Load an executable, if there is one. `make` compiles it, should it turn out to be broken."""
     content = _spare.get(key.value) or (key.text and cache.load(_full(key)))
-    return unpacked(content, devices) if content else None
+    return unpacked(content, devices, make) if content else None
 
 
-def unpacked(content: bytes, devices: Sequence[Any]) -> Executable | None:
+def unpacked(
+    content: bytes, devices: Sequence[Any], make: Callable[[], Executable] | None = None
+) -> Executable | None:
     job: Future = Future()
     try:
         notes, dumped = pickle.loads(content)
-        job.set_result(internals.load_executable(dumped, devices))
+        loaded = internals.load_executable(dumped, devices)
     except Exception:  # pickle and XLA each have their own
         return None
+    job.set_result(_OnTrial(loaded, make) if make else loaded)
     return Executable(notes, job)
 
 
@@ -89,20 +115,22 @@ def compile_soon(key: Key, lowered: Any, options: dict[str, Any], notes: Any) ->
     text = key.text and _full(key)  # settings belong to this thread
 
     def work() -> Any:
-        compiled = lowered.compile(options)
-        if (content := packed(compiled, notes)) is not None:
+        compiled, content = compile_and_pack(lowered, options, notes)
+        if content is not None:
             keep(key.value, text, content)
         return compiled
 
     return Executable(notes, _pool.submit(work))
 
 
-def packed(compiled: Any, notes: Any) -> bytes | None:
-    dumped = internals.dump_executable(compiled) if jax.process_count() == 1 else None
+def compile_and_pack(lowered: Any, options: dict[str, Any], notes: Any) -> tuple[Any, bytes | None]:
+    """One from JAX's own cache is not packed, as XLA would leave its machine code out."""
+    compiled, fresh = internals.compile_noting_cache(lowered, options)
+    dumped = internals.dump_executable(compiled) if fresh and jax.process_count() == 1 else None
     try:
-        return dumped and pickle.dumps((notes, dumped))
+        return compiled, dumped and pickle.dumps((notes, dumped))
     except (pickle.PicklingError, AttributeError, TypeError):  # a class of the user's
-        return None
+        return compiled, None
 
 
 def keep(value: Hashable, text: str | None, content: bytes) -> None:

@@ -20,8 +20,11 @@ import jax
 from bleaq_jax.functions.operations import Outline, Request
 from bleaq_jax.runtime import environment, executables
 from bleaq_jax.runtime.executables import types_like
+from bleaq_jax.settings import unguarded
 
 COMMAND = "from bleaq_jax.runtime.fusing import work; work()"
+# A program from JAX's own cache could not be handed back.
+VARIABLES = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
 @jax.tree_util.register_static
@@ -56,7 +59,7 @@ class Job:
                 stdin=file,
                 stdout=self.outcome,
                 stderr=subprocess.DEVNULL,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_PLATFORMS": "cpu"},
+                env=os.environ | VARIABLES | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 process_group=0,  # Ctrl-C is for the solve; a new session would escape `nice`
             )
         with contextlib.suppress(AttributeError, OSError):
@@ -106,6 +109,7 @@ def flat_trace(function: Any, static: Any, arguments: Any) -> Any:
     return jax.jit(flat).trace(*leaves)
 
 
+@unguarded
 def work() -> None:
     """The other process."""
     source, settings, options, function, static, arguments = pickle.load(sys.stdin.buffer)
@@ -114,5 +118,6 @@ def work() -> None:
     for name, value in zip(environment.SETTINGS, settings, strict=True):
         jax.config.update(name, value)
     traced = flat_trace(function, static, arguments)
-    content = executables.packed(traced.lower().compile(options), ((), types_like(traced.out_info)))
+    notes = (), types_like(traced.out_info)
+    _, content = executables.compile_and_pack(traced.lower(), options, notes)
     sys.stdout.buffer.write(content or b"")

@@ -1,14 +1,15 @@
 """A model's side of a program that was compiled apart: one small executable for each request."""
 
 import ctypes
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from bleaq_jax import internals
+from bleaq_jax import internals, settings
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.operations import Request
 from bleaq_jax.runtime import environment, executables
@@ -45,8 +46,12 @@ def _part(model: Model, code: int, name: tuple[Any, ...]) -> Executable:
     formula = model.sides[request.level].formula
     portable = not formula.tape.callbacks
     key = Key((name, code), (lambda: f"{formula.digest} {name[1]} {code}") if portable else None)
-    if portable and (found := executables.stored(key, [device])):
-        return found
+    make = partial(_compile, model, request, key)
+    return (executables.stored(key, [device], make) if portable else None) or make()
+
+
+def _compile(model: Model, request: Request, key: Key) -> Executable:
+    formula, device = model.sides[request.level].formula, internals.side_device()
     leaves, structure = jax.tree.flatten(model.data(request.level))
 
     def answer(packed: Any, *leaves: Any) -> Any:
@@ -59,7 +64,7 @@ def _part(model: Model, code: int, name: tuple[Any, ...]) -> Executable:
     function, exported = answer, None
     with jax.default_matmul_precision("highest"):
         try:
-            if portable:
+            if key.text:
                 form = jax.export.export(jax.jit(answer))(*types())
                 function, exported = form.call, bytes(form.serialize())
         except (ValueError, NotImplementedError):  # it calls something that JAX cannot export
@@ -88,8 +93,12 @@ def server(model: Model, parts: dict[int, Executable]) -> Callable[[int, int, in
         size = returned.size * returned.dtype.itemsize
         return parts[code].job.result(), kind.from_address, size, data[request.level]
 
+    @cache
+    def around(thread: int) -> settings.Settings:  # too slow to find for each request
+        return settings.unmet(settings.UNGUARDED | {"enable_x64": wide})
+
     def answer(code: int, source: int, target: int) -> None:
-        with jax.enable_x64(wide):  # this is one of XLA's threads
+        with settings.applied(around(threading.get_ident())):  # this is one of XLA's threads
             compiled, view, size, leaves = entry(code)
             result = compiled(np.array(view(source)), *leaves).block_until_ready()
         ctypes.memmove(target, result.unsafe_buffer_pointer(), size)

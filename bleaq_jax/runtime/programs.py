@@ -118,7 +118,7 @@ class Program:
         self.served: tuple[Model, Callable[..., None]] | None = None
         self.stages: dict[Any, Executable] = {}  # those that it has needed, by their function
         findable = self.history.fused and not model.calls_python
-        fused = self._find(function, self.key) if findable else None
+        fused = self._find(function, self.key, model, arguments) if findable else None
         if fused is None and not devices and _can_split(model):
             self.history.fused = False
             self.parts = {}
@@ -228,7 +228,8 @@ class Program:
 
     def _solver(self, model: Model, function: Any, *arguments: Any) -> Executable:
         key = self._key(function, remote := model.remote(), arguments)
-        return self._find(function, key) or self._compile(function, key, remote, arguments)
+        order = function, key, remote, arguments
+        return self._find(*order) or self._compile(*order)
 
     def _codes(self) -> set[int]:
         solvers = self.executable, *self.stages.values()
@@ -271,10 +272,11 @@ class Program:
             value, text if _is_ours(self.static) and (remote or not model.calls_python) else None
         )
 
-    def _find(self, function: Any, key: Key) -> Executable | None:
+    def _find(self, function: Any, key: Key, model: Model, arguments: Any) -> Executable | None:
         if found := self._shelf(function).get(key.value):
             return found
-        found = executables.stored(key, self.devices)
+        make = partial(self._compile, function, key, model, arguments)
+        found = executables.stored(key, self.devices, make)
         return found and self._shelf(function).put(key.value, found)
 
     def _compile(self, function: Any, key: Key, model: Model, arguments: Any) -> Executable:

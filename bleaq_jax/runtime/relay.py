@@ -18,6 +18,7 @@ from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics.arrays import is_key
 from bleaq_jax.numerics.box import flatten
 from bleaq_jax.runtime import environment
+from bleaq_jax.settings import unguarded
 
 
 def relay(
@@ -44,6 +45,7 @@ def relay(
     known = [None if _is_traced(leaf) else np.array(leaf) for leaf in leaves]
     x64 = environment.settings()[0]
 
+    @unguarded
     def on_host(*operands: Any) -> list[np.ndarray]:
         given = map(np.array, operands)  # copies, as XLA takes its buffers back
         arrays = [next(given) if leaf is None else leaf for leaf in known]
@@ -54,6 +56,7 @@ def relay(
         pairs = zip(jax.tree.leaves(found), jax.tree.leaves(blank), strict=True)
         return [np.asarray(leaf, like.dtype).reshape(like.shape) for leaf, like in pairs]
 
+    @unguarded
     def on_device(traced: Callable[..., Any], *operands: Any) -> list[Any]:
         given = iter(operands)
         arrays = [next(given) if leaf is None else leaf for leaf in known]

@@ -60,6 +60,7 @@ def _integer_words(seed: int, size: int) -> np.ndarray:
         seed = int.from_bytes(hashlib.sha256(hex(seed).encode()).digest()[:8], signed=True)
     settings: Any = jax.config
     if settings.jax_default_prng_impl != THREEFRY or settings.jax_random_seed_offset:
-        return np.asarray(jax.random.key_data(jax.random.key(seed)))
+        with jax.ensure_compile_time_eval():  # under a caller's jit too
+            return np.asarray(jax.random.key_data(jax.random.key(seed)))
     high = seed >> 32 if size == 8 and settings.jax_enable_x64 else 0
     return np.array([high % 2**32, seed % 2**32], np.uint32)

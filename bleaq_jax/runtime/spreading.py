@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Generator, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,22 +16,14 @@ from bleaq_jax.functions.reading import read
 from bleaq_jax.judge.claims import despite_failures
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result, Status
-from bleaq_jax.runtime import environment
 from bleaq_jax.runtime.devices import with_params
 from bleaq_jax.runtime.programs import Clock, on_host
 from bleaq_jax.runtime.running import run
 from bleaq_jax.runtime.supervised import supervised
+from bleaq_jax.settings import applied, carried, unguarded
 from bleaq_jax.text import encode
 from bleaq_jax.workers.parcels import Parcel, WorkerDied
 from bleaq_jax.workers.pools import as_ended
-
-# Those of JAX's settings that mean the same in another process, and how to set each in a thread.
-SETTINGS: dict[str, Any] = {
-    "jax_enable_x64": jax.enable_x64,
-    "jax_default_matmul_precision": jax.default_matmul_precision,
-    "jax_default_prng_impl": jax.default_prng_impl,
-    "jax_threefry_partitionable": jax.threefry_partitionable,
-}
 
 
 class Order(NamedTuple):
@@ -63,21 +55,17 @@ class Runner:
 
     def __init__(self, method: Any, problem: Problem, batch: Any = None) -> None:
         """The model must hold for each set of params in the `batch`."""
-        self.settings = dict(zip(environment.SETTINGS, environment.settings(), strict=True))
-        self.settings = {name: self.settings[name] for name in SETTINGS}
-        # Opened only under those settings, without which JAX's arrays would lose digits.
-        self.parcel = Parcel((method, problem, batch), "the problem")
-        self.read: tuple[Any, Problem, Model] | None = None
+        self.method, self.problem, self.batch = method, problem, batch
+        self.settings = carried()  # a module that the worker imports may set others
+        self.model: Model | None = None
 
+    @unguarded
     def __call__(self, order: Order) -> tuple[Result, float]:
-        with ExitStack() as stack:
-            for name, value in self.settings.items():
-                stack.enter_context(SETTINGS[name](value))
-            if self.read is None:
-                method, problem, batch = self.parcel.opened()
-                model = read(problem, getattr(method, "derivatives", True), batch)
-                self.read = method, problem, on_host(model)
-            return run_alone(*self.read, order)
+        with applied(self.settings):
+            if self.model is None:
+                derivatives = getattr(self.method, "derivatives", True)
+                self.model = on_host(read(self.problem, derivatives, self.batch))
+            return run_alone(self.method, self.problem, self.model, order)
 
 
 def spread(
@@ -107,7 +95,7 @@ def completed(
         warnings.warn(
             f"{cause}: {len(ended)} of {total} runs have ended, and the others are NaN, with the "
             "status STOPPED",
-            stacklevel=4,
+            stacklevel=5,
         )
         like = jax.tree.map(lambda leaf: leaf[:1], next(iter(parts.values())))
         parts = parts | {i: _unfinished(like, lost.get(i, "")) for i in set(range(total)) - ended}

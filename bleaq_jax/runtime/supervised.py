@@ -27,7 +27,7 @@ def supervised(model: Model, workers: Workers = None) -> AbstractContextManager[
         warnings.warn(
             "workers have nothing to share here. They take the calls of a black_box that is not "
             "batched, and not inside a JAX loop or branch; solve_many gives them whole runs.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return supervising(boxes_of(model), workers)
 

@@ -34,6 +34,7 @@ from bleaq_jax.runtime.engines import whole_run
 from bleaq_jax.runtime.programs import on_host
 from bleaq_jax.runtime.relay import relay
 from bleaq_jax.runtime.running import device_account, for_device, host_model, run, runs_on_host
+from bleaq_jax.settings import unguarded
 
 
 def transformed_run(
@@ -149,6 +150,7 @@ def _with_slopes(model: Model, result: Result) -> Result:
 
 
 @partial(_with_slopes.defjvp, symbolic_zeros=True)
+@unguarded
 def _slopes(primals: tuple, tangents: tuple) -> tuple[Result, Result]:
     statics.require_differentiable(primals[0])
     result = _with_slopes(*primals)

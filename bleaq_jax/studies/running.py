@@ -26,6 +26,7 @@ from bleaq_jax.runtime import environment
 from bleaq_jax.runtime.progress import progress_bar
 from bleaq_jax.runtime.seeds import words_of
 from bleaq_jax.runtime.spreading import Order, Runner, spread
+from bleaq_jax.settings import unguarded
 from bleaq_jax.solve import require_method
 from bleaq_jax.studies import rows as runs_file
 from bleaq_jax.studies import settings as settings_file
@@ -86,6 +87,7 @@ class _Cell(NamedTuple):
 Ended = Generator[tuple[_Cell, Timed], None, None]
 
 
+@unguarded
 def study(
     problems: Any,
     *,
@@ -260,7 +262,7 @@ def _write_plots(folder: Path, rows: list[Row]) -> None:
         for cost in ("evaluations", "seconds") if not all(row.failed for row in rows) else ():
             plot.save_scaling(folder / f"scaling-{cost}.png", rows, cost)
     except ImportError as error:
-        warnings.warn(f"the scaling plots were skipped: {error}", stacklevel=3)
+        warnings.warn(f"the scaling plots were skipped: {error}", stacklevel=4)
 
 
 @contextmanager

@@ -14,11 +14,12 @@ import sys
 import threading
 import time
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
-import jax
 
+from bleaq_jax import settings
 from bleaq_jax.workers import remote
 from bleaq_jax.workers.parcels import Parcel, WorkerDied
 
@@ -38,10 +39,8 @@ class Processes:
                 "workers and timeout need a process of their own, which a daemon cannot start. "
                 "For Dask's workers, set distributed.worker.daemon to False."
             )
-        variables = {
-            "JAX_ENABLE_X64": str(int(jax.dtypes.canonicalize_dtype(float).itemsize == 8)),
-            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # they share the GPU
-        }
+        variables = settings.as_variables(settings.carried())
+        variables["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # they share the GPU
         self.workers = [_Worker(variables) for _ in range(count)]
         self.idle: queue.LifoQueue[_Worker] = queue.LifoQueue()
         for worker in self.workers:
@@ -85,6 +84,25 @@ class Processes:
             self.idle.put(worker)
 
 
+def _kill_tree(process: Any) -> None:
+    """loky's way needs psutil or pgrep, and a slim Linux has neither. But it has /proc."""
+    if sys.platform != "linux":
+        from loky.backend.utils import kill_process_tree
+
+        with contextlib.suppress(AttributeError):  # its last resort is broken
+            return kill_process_tree(process)
+    parents, tree = {}, [process.pid]
+    for folder in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError, IndexError):  # it has just ended
+            state_and_parent = (folder / "stat").read_bytes().rpartition(b")")[2].split()
+            parents[int(folder.name)] = int(state_and_parent[1])
+    for pid in tree:
+        tree += [child for child, parent in parents.items() if parent == pid]
+        with contextlib.suppress(ProcessLookupError, PermissionError):
+            os.kill(pid, signal.SIGKILL)
+    process.join()
+
+
 class _Worker:
     def __init__(self, variables: dict[str, str]) -> None:
         self.variables = variables
@@ -112,9 +130,7 @@ class _Worker:
         if process is None:
             return
         if process.is_alive():
-            from loky.backend.utils import kill_process_tree
-
-            kill_process_tree(process)
+            _kill_tree(process)
         if sys.platform != "win32":  # the orphans of one that has died are still in its group
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(process.pid, signal.SIGKILL)

@@ -1,7 +1,7 @@
 """What runs inside a worker.
 
-These functions travel by value and use nothing of this package, so that a process which only runs
-a simulator never imports JAX, and is quick to replace.
+These functions travel by value and use only what does too, so that a process which only runs a
+simulator never imports JAX, and is quick to replace.
 """
 
 import contextlib
@@ -18,6 +18,8 @@ from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+
+from bleaq_jax.settings import Settings, applied
 
 WATCH_EVERY = 0.2  # seconds between two looks at the parent
 
@@ -79,6 +81,11 @@ def attempt(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Outcome
         return function(*arguments), None
     except (Exception, SystemExit) as error:
         return None, error
+
+
+def under(function: Callable[..., Any], settings: Settings, *arguments: Any) -> Any:
+    with applied(settings):
+        return function(*arguments)
 
 
 def each(function: Callable[..., Any], *points: tuple[Any, ...]) -> list[Any]:

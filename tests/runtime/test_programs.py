@@ -7,9 +7,11 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 from stand_in import Sampler, assert_same, bowl
 
 import bleaq_jax as bq
@@ -92,6 +94,47 @@ def test_a_cache_that_cannot_be_trusted_costs_a_compilation(
     harm(folder, monkeypatch)
     assert evaluate() == 2.5
     assert len(compilations) == 2
+
+
+def test_an_entry_without_its_machine_code_costs_a_compilation(
+    folder, restart, compilations, monkeypatch
+):
+    """XLA saves a program so if it had loaded it, and notices only when it is run."""
+    dump = internals.dump_executable
+
+    def of_a_copy(compiled):
+        devices = compiled.runtime_executable().local_devices()
+        return dump(internals.load_executable(dump(compiled), devices))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(internals, "dump_executable", of_a_copy)
+        evaluate()
+    restart()
+    assert evaluate() == 2.5
+    restart(), compilations.clear()
+    assert evaluate() == 2.5
+    assert not compilations
+
+
+def test_a_program_from_jaxs_own_cache_is_not_kept(folder, restart, tmp_path):
+    options = {
+        "jax_compilation_cache_dir": str(tmp_path / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before, counts = {name: getattr(jax.config, name) for name in options}, []
+    try:
+        for name, value in options.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+        for _ in range(2):
+            assert evaluate() == 2.5
+            counts.append(len(cache.entries()))
+            cache.clear(), restart()
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+    assert counts == [2, 0]
 
 
 def test_the_cache_drops_the_least_recently_used_and_only_its_own(folder, monkeypatch, capsys):

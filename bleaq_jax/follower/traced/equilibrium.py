@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from bleaq_jax.functions import players
 from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics.arrays import AnyArray, finite, varied
+from bleaq_jax.settings import unguarded
 
 
 class Equilibrium(NamedTuple):
@@ -31,6 +32,7 @@ def with_slopes(model: Model, xu: Array, found: Equilibrium) -> Array:
 
 
 @partial(with_slopes.defjvp, symbolic_zeros=True)
+@unguarded
 def _slopes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     model, xu, found = primals
     moved = [None if isinstance(t, SymbolicZero) else t for t in jax.tree.leaves(tangents[:2])]
