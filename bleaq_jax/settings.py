@@ -8,6 +8,7 @@ from functools import wraps
 from typing import ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from bleaq_jax import internals
 
@@ -84,7 +85,10 @@ def unguarded(function: Callable[Arguments, Returned]) -> Callable[Arguments, Re
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Returned:
         if internals.is_forked():
             raise Forked
-        with applied(UNGUARDED):
+        with applied(UNGUARDED) as stack:
+            # A mesh would enter the type of every array. Under `jit` it is the caller's to keep.
+            if not (jax.sharding.get_abstract_mesh().empty or internals.is_tracing()):
+                stack.enter_context(jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())))
             return function(*arguments, **options)
 
     return call

@@ -55,7 +55,7 @@ def test_each_public_call(tmp_path):
 
 
 def test_a_search_on_the_device():
-    with guarded():
+    with guarded(), jax.set_mesh(jax.make_mesh((1,), ("all",))):
         result = bq.solve(bowl(), Sampler())
     assert_same(result, bq.solve(bowl(), Sampler()))
 
