@@ -31,6 +31,8 @@ from bleaq_jax.follower.host.system import System
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host import verdict as judge
 from bleaq_jax.judge.host.leeway import SOLVED, leeway_of
+from bleaq_jax.judge.host.terms import objective_of
+from bleaq_jax.judge.host.ties import ties
 from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
@@ -192,13 +194,12 @@ class Exact:
     def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
         found = [answer]
         if self.may_tie(answer):
-            evidence = evidence_of(self.oracle, answer, Check.SEARCH).granting(self.leeway)
             for factor in NARROWER:
                 points = list(adverse_ties(self.pieces, answer.z, factor * self.tie, rng))
                 if not points or np.isinf(points).any():
                     return np.inf if points else np.nan
                 others = (row(self.answers_at(z[None]), 0)._replace(xu=answer.xu) for z in points)
-                found += (tied := [a for a in others if upholds(self.oracle, a, evidence)])
+                found += (tied := [a for a in others if self._are_tied(answer, a)])
                 if len(tied) == len(points):
                     break
         return worst_of(self.oracle, answer, stack(found))
@@ -326,6 +327,13 @@ class Exact:
             apart = np.ptp([other.z for other in found], axis=0).max()
             if (start == 2 + len(hint) and apart < tolerances.ACTIVE) or self.halted():
                 break
-        if plain:
-            return found[1]
-        return found[favourite(self.oracle, stack(found))]
+        best = found[1] if plain else found[favourite(self.oracle, stack(found))]
+        # A false tie makes a pessimist's `xu` look worse, so no check would ever come to it.
+        if self.wide and factor > NARROWER[-1] and not self._are_tied(answer, best):
+            return self._untied(answer, rng, starts, near, factor * NARROWER[1])
+        return best
+
+    def _are_tied(self, answer: Answer, other: Answer) -> bool:
+        xl = np.array([answer.xl, other.xl])
+        costs = self.oracle.values(1, answer.xu, xl)[:, 0]
+        return bool(ties(objective_of(self.oracle), answer.xu, xl, costs, 0, self.leeway)[1])
