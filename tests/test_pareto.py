@@ -327,3 +327,11 @@ def test_skipped_calls_are_counted_and_cost_the_certificate(tmp_path):
 
 def test_a_point_prints_no_count_of_optima():
     assert "optima" not in str(bq.pareto(TAX, 3)[0])
+
+
+def test_a_front_in_huge_units_has_not_run_away():
+    state = bq.Level(lambda tax, dug: [tax * dug, dug], (0, 4e10), maximize=[True, False])
+    mine = bq.Level(lambda tax, dug: (4e10 - dug - tax) * dug, (0, 4e10), maximize=True)
+    front = bq.pareto(bq.Problem(state, mine), points=3)
+    assert front.success.all()
+    assert front.upper_value[:, 0].max() == pytest.approx(2e20, rel=1e-4)

@@ -140,3 +140,12 @@ def test_a_pessimist_gets_the_worst_point_of_a_disc_of_ties():
     result = bq.solve(bq.Problem(upper, lower, pessimistic=True))
     assert (result.success, result.certified) == (True, True)
     assert_allclose(result.upper_value, 1, atol=1e-9)
+
+
+def test_a_feasible_set_that_shrinks_to_a_point_costs_no_certificate():
+    """At x = 0 the ball is a point, where no multiplier exists."""
+    leader = bq.Level(lambda x, y: (y[0] + 0.3) ** 2, (0, 1))
+    follower = bq.Level(lambda x, y: y[0], ([-2, -2], 2), lambda x, y: y @ y - x[0] ** 2)
+    result = bq.solve(bq.Problem(leader, follower), x0=[0.0])
+    assert (result.certified, "Newton" in result.lower_solve) == (True, True)
+    assert result.xu == pytest.approx([0.3], abs=1e-6)
