@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import batching, mlir
 
 
@@ -46,6 +46,15 @@ def bind(primitive: Any, values: list[Any], params: dict[str, Any]) -> list[Any]
     functions, params = found if isinstance(found, tuple) else ((), found)
     result = primitive.bind(*functions, *values, **params)
     return result if primitive.multiple_results else [result]
+
+
+def parameters(equation: JaxprEqn) -> dict[str, Any]:
+    """Under the same names in every release. Recent ones give a `scan` trees for its counts."""
+    params = dict(equation.params)
+    if equation.primitive.name == "scan" and "ft_in" in params:
+        params["num_consts"], params["num_carry"], _ = map(len, params.pop("ft_in").unpack())
+        del params["ft_out"]
+    return params
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:

@@ -112,7 +112,7 @@ class Expansion:
         if name in TRUTH and self._kind(step.inputs[0]).dtype == self.float:
             return Cases(forms[0], [*forms, {}][1], tuple(map(_number, TRUTH[name])))
         known = [self.cases.get(i) if isinstance(i, int) else None for i in step.inputs]
-        if (first := next(filter(None, known), None)) is None or not _keeps_entries(step):
+        if (first := next(filter(None, known), None)) is None or not keeps_entries(step):
             return None
         columns = [_aligned(own, first) or (f,) * 3 for own, f in zip(known, forms, strict=True)]
         values: Any = tuple(self._entrywise(step, row) for row in zip(*columns, strict=True))
@@ -122,7 +122,7 @@ class Expansion:
         name, params, kind = step.primitive.name, step.params, self.types[step.outputs[0]]
         first = constant_of(forms[0]) if forms else None
         if name == "broadcast_in_dim":
-            return forms[0] if _keeps_entries(step) or first is not None else None
+            return forms[0] if keeps_entries(step) or first is not None else None
         if name == "select_n":
             return forms[1 + int(first)] if first in (0, 1) and len(forms) == 3 else None
         numbers = [constant_of(form) for form in forms]
@@ -168,7 +168,7 @@ def _arithmetic(algebra: Algebra, name: str, params: Any, forms: Any) -> Polynom
     return None
 
 
-def _keeps_entries(step: Any) -> bool:
+def keeps_entries(step: Any) -> bool:
     """Not so a broadcast along other axes than those that NumPy would add by itself."""
     if step.primitive.name != "broadcast_in_dim":
         return True

@@ -5,7 +5,7 @@ from bleaq_jax.functions.tapes import Tape
 CHEAP = 20_000  # numbers in all its arrays: computing a batch then costs about as much as a branch
 
 # Finite slopes wherever the values are finite. A pole makes the value infinite too.
-_POLES = {"log", "log1p", "tan"}
+_POLES = {"log", "log1p", "log2", "tan"}
 _ARITHMETIC = {"add", "add_any", "sub", "mul", "neg", "square", "abs", "sin", "cos"}
 _SUMS = {"dot_general", "reduce_sum", "cumsum"}
 _MOVES = {

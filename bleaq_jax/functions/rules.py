@@ -1,17 +1,19 @@
 """Whose a custom derivative is. JAX's own never change; a user's may at any call."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from bleaq_jax import internals
 
 JAX_SOURCE = f"{Path(jax.__file__).parent}{os.sep}"  # without the separator, jaxopt would match
 # `defjvps` hides a rule, whoever wrote it, behind a function of JAX's. JAX uses it for these.
 SHORTHAND = {"relu", "relu6", "log1mexp", "logit", "poch", "hyp1f1", "hyp2f1"}
-SHORTHAND |= {"_wofz", "_erfcx", "_dawsn"}
+SHORTHAND |= {"_wofz", "_erfcx", "_dawsn", "_logit", "_hyp1f1", "_hyp2f1"}
 
 
 def jaxs_own(params: dict[str, Any]) -> str | None:
@@ -27,6 +29,13 @@ def jaxs_own(params: dict[str, Any]) -> str | None:
     return name
 
 
+def equations_in(body: Jaxpr) -> Iterator[JaxprEqn]:
+    for equation in body.eqns:
+        yield equation
+        for inner in internals.inner_jaxprs(equation):
+            yield from equations_in(inner)
+
+
 def _origin(function: Any) -> tuple[str, str]:
     """Its name, and its file and line."""
     text = getattr(getattr(function, "debug_info", None), "func_src_info", "")
@@ -37,8 +46,7 @@ def _origin(function: Any) -> tuple[str, str]:
 def _wraps(body: Any, origin: tuple[str, str]) -> bool:
     """A user's `custom_jvp(relu)` takes over the name of the one that it calls."""
     return any(
-        (equation.primitive.name == "custom_jvp_call" and _origin(inner) == origin)
-        or _wraps(inner, origin)
-        for equation in body.eqns
+        equation.primitive.name == "custom_jvp_call" and _origin(inner) == origin
+        for equation in equations_in(body)
         for inner in internals.inner_jaxprs(equation)
     )

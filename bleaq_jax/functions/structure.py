@@ -28,6 +28,7 @@ SMOOTH = {
     *("cumprod", "digamma", "div", "erf", "erfc", "exp", "exp2", "expm1", "integer_pow", "lgamma"),
     *("log", "log1p", "logistic", "pow", "reduce_prod", "rsqrt", "sin", "sinh", "sqrt", "tan"),
     *("tanh", "cholesky", "triangular_solve", "custom_linear_solve", "lu", "custom_jvp_call"),
+    *("log2", "log2p1", "exp2m1", "one_minus_square", "sinpi", "cospi", "tanpi"),
 }
 NEVER_LINEAR = (SMOOTH | KINKS) - {"triangular_solve"}  # so JAX need not be asked, which is slow
 # These only rearrange their inputs of floating type; each output may depend on all of them.

@@ -7,7 +7,7 @@ compiled program. No number is part of a program, so none can go stale in one.
 import hashlib
 from collections.abc import Sequence
 from enum import Enum
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +25,8 @@ from bleaq_jax.functions.rules import jaxs_own
 from bleaq_jax.functions.samples import Params, Samples
 from bleaq_jax.functions.switches import Switches
 
-INLINED = ("jit", "pjit", "closed_call", "core_call")
+INLINED = ("jit", "pjit", "closed_call", "core_call", "eval_jaxpr")
+SEEN_THROUGH = ("relu", "relu6", "_logsumexp_impl")  # JAX's own rule hides a form that can be read
 CHECKPOINTS = ("checkpoint", "remat", "remat2")
 BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr")} | dict.fromkeys(
     CHECKPOINTS, ("jaxpr",)
@@ -230,11 +231,13 @@ class _Recorder:
         return [v if isinstance(v, Literal) else known[v] for v in jaxpr.outvars]
 
     def step(self, equation: Any, inputs: list[Any], steps: list[Step]) -> Sequence[Any]:
-        name, params = equation.primitive.name, equation.params
+        name, params = equation.primitive.name, internals.parameters(equation)
         if name in INLINED:
             return self.inline(params.get("jaxpr") or params["call_jaxpr"], inputs, steps)
-        if name == "custom_jvp_call" and jaxs_own(params) in ("relu", "relu6"):
-            return self.inline(params["call_jaxpr"], inputs, steps)  # so that its kink shows
+        if name == "custom_jvp_call" and jaxs_own(params) in SEEN_THROUGH:
+            return self.inline(params["call_jaxpr"], inputs, steps)
+        if name == "polynomial":
+            return self.instead(_horner, inputs, steps)
         if name == "optimization_barrier":
             return inputs
         if name == "convert_element_type" and isinstance(inputs[0], Literal):
@@ -299,6 +302,10 @@ def _counted(body: Any, fixed: int, rounds: int, *values: Any) -> Any:
         return jaxpr_as_fun(body)(*values[:fixed], *carry), None
 
     return lax.scan(once, list(values[fixed:]), length=rounds)[0]
+
+
+def _horner(x: jax.Array, *coefficients: jax.Array) -> jax.Array:
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
 
 
 def _is_inner_product(equation: Any) -> bool:

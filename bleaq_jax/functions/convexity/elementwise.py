@@ -129,6 +129,17 @@ def _xlogy(name: str, u: Term, v: Term) -> Term:
     return found
 
 
+def relative_entropy(u: Term, v: Term, balanced: bool) -> Term:
+    """`rel_entr`, or `kl_div` if `balanced`. Where `u` moves to 0, JAX's slope is no subgradient."""
+    found = weighted([_xlogy("log", u, u), _xlogy("log", u, v)], [ONE, -ONE])
+    if balanced:
+        found = weighted([found, u, v], [ONE, -ONE, ONE])
+    least = u.surely().lo
+    holds = (v.surely().lo > 0) & (least >= 0 if u.fixed else least > 0)
+    value, bend = where(holds, found.value, WHOLE), where(holds, found.bend, UNKNOWN)
+    return made("rel_entr", [u, v], value, bend)
+
+
 def _compare(name: str, u: Term, v: Term) -> Term:
     """True, false or either, as 1, 0 or the interval between. NaN makes all but `ne` false."""
     a, b = (v.surely(), u.surely()) if name in ("gt", "ge") else (u.surely(), v.surely())
@@ -211,6 +222,7 @@ RULES: dict[str, Callable[..., Term]] = {
     "sqrt": lambda u: power(u, constant(0.5)),
     "rsqrt": lambda u: power(u, constant(-0.5)),
     "exp2": lambda u: atom("exp", multiply(u, LOG2)),
+    "log2": lambda u: divide(atom("log", u), LOG2),
     "abs": _abs,
     "clamp": lambda low, u, high: _extreme("min", _extreme("max", u, low), high),
     "select_n": select,

@@ -1,7 +1,7 @@
 """A tape, step by step, as terms."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from bleaq_jax import internals
+from bleaq_jax.functions.cases import keeps_entries
 from bleaq_jax.functions.convexity import arrays, elementwise, linear
 from bleaq_jax.functions.convexity.arrays import rising
 from bleaq_jax.functions.convexity.intervals import (
@@ -26,7 +27,7 @@ from bleaq_jax.functions.convexity.intervals import (
 )
 from bleaq_jax.functions.convexity.quadratics import settle
 from bleaq_jax.functions.convexity.terms import Term, given, made, opaque
-from bleaq_jax.functions.rules import jaxs_own
+from bleaq_jax.functions.rules import equations_in, jaxs_own
 from bleaq_jax.functions.tapes import CHECKPOINTS, CUSTOM_RULES, Body, Step, Tape
 
 UNROLLED = 300  # steps, over all of a loop's rounds. A longer loop is read by an invariant
@@ -234,8 +235,8 @@ def _rule(name: str, params: Any, inputs: list[Term], kinds: list[Any], result: 
         return None
     if name in elementwise.RULES:
         return elementwise.RULES[name](*inputs)
-    if name == "custom_jvp_call" and (own := jaxs_own(params)) in elementwise.CUSTOM:
-        return elementwise.CUSTOM[own](*inputs)
+    if name == "custom_jvp_call":
+        return _custom(params, inputs, result.shape)
     if name in linear.RISING:
         return rising(name, inputs, **params)
     if name == "dot_general":
@@ -247,6 +248,26 @@ def _rule(name: str, params: Any, inputs: list[Term], kinds: list[Any], result: 
     if name == "bcoo_dot_general":
         return arrays.sparse_dot(inputs, params, result.shape)
     return arrays.indexed(name, inputs, params, result.shape) if name in INDEXED else None
+
+
+def _custom(params: dict[str, Any], inputs: list[Term], shape: tuple[int, ...]) -> Term | None:
+    """A function with a derivative rule of JAX's own."""
+    own, inside = jaxs_own(params), list(equations_in(params["call_jaxpr"].jaxpr))
+    names = {equation.primitive.name for equation in inside}
+    rule = elementwise.CUSTOM.get(own)
+    if own == "_rel_entr":  # it serves `kl_div` too, which alone needs a series
+        rule = partial(elementwise.relative_entropy, balanced="polynomial" in names)
+    if rule and ("transpose" in names or not all(map(keeps_entries, inside))):
+        # `vmap` has paired other axes than NumPy would, so any entry may meet any other.
+        inputs = [t if t.size == 1 else _any_entry(t, shape) for t in inputs]
+    return rule and rule(*inputs)
+
+
+def _any_entry(term: Term, shape: tuple[int, ...]) -> Term:
+    parts = term.value, settle(term).bend
+    found = _summary([term], shape, *(hull_along(p.spread(term.shape), None) for p in parts))
+    found.doubt = term.doubt
+    return found
 
 
 def _stored(term: Term, kind: Any, inputs: list[Term]) -> Term:
