@@ -7,6 +7,7 @@ import tempfile
 import jax
 import pytest
 
+from bleaq_jax.functions import fallback
 from bleaq_jax.runtime import environment, fusing
 
 jax.config.update("jax_enable_x64", True)
@@ -25,6 +26,15 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 def no_fusing(monkeypatch):
     """It would take a core from the other tests. Those of fusing switch it on again."""
     monkeypatch.setattr(fusing, "is_possible", lambda: False)
+
+
+@pytest.fixture(autouse=True)
+def no_fallback(request, caplog):
+    """A failure in reading would pass unseen, unless a test is marked as planting one."""
+    caplog.set_level("DEBUG", fallback.LOG.name)
+    yield
+    failures = [r.getMessage() for r in caplog.get_records("call") if r.name == fallback.LOG.name]
+    assert request.node.get_closest_marker("planted") or not failures
 
 
 @pytest.fixture

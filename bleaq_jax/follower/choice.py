@@ -33,6 +33,7 @@ from bleaq_jax.follower.kinds import (
     reading_of,
     structure_in,
     suits_newton,
+    unread_in,
 )
 from bleaq_jax.functions import players
 from bleaq_jax.functions.conditions import LARGEST, layout_of
@@ -169,10 +170,12 @@ def _exact(job: Job) -> Exact:
     plain = not (job.wide or oracle.model.traits.multipliers)
     large = oracle.layout.size > (SPARSE_ABOVE if found.max() > 1 else LARGEST)
     sparse = plain and large and oracle.pattern is not None
+    if oracle.unread and oracle.layout.size > LARGEST:
+        raise NotConvex(oracle.unread)
     if not (
         sparse or oracle.layout.m <= NEWTON_UP_TO or structure_in(oracle.model) != Structure.GENERAL
     ):
-        raise NotConvex(TOO_DENSE)
+        raise NotConvex(oracle.unread or TOO_DENSE)
     return Exact(oracle, job.halted, job.wide, sparse=sparse)
 
 
@@ -294,8 +297,9 @@ def missing_bound(model: Model, trusting: bool = True) -> str:
     return ""
 
 
-def account_of(model: Model, doubt: str = "", hosted: bool = False) -> str:
-    """The result's line on how the follower is solved. A `doubt` says why it is not trusted."""
+def account_of(model: Model, doubt: str = "", hosted: bool = False, unread: str = "") -> str:
+    """The result's line on how the follower is solved. A `doubt` says why it is not trusted, and
+    `unread` what its oracle failed to read."""
 
     def named(read: Reading, way: Way) -> str:
         unproved = read.model.convex and not read.model.convex.proved
@@ -311,7 +315,8 @@ def account_of(model: Model, doubt: str = "", hosted: bool = False) -> str:
 
     reading = reading_of(model, not doubt)._replace(needs_host=hosted or bool(model.features))
     way = way_for(reading)
-    return f"{way.where.value}, {named(reading, way)}"
+    line, unread = f"{way.where.value}, {named(reading, way)}", unread or unread_in(reading)
+    return line if unread in line else f"{line}; {unread}"
 
 
 def _inner_reading(model: Model, trusting: bool) -> Reading:

@@ -127,3 +127,11 @@ def obstacle_of(read: Reading) -> str:
     smooth = read.outline.differentiable and not read.whole.any()
     unproved = proof_of(read.model.with_guesses(), lifted=True).obstacle if smooth else ""
     return unproved or obstacle_in(read.model)
+
+
+def unread_in(read: Reading) -> str:
+    """Why the structure of a level is unknown, if reading it failed."""
+    if not (read.trusted and read.outline.differentiable):
+        return ""
+    upper, lower = (side.formula for side in read.model.sides)
+    return degrees_of(lower).unread or degrees_of(upper, True).unread

@@ -34,6 +34,6 @@ def has_finite_slopes(tape: Tape) -> bool:
     safe = _POLES | _ARITHMETIC | _SUMS | _MOVES
     return all(
         step.primitive.name in safe
-        or (step.primitive.name == "integer_pow" and step.params["y"] > 0)
+        or (step.primitive.name == "integer_pow" and step.params.get("y", 0) > 0)
         for step in tape.body.steps
     )

@@ -32,7 +32,7 @@ def owners_of(formula: Formula, kinks: tuple[int, ...]) -> np.ndarray:
     for step in (tape.body.steps[number] for number in kinks):
         shape = tape.types[step.outputs[0]].shape
         own = start + np.arange(math.prod(shape)).reshape(shape)
-        if "axes" in step.params:
+        if step.primitive.name.startswith("reduce"):
             spread = np.expand_dims(own, step.params["axes"])
             spread = np.broadcast_to(spread, tape.types[step.inputs[0]].shape)
             owners += [spread.ravel()] * (1 if _signed_term(tape, kinks, step) is None else 2)

@@ -1,10 +1,11 @@
 """Which of the user's operations keeps a follower from being solved as an LP or a QP."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
+from bleaq_jax.functions.fallback import attempt
 from bleaq_jax.functions.loops import steps_in
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.rules import jaxs_own
@@ -27,7 +28,12 @@ SPELLINGS = {"clamp": "lax.clamp", "logistic": "sigmoid", "custom_linear_solve":
 def obstacle_in(model: Model) -> str:
     """In the user's words; empty if there is none."""
     upper, lower = (side.formula for side in model.sides)
-    return _no_slopes(lower, "lower") or _operation_in(lower) or _no_slopes(upper, "upper")
+    return (
+        _no_slopes(lower, "lower")
+        or degrees_of(lower).unread
+        or attempt("the obstacle", partial(_operation_in, lower), str)
+        or _no_slopes(upper, "upper")
+    )
 
 
 def _no_slopes(formula: Formula, level: str) -> str:

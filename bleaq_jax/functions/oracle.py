@@ -1,7 +1,7 @@
 """A model's functions for code on the host: compiled when first needed, counted, in NumPy."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 
 from bleaq_jax.functions import conditions, sparsity
 from bleaq_jax.functions.extent import Extent, Relations, as_given, is_wide, measured
+from bleaq_jax.functions.fallback import attempt
 from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.structure import degrees_of
@@ -55,6 +56,7 @@ class Oracle:
     def __init__(self, model: Model, compiler: Compiler, counter: EvaluationCounter) -> None:
         self.model, self.compiler, self.counter = model, compiler, counter
         self._programs: dict[Any, Callable[..., Any]] = {}
+        self.unread = ""  # why there is no `pattern`, if that is not for being dense
 
     @property
     def boxes(self) -> tuple[Box, Box]:
@@ -94,24 +96,39 @@ class Oracle:
 
     @cached_property
     def pattern(self) -> sparsity.Pattern | None:
-        """Of the follower's conditions, if they are sparse."""
-        layout, (xu, xl) = self.layout, self.boxes
-        point = np.concatenate([box.origin + 0.4 * box.width for box in (xu, xl)])
-        z = np.pad(point, (0, layout.size - point.size), constant_values=1)
-        self.counter.charge(1, 1, sparsity.PROBES)
-        static, colours = (layout, sparsity.PROBES), sparsity.probes(layout)
-        columns = self.call(sparsity.products, static, z, colours)[1]
+        """Of the follower's conditions, if they are sparse. A failure is noted in `unread`."""
+        layout, rng = self.layout, np.random.default_rng(0)
+        origin, width = (np.append(self.boxes[0][i], self.boxes[1][i]) for i in (2, 3))
+        points = rng.uniform(size=(sparsity.TRIALS, layout.size))
+        points[:, : width.size] = origin + width * points[:, : width.size]
+        columns = self._products(points[0], sparsity.probes(layout), sparsity.PROBES)[1]
         if np.mean(np.abs(columns) > 0) > sparsity.DENSE:
             return None
-        return sparsity.pattern_of(layout, self.model)
+        read = partial(sparsity.pattern_of, layout, self.model)
+        found = attempt("the sparsity", read, partial(setattr, self, "unread"))
+        if found and not all(self.confirms(found, z, rng) for z in points):
+            self.unread, found = sparsity.REFUTED, None
+        return found
+
+    def confirms(self, pattern: sparsity.Pattern, z: np.ndarray, rng: np.random.Generator) -> bool:
+        """Whether random products at `z` are those that the pattern predicts."""
+        weights, along = sparsity.trial_weights(rng, z.size), (pattern.colours, pattern.total)
+        plain, weighted = (self._products(z, *along, w)[1] for w in (1.0, weights))
+        return sparsity.explains(self.layout, pattern, plain, weighted, weights)
 
     def sparse_jacobian(self, z: np.ndarray, in_xu: bool = True) -> tuple[np.ndarray, Any]:
         """The follower's terms, and the Jacobian of those after f."""
         pattern: Any = self.pattern
         count = pattern.total if in_xu else pattern.own
-        self.counter.charge(1, 1, count)
-        terms, compressed = self.call(sparsity.products, (self.layout, count), z, pattern.colours)
+        terms, compressed = self._products(z, pattern.colours, count)
         return terms, sparsity.jacobian_of(self.layout, pattern, compressed)
+
+    def _products(
+        self, z: np.ndarray, colours: np.ndarray, count: int, weights: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        self.counter.charge(1, 1, count)
+        weights = np.full(z.size, weights)
+        return self.call(sparsity.products, (self.layout, count), z, colours, weights)
 
     def _relations(self) -> Relations:
         layout, (z, terms, slopes) = self.layout, self.near_zero

@@ -267,7 +267,8 @@ def _require_smooth(formula: Formula, label: str) -> None:
             f"{label}: several followers need second derivatives, so they cannot use black_box or "
             "while_loop"
         )
-    if degrees_of(formula).kinked or degrees_of(formula).stairs:
+    found = degrees_of(formula)
+    if (found.kinked or found.stairs) and not found.unread:
         raise ValueError(
             f"{label}: several followers cannot use abs, max, min, clip or rounding of xl. For a "
             "convex max(a, b), give the follower a variable t with a - t <= 0 and b - t <= 0."

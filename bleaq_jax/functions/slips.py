@@ -1,11 +1,13 @@
 """Slips that JAX lets pass, after which we would solve another problem than the one meant."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from bleaq_jax.functions.fallback import LOG, attempt
 from bleaq_jax.functions.tapes import Body, Constants, Step, Tape, slots_of
 
 
@@ -13,7 +15,8 @@ def index_out_of_range(tape: Tape, constants: Constants, params: Any) -> tuple[i
     """An index that the data fix and JAX would clamp, and the length of its axis."""
     given = slots_of(tape, constants) | dict(zip(tape.body.inputs[2:], params, strict=True))
     known = {slot: array for slot, array in given.items() if not _is_traced(array)}
-    return _search(tape.body, tape.types, known)
+    search = partial(_search, tape.body, tape.types, known)
+    return attempt("the indices", search, partial(LOG.warning, "%s, so they are not checked"))
 
 
 def same_numbers(first: Constants, second: Constants) -> bool:

@@ -7,12 +7,14 @@ bounds that hold for any data. An operation that is neither listed nor linear gi
 
 from collections import Counter
 from collections.abc import Callable
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from bleaq_jax.functions.fallback import attempt
+from bleaq_jax.functions.lifting import owners_of
 from bleaq_jax.functions.linearity import is_affine
 from bleaq_jax.functions.model import Formula
 from bleaq_jax.functions.tapes import Body, Step, record
@@ -48,6 +50,7 @@ class Degrees(NamedTuple):
     steady: tuple[tuple[int, int], ...]  # step and slot of the terms of f with a constant Hessian
     stairs: tuple[int, ...]  # the steps that round to whole numbers; a follower's, of terms in `xl`
     stepwise: bool  # whether it is continuous but for those
+    unread: str = ""  # why nothing is known of it; empty as a rule
 
     @property
     def powers(self) -> np.ndarray:
@@ -67,7 +70,30 @@ class Degrees(NamedTuple):
 @lru_cache(maxsize=64)
 def degrees_of(formula: Formula, leader: bool = False) -> Degrees:
     """A follower's kinks count if they are of affine terms in `xl`, and a `leader`'s always."""
+
+    def unknown(why: str) -> Degrees:
+        return Degrees(
+            degrees=np.full((formula.outline.rows, 4), ANY),
+            kinks=(),
+            gaps=CONSTANT,
+            continuous=False,
+            kinked=True,
+            coupled=False,
+            steady=(),
+            stairs=(),
+            stepwise=False,
+            unread=why,
+        )
+
+    if formula.tape.unread:
+        return unknown(formula.tape.unread)
+    subject = f"the {'upper' if leader else 'lower'} level's structure"
+    return attempt(subject, partial(_degrees_of, formula, leader), unknown)
+
+
+def _degrees_of(formula: Formula, leader: bool) -> Degrees:
     reader, degrees = _read(formula, leader)
+    owners_of(formula, (*reader.kinks, *reader.stairs))  # if lifting is to fail, then here
     degrees = np.broadcast_to(CONSTANT if degrees is None else degrees, (formula.outline.rows, 4))
     kinked = bool(reader.kinks or reader.kinked)
     return Degrees(

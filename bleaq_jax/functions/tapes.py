@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from bleaq_jax import internals
 from bleaq_jax.functions.cases import Expansion, is_total
+from bleaq_jax.functions.fallback import attempt
 from bleaq_jax.functions.loops import hides_kinks, rounds_of, steps_in
 from bleaq_jax.functions.roots import Roots
 from bleaq_jax.functions.rules import jaxs_own
@@ -69,6 +70,7 @@ class Tape(NamedTuple):
     custom: bool  # it has derivative rules that are not JAX's own
     batched: bool  # it has a black box that wants whole batches
     noisy: bool  # it has one whose values are samples
+    unread: str  # why its operations are only as JAX traced them; empty as a rule
 
 
 def marked_noisy(value: Any) -> Any:
@@ -77,7 +79,14 @@ def marked_noisy(value: Any) -> Any:
 
 
 def record(closed: ClosedJaxpr, params: Params | None = None) -> tuple[Tape, Constants]:
-    recorder = _Recorder(params or Params())
+    def by(recorder: type[_Copier], unread: str = "") -> tuple[Tape, Constants]:
+        return _tape_of(closed, recorder(params or Params()), unread)
+
+    return attempt("the formulas", partial(by, _Recorder), partial(by, _Copier))
+
+
+def _tape_of(closed: ClosedJaxpr, recorder: "_Copier", unread: str) -> tuple[Tape, Constants]:
+    recorder.printer.value(bool(unread))
     body = recorder.body(closed)
     tape = Tape(
         body,
@@ -89,6 +98,7 @@ def record(closed: ClosedJaxpr, params: Params | None = None) -> tuple[Tape, Con
         recorder.printer.custom,
         recorder.printer.batched,
         recorder.printer.noisy,
+        unread,
     )
     numbers = np.array(list(recorder.numbers.values()), recorder.float)
     return tape, Constants(numbers, tuple(recorder.arrays.values()))
@@ -121,7 +131,7 @@ def fetch(inputs: Sequence[Any], slots: dict[int, Any]) -> list[Any]:
 def apply(step: Step, slots: dict[int, Any]) -> list[Any]:
     """The outputs of one step."""
     values, params = fetch(step.inputs, slots), step.params
-    if step.primitive.name == "gather" and params["mode"] == MODES.PROMISE_IN_BOUNDS:
+    if step.primitive.name == "gather" and params.get("mode") == MODES.PROMISE_IN_BOUNDS:
         # An index that cannot be checked is clamped in the value, and so must be in the gradient.
         params = params | {"mode": MODES.CLIP}
     if not step.bodies:
@@ -156,7 +166,9 @@ def _name(dtype: Any, shape: tuple[int, ...]) -> str:
     return f"{dtype}{shape}"  # NumPy is slow to print a type
 
 
-class _Recorder:
+class _Copier:
+    """Takes each operation as it is, so it needs to know none of them."""
+
     def __init__(self, params: Params) -> None:
         self.printer, self.params = Printer(), params
         self.float = jnp.result_type(float)
@@ -229,6 +241,17 @@ class _Recorder:
             inputs = [v if isinstance(v, Literal) else known[v] for v in equation.invars]
             known.update(zip(equation.outvars, self.step(equation, inputs, steps), strict=True))
         return [v if isinstance(v, Literal) else known[v] for v in jaxpr.outvars]
+
+    def step(self, equation: Any, inputs: list[Any], steps: list[Step]) -> Sequence[Any]:
+        used = tuple(map(self.used, inputs))
+        self.printer.operation(equation.primitive.name, equation.params)
+        outputs = tuple(self.slot(v.aval) for v in equation.outvars)
+        steps.append(Step(equation.primitive, equation.params, used, outputs, ()))
+        return outputs
+
+
+class _Recorder(_Copier):
+    """Looks into calls and loops, and respells what hides a structure."""
 
     def step(self, equation: Any, inputs: list[Any], steps: list[Step]) -> Sequence[Any]:
         name, params = equation.primitive.name, internals.parameters(equation)
@@ -342,10 +365,10 @@ class Printer:
     def operation(self, name: str, params: dict[str, Any]) -> None:
         self.text.append(name)
         self.batched |= params.get("vmap_method") == "broadcast_all"
-        self.noisy |= name == "name" and params["name"] == NOISY
+        self.noisy |= name == "name" and params.get("name") == NOISY
         if name in CUSTOM_RULES:  # the rules are Python; `reading` hashes what they trace to
-            self.custom |= jaxs_own(params) is None
-            params = {"jaxpr": params["call_jaxpr"]}
+            self.custom |= attempt("a rule", partial(jaxs_own, params), lambda _: None) is None
+            params = {k: v for k, v in params.items() if isinstance(v, ClosedJaxpr | Jaxpr)}
         for key in sorted(params):
             self.text.append(key)
             self.value(params[key])

@@ -124,7 +124,7 @@ class OnHost:
         oracle.counter.limit = int(limits.evaluations)
         with hosting():
             self.search = Hosted(oracle, method.population, lambda: self.halted(), not doubt)
-            self.account = account_of(model, doubt)
+            self.account = account_of(model, doubt, unread=oracle.unread)
         self.resume, self.check_share = self.search.resume, 0.0 if self.search.certified else 0.15
 
     def types(self, *start: Any) -> Any:

@@ -38,7 +38,8 @@ class _Engine:
         with hosting():
             aimed = Aimed(plain, model, lambda: self.halted(), not doubt)
             self.search = FrontSearch(aimed, points)
-            self.account = account_of(model, doubt, hosted=True)
+            unread = aimed.reduced.oracle.unread
+            self.account = account_of(model, doubt, hosted=True, unread=unread)
 
     def advance(self, state: State, rounds: Any, halted: Callable[[], Any]) -> State:
         self.halted = halted

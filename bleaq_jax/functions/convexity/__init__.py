@@ -9,7 +9,7 @@ operation, and `compounds` and `quadratics` find what those miss.
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ from bleaq_jax.functions.convexity.intervals import ZERO, Interval, is_traced, x
 from bleaq_jax.functions.convexity.quadratics import settle
 from bleaq_jax.functions.convexity.reader import Reader
 from bleaq_jax.functions.convexity.terms import Term
+from bleaq_jax.functions.fallback import attempt
 from bleaq_jax.functions.identity import digest
 from bleaq_jax.functions.model import Formula, Model
 from bleaq_jax.functions.structure import degrees_of
@@ -62,6 +63,10 @@ def _remembered(question: _Question) -> Proof:
 
 
 def _proof_of(model: Model, lifted: bool) -> Proof:
+    return attempt("the convexity", partial(_by_rules, model, lifted), partial(Proof, False))
+
+
+def _by_rules(model: Model, lifted: bool) -> Proof:
     formula = model.lower.formula
     kinks = degrees_of(formula).kinks if lifted else ()
     with np.errstate(all="ignore"):
@@ -78,15 +83,18 @@ def convex_at(model: Model, xu: Any) -> Array:
     """The same at one flat `xu`. It and the data may be traced."""
     if _unreadable(model):
         return jnp.array(False)
+    read = partial(_read, model.at(xu), (), traces=True)
     with np.errstate(all="ignore"):
-        return jnp.asarray(xp.all(_read(model.at(xu), (), traces=True)[1]))
+        return jnp.asarray(attempt("the convexity", lambda: xp.all(read()[1]), lambda _: False))
 
 
 def _unreadable(model: Model) -> str:
     formula = model.lower.formula
     if not isinstance(formula, Formula) or formula.tape.callbacks:
         return "a black box at the lower level"
-    return "whole numbers at the lower level" * any(model.traits.integer[1])
+    if any(model.traits.integer[1]):
+        return "whole numbers at the lower level"
+    return degrees_of(formula).unread
 
 
 def _read(model: Model, kinks: tuple[int, ...], traces: bool) -> tuple[Term, Any]:

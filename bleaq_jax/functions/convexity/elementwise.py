@@ -130,7 +130,7 @@ def _xlogy(name: str, u: Term, v: Term) -> Term:
 
 
 def relative_entropy(u: Term, v: Term, balanced: bool) -> Term:
-    """`rel_entr`, or `kl_div` if `balanced`. Where `u` moves to 0, JAX's slope is no subgradient."""
+    """`rel_entr`, or `kl_div` if `balanced`. At `u = 0`, JAX's slope is no subgradient."""
     found = weighted([_xlogy("log", u, u), _xlogy("log", u, v)], [ONE, -ONE])
     if balanced:
         found = weighted([found, u, v], [ONE, -ONE, ONE])

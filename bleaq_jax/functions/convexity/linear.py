@@ -82,14 +82,14 @@ def product_with(matrix: Interval, dimensions: Any, on_the_left: bool) -> Map:
     """`dot_general`, with one of its two arguments given."""
 
     def product(a: Any, b: Any) -> Any:
-        (a, batch, rows), (b, _, columns) = map(_stacked, (a, b), *dimensions)
+        (a, batch, rows), (b, _, columns) = map(stacked, (a, b), *dimensions)
         found = xp.matmul(xp.swapaxes(a, 1, 2), b).reshape(*batch, *rows, *columns)
         return found if on_the_left else xp.moveaxis(found, len(batch) + len(rows) - 1, -1)
 
     return lambda x: contracted(product, *((matrix, x[0]) if on_the_left else (x[0], matrix)))
 
 
-def _stacked(array: Any, summed: Any, batch: Any) -> tuple[Any, list[int], list[int]]:
+def stacked(array: Any, summed: Any, batch: Any) -> tuple[Any, list[int], list[int]]:
     """With three axes: the batch, the summed and the free. Then the first and last as shapes."""
     groups = batch, summed, [i for i in range(array.ndim) if i not in (*summed, *batch)]
     shapes = [[array.shape[i] for i in group] for group in groups]
