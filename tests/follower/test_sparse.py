@@ -11,10 +11,14 @@ from scipy import sparse
 
 import bleaq_jax as bq
 from bleaq_jax.follower import choice
+from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.interface import NotConvex, row
 from bleaq_jax.functions import conditions
 from bleaq_jax.functions.oracle import EvaluationCounter, Oracle
 from bleaq_jax.functions.reading import read
+from bleaq_jax.functions.sparsity import Pattern
 from bleaq_jax.numerics.host import bundle
+from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.numerics.host.sparse_qp import low_rank_blocks
 from bleaq_jax.runtime.programs import Binder, on_host
 
@@ -133,6 +137,27 @@ def test_a_follower_without_a_point_and_jit(monkeypatch):
     monkeypatch.setattr(choice, "SPARSE_ABOVE", 0)
     assert bq.solve(homes(top=0.1)).status == bq.Status.LOWER_INFEASIBLE
     assert jax.jit(lambda: bq.solve(homes()))().upper_value == bq.solve(homes()).upper_value
+
+
+def test_a_wrong_pattern_earns_no_certificate(monkeypatch):
+    """The follower would solve a problem without the term that joins two of its variables."""
+
+    def f(x, y):
+        return jnp.sum((y - x) ** 2) + (y[0] - 3 * y[50]) ** 2
+
+    lower = bq.Level(f, (np.full(100, -9.0), 9), lambda x, y: y.sum() - 999)
+    model = on_host(read(bq.Problem(bq.Level(lambda x, y: y[0], (1, 2)), lower)))
+    oracle = Oracle(model, Binder(), EvaluationCounter())
+    rows, columns, *rest = oracle.pattern
+    kept = abs(rows + 1 - columns) != 50
+    oracle.pattern = Pattern(rows[kept], columns[kept], *rest)
+    follower = Exact(oracle, never, False, sparse=True)
+    answer = row(follower.any_answer(np.ones((1, 1))), 0)
+    with pytest.raises(NotConvex, match="pattern failed a test"):
+        follower.evidence(answer)
+    monkeypatch.setattr(oracle, "confirms", lambda *_: True)
+    least = 4 / 11
+    assert follower.evidence(answer).floor <= least < f(answer.xu, answer.xl) - 0.1
 
 
 def test_only_blocks_of_low_rank_get_a_root():

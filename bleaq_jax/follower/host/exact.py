@@ -263,6 +263,7 @@ class Exact:
     def evidence(self, answer: Answer) -> Evidence:
         """From the answer's own multipliers. Those may bound f only to a share of a penalty, and
         then the answer that the follower gives without the leader's say is its rival."""
+        self.system.require_pattern(answer.z)
         if answer.outcome != Outcome.OPTIMAL:
             return evidence_of(self.oracle, answer, Check.CERTIFICATE)
         system, layout, z = self.system, self.system.layout, self._point_of(answer)

@@ -14,6 +14,7 @@ from bleaq_jax.functions.conditions import Layout
 from bleaq_jax.functions.extent import WIDE
 from bleaq_jax.functions.lifting import limits_of, owners_of
 from bleaq_jax.functions.oracle import Oracle
+from bleaq_jax.functions.sparsity import REFUTED
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.host import duality
 from bleaq_jax.numerics.host.matrices import clear_rows, finite, is_finite, largest, scaled
@@ -260,18 +261,26 @@ class System:
             - self._matrices(self.first_at)[1][:, self.gradient]
         )
 
-    def linearised(self, z: np.ndarray) -> tuple[np.ndarray, Any]:
-        """The terms after f, and their Jacobian in `z`."""
-        if self.affine:
+    def linearised(self, z: np.ndarray, anew: bool = False) -> tuple[np.ndarray, Any]:
+        """The terms after f, and their Jacobian in `z`. `anew`, even affine terms are evaluated."""
+        if self.affine and not anew:
             return self.matrix @ z + self.offset, self.first[1]
         terms, jacobian = self._scaled(*self._jacobian(z * self.units))
         self._waive(terms, jacobian)
         return terms[1:], jacobian
 
+    def require_pattern(self, z: np.ndarray) -> None:
+        """A claim also uses the matrices, as in a proof that there is no point. So they are tested
+        where it is made."""
+        pattern = self.oracle.pattern if self.sparse and z.size else None
+        if pattern and not self.oracle.confirms(pattern, z * self.units, np.random.default_rng(1)):
+            raise NotConvex(REFUTED)
+
     def tangent(self, z: np.ndarray, least: float) -> duality.Tangent:
         """The follower's problem at `z`, within the user's own bounds. No variable counts for less
         than the `least` share of its reach."""
-        layout, v, (terms, jacobian) = self.layout, self.layout.v, self.linearised(z)
+        # The Lagrangian's slopes must come from the formulas, and never from a sparsity pattern.
+        layout, v, (terms, jacobian) = self.layout, self.layout.v, self.linearised(z, self.sparse)
         blocks = self._blocks if self.affine else self._blocks_of(jacobian, jacobian)
         hessian, matrix, magnitudes, pulls = blocks
         slopes, rows = np.split(terms, [layout.variables])
