@@ -6,6 +6,8 @@ NOTEBOOKS_TO ?= --inplace
 BENCHMARKS := speed models gradients cleaning width devices evaluations scaling paper workers noise fronts games
 # The tests of a file share compiled programs, so a file stays with one worker.
 PYTEST := pytest -n 2 --dist loadfile
+# The last minor version under the cap. Without it, an older Python would test an older JAX unseen.
+NEWEST_JAX = jax>=0.$(shell awk -F'<0[.]' '/"jax>=/ { print $$2 - 1 }' pyproject.toml)
 
 .PHONY: demo test test-slow test-all test-oldest test-newest lint bench bench-quick notebooks
 
@@ -20,16 +22,16 @@ test-slow: $(VENV)/.has-dev
 
 test-all: test test-slow
 
-# Each builds an environment of its own. The newest JAX may need a newer PYTHON.
+# Each builds an environment of its own. The newest JAX needs a PYTHON of 3.12 or later.
 test-oldest:
 	$(PYTHON) -m venv --clear build/oldest
-	grep -oE '[a-z]+>=[0-9.]+"' pyproject.toml | grep -v setuptools | sed 's/>=/==/; s/"//' > build/oldest.txt
+	grep -oE '[a-z]+>=[0-9.]+' pyproject.toml | grep -v setuptools | sed 's/>=/==/' > build/oldest.txt
 	build/oldest/bin/python -m pip install --quiet --no-compile --constraint build/oldest.txt --editable ".[test]"
 	build/oldest/bin/python -m $(PYTEST) $(TESTS)
 
 test-newest:
 	$(PYTHON) -m venv --clear build/newest
-	build/newest/bin/python -m pip install --quiet --no-compile --editable ".[test]"
+	build/newest/bin/python -m pip install --quiet --no-compile --editable ".[test]" "$(NEWEST_JAX)"
 	build/newest/bin/python -m $(PYTEST) $(TESTS)
 
 lint: $(VENV)/.has-dev

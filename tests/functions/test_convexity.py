@@ -18,6 +18,7 @@ A, C = RNG.normal(size=(4, 3)), np.array([0.2, 0.3, 0.5])
 COVARIANCE, SINGULAR = A.T @ A, A[:2].T @ A[:2]
 SADDLE = COVARIANCE - 1.0001 * np.linalg.eigvalsh(COVARIANCE)[0] * np.eye(3)
 SPARSE = sparse.BCOO.fromdense(np.array([[1.0, 0, 2], [0, 3, 0], [0, 1, 1]]))
+CORNER = np.outer([1.0, 0, 0], [0, 1, 0])
 ALL, PLUS, UNIT, AROUND = (-np.inf, np.inf), (0, np.inf), (0, 1), (-2, 2)
 
 
@@ -58,6 +59,9 @@ CONVEX = {
     "shifted": (lambda x, y: (y + x) * jnp.log(y + x) + (1 - y) * jnp.log1p(-y), UNIT),
     "guarded log": (lambda x, y: y * jnp.log(y + 1e-12) - special.xlog1py(C, y), PLUS),
     "rel_entr": (lambda x, y: special.rel_entr(y, C) + special.kl_div(C, y), (1e-9, 1)),
+    "entropy of a root": (lambda x, y: special.rel_entr(C - 0.2, jnp.sqrt(y)), (1e-3, 1)),
+    "polyval": (lambda x, y: jnp.polyval(np.array([1.0, 0, 3, -2, 1]), y), AROUND),
+    "other axes": (lambda x, y: jax.vmap(jnp.logaddexp, (1, None))(A.T * y[0], y), ALL),
     "joint entropy": (lambda x, y: special.kl_div(y, y[0]) + y * jnp.log(y / y[1]), (1e-9, 1)),
     "norms": (lambda x, y: sum(jnp.linalg.norm(A @ y - x, p) for p in (1, 2, 3, np.inf)), ALL),
     "cone": (lambda x, y: jnp.sqrt(y[1] ** 2 + y[2] * y[2] + 1) - y[0], ALL),
@@ -125,6 +129,11 @@ NOT_CONVEX = {
     ),
     "shift that does not cancel": (
         lambda x, y: jnp.log(jnp.exp(A * y - jnp.sin(y)[None]).sum(0)) + jnp.sin(y)[::-1],
+        AROUND,
+    ),
+    "kl_div of a root": (lambda x, y: special.kl_div(C, jnp.sqrt(y)), (1e-3, 9)),
+    "paired along other axes": (
+        lambda x, y: jax.vmap(jnp.logaddexp, (1, None))(CORNER * -(y[0] ** 2), C)[1, 0],
         AROUND,
     ),
     "softmax": (lambda x, y: jax.nn.softmax(y)[0], AROUND),
