@@ -95,6 +95,10 @@ def _is_for_interior(read: Reading) -> bool:
     return bool(read.model.convex or (not read.kinked and _convexity_in(read)))
 
 
+def _is_convex_under_jumps(read: Reading) -> bool:
+    return is_small_and_jumps(read) and bool((found := _convexity_in(read)) and found.proved)
+
+
 def _convexity_in(read: Reading) -> Convexity | None:
     """For the interior-point method, which is no match for the simplex method on an LP."""
     smooth = read.trusted and read.outline.differentiable and read.leader_has_slopes
@@ -214,6 +218,8 @@ WAYS = (
         lambda read: read.whole.any() and read.lp_or_qp, HOST, _branch_and_bound),
     Way("by a local search over whole numbers; not recognised: {obstacle}",
         lambda read: read.whole.any(), HOST, _local_search),
+    Way("by an interior-point method, under a search that follows jumps",
+        _is_convex_under_jumps, DEVICE, _searched),
     Way("by a global search, which suits a small problem whose functions may jump",
         is_small_and_jumps, DEVICE, _searched),
     Way("by a global search, which suits a large follower without a matrix or constraints",
@@ -254,7 +260,7 @@ def with_convexity(model: Model) -> Model:
         return model
     read = reading_of(model, True)
     way = way_for(read)
-    suits = way.where == HOST or way.applies is _is_for_interior
+    suits = way.where == HOST or way.applies in (_is_for_interior, _is_convex_under_jumps)
     return model._replace(convex=_convexity_in(read)) if suits else model
 
 

@@ -98,7 +98,7 @@ def is_proved(read: Reading) -> bool:
     lower = read.model.lower.formula
     if not (read.trusted and read.outline.differentiable and read.leader_has_slopes):
         return False
-    if read.kinked and not degrees_of(lower).kinks:
+    if degrees_of(lower).curved_kinks:  # no Hessian shows the ties that lie behind one
         return False
     small = read.outline.m <= NEWTON_UP_TO and layout_of(read.model).size <= LARGEST
     constrained = read.outline.rows > 1 and not read.model.features  # it may prove to be sparse
@@ -112,7 +112,11 @@ def _may_use_either(read: Reading) -> bool:
 def is_small_and_jumps(read: Reading) -> bool:
     if read.outline.n + read.outline.m > FEW or not (read.trusted and read.outline.differentiable):
         return False
-    continuous = read.continuous and degrees_of(read.model.upper.formula, True).continuous
+    # Whatever cases its formula has, a convex function does not jump in its own variables.
+    continuous = read.continuous or (
+        not degrees_of(read.model.lower.formula).switches and is_proved(read)
+    )
+    continuous = continuous and degrees_of(read.model.upper.formula, True).continuous
     return not continuous and _may_use_either(read)
 
 

@@ -50,6 +50,8 @@ class Degrees(NamedTuple):
     steady: tuple[tuple[int, int], ...]  # step and slot of the terms of f with a constant Hessian
     stairs: tuple[int, ...]  # the steps that round to whole numbers; a follower's, of terms in `xl`
     stepwise: bool  # whether it is continuous but for those
+    curved_kinks: bool = True  # whether some of its kinks in `xl` are not among the `kinks`
+    switches: bool = True  # whether it may jump in a term without `xl`
     unread: str = ""  # why nothing is known of it; empty as a rule
 
     @property
@@ -106,6 +108,8 @@ def _degrees_of(formula: Formula, leader: bool) -> Degrees:
         _steady(formula.tape.body, reader.known),
         tuple(reader.stairs),
         reader.continuous,
+        reader.kinked,
+        reader.switches,
     )
 
 
@@ -192,6 +196,7 @@ class _Reader:
         self.known: dict[int, Any] = {}  # the degrees of the slots
         self.gaps = CONSTANT
         self.continuous, self.kinked, self.coupled = True, False, False
+        self.switches = False
 
     def body(self, body: Body, arguments: list[Any], top: bool = False) -> list[Any]:
         known = self.known
@@ -243,7 +248,7 @@ class _Reader:
             d for d, k in zip(given, kinds, strict=True) if not _is_float(k) and d is not None
         ]
         if choices or not all(_is_float(self.types[i]) for i in step.outputs if not step.bodies):
-            self.continuous = False
+            self.may_jump(choices or given)
             if name == "select_n" and _overall(choices)[1:].max() == NONE:
                 return [_times(_most(full[1:]), _opaque(choices))]
             if name in MIXTURES and choices and _overall(choices)[1:].max() == NONE:
@@ -274,8 +279,13 @@ class _Reader:
             return [degree]
         self.kinked |= name in KINKS | {"clamp"} and _overall(given)[1:].max() > NONE
         own_rule = self.custom and name == "custom_jvp_call"
-        self.continuous &= not own_rule and name in SMOOTH | KINKS | {"square", "clamp"}
+        if own_rule or name not in SMOOTH | KINKS | {"square", "clamp"}:
+            self.may_jump(given)
         return [_opaque(given)]
+
+    def may_jump(self, causes: list[Any]) -> None:
+        self.continuous = False
+        self.switches |= bool(_overall(causes)[1:].max() == NONE)
 
     def couples(self, step: Step, given: list[Any]) -> None:
         many = any(self.types[slot].size > 1 for slot in step.outputs)
@@ -291,6 +301,7 @@ class _Reader:
         self.couples(step, given)
         self.continuous &= reader.continuous
         self.kinked |= reader.kinked
+        self.switches |= reader.switches
         return [_overall([*found, _opaque(given[: sum(counts)])])]
 
     def nested(self, step: Step, full: list[Any], given: list[Any]) -> list[Any]:

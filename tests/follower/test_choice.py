@@ -91,6 +91,10 @@ ON_DEVICE = [
     (problem(leader=bq.black_box(near)), SEARCH + "a black box at the upper level"),
     (
         problem(m=11, leader=stepped),
+        "by an interior-point method, under a search that follows jumps",
+    ),
+    (
+        problem(lambda x, y: y.sum(), m=11, leader=stepped),
         "by a global search, which suits a small problem whose functions may jump",
     ),
     (
@@ -211,3 +215,26 @@ def test_traced_bounds_are_not_taken_for_a_point(term, convex):
     lower = bq.Level(lambda x, y: jnp.sum(term(y) - x * y), ([0], [1]))
     problem = bq.Problem(bq.Level(near, ([0], [1])), lower)
     assert jax.jit(lambda p: choice.solves_on_host(read(p), True))(problem) == convex
+
+
+@pytest.mark.parametrize(
+    "term",
+    [jax.nn.logsumexp, lambda y: -jax.scipy.special.entr(y + 3).sum()],
+    ids=["logsumexp", "entr"],
+)
+def test_cases_inside_a_convex_function_are_no_jump(term):
+    follower = bq.Level(lambda x, y: term(y) + jnp.sum((y - x[0]) ** 2), ([-2, -2], 2))
+    result = bq.solve(bq.Problem(bq.Level(lambda x, y: y @ y, (-2, 2)), follower))
+    assert (result.certified, "on the host" in result.lower_solve) == (True, True)
+    assert result.upper_value == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_ties_behind_a_kink_that_has_no_slack_are_searched():
+    def cost(x, y):
+        """Any y[0] in [-2, 2] will do."""
+        return jnp.maximum(y[0] ** 2 - 4, 0) ** 2 + jnp.abs(y[1] - x[0])
+
+    leader = bq.Level(lambda x, y: x[0] + y[0], (0, 1), integer=True)
+    result = bq.solve(bq.Problem(leader, bq.Level(cost, ([-3, -3], 9))))
+    assert result.upper_value == pytest.approx(-2, abs=1e-3)
