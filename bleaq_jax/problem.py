@@ -210,12 +210,9 @@ def _checked_followers(problem: Problem) -> Followers:
     if not problem.lower:
         raise ValueError("lower must be a Level or a list of them, but the list is empty")
     levels = Followers(_checked(level, f"lower[{i}]") for i, level in enumerate(problem.lower))
-    asked = {
-        "pessimistic": problem.pessimistic,
-        "upper level: multipliers": problem.upper.multipliers,
-    }
+    asked = {"upper level: multipliers": problem.upper.multipliers}
     for i, level in enumerate(levels):
-        names = "integer", "solver", "multipliers"
+        names = "solver", "multipliers"
         asked |= {f"lower[{i}] level: {name}": getattr(level, name) for name in names}
     for name, used in asked.items():
         if used:

@@ -8,6 +8,7 @@ from jax import Array
 
 from bleaq_jax.budget import require_number
 from bleaq_jax.follower.host.games.game import Game
+from bleaq_jax.follower.host.games.independent import Independent
 from bleaq_jax.follower.host.interface import NotConvex, as_seen, row, with_rival
 from bleaq_jax.follower.traced.alone import check_of_pair
 from bleaq_jax.functions.model import Model
@@ -135,7 +136,7 @@ def _on_host(
     at, rng = inside[0].astype(float), np.random.default_rng(words)
     try:
         with follower_on_host(problem, model, at, trusting) as (oracle, follower):
-            if isinstance(follower, Game):
+            if isinstance(follower, Game | Independent):
                 best, evidence = follower.best_replies(at, inside[1].astype(float), rng)
             else:
                 best, evidence = follower.examine(at, None, rng)

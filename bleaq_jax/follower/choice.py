@@ -13,6 +13,7 @@ from bleaq_jax.follower.host import multistart, whole
 from bleaq_jax.follower.host.convex import Convex
 from bleaq_jax.follower.host.exact import Exact
 from bleaq_jax.follower.host.games.game import Game
+from bleaq_jax.follower.host.games.independent import Independent
 from bleaq_jax.follower.host.interface import TOO_DENSE, Follower, NotConvex
 from bleaq_jax.follower.host.own import Own
 from bleaq_jax.follower.host.pessimistic import Pessimistic
@@ -40,7 +41,7 @@ from bleaq_jax.functions.conditions import LARGEST, layout_of
 from bleaq_jax.functions.convexity import proof_of
 from bleaq_jax.functions.derived import with_integers_given, with_linear_leader
 from bleaq_jax.functions.lifting import owners_of
-from bleaq_jax.functions.model import Convexity, Model
+from bleaq_jax.functions.model import Convexity, Model, Traits
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.numerics.host import lattice
@@ -191,7 +192,18 @@ def _searched(job: Job) -> Follower:
     return Searched(job.oracle, job.halted, job.wide)
 
 
-def _game(job: Job) -> Follower:
+def _are_as_one(read: Reading) -> bool:
+    """Followers that are not convex are better searched one by one, as a game does."""
+    if not read.model.traits.independent:
+        return False
+    return is_exact(read) or is_proved(read) or bool(players.obstacle_to_game(read.model))
+
+
+def _independent(job: Job) -> Follower:
+    return Independent(job.oracle, lambda one: follower_for(one, job.halted, job.trusting))
+
+
+def _game(job: Job) -> Game:
     return Game(*job[:3], lambda one, trusts: job._replace(trusting=trusts).inner(one, False))
 
 
@@ -199,6 +211,9 @@ HOST, DEVICE = Where
 # What the problem asks for comes first, then exceptions, then the exact ways, then the general.
 # fmt: off
 WAYS = (
+    Way("as one for {followers}",
+        _are_as_one, HOST, _independent,
+        lambda model: model._replace(kinds=(), traits=Traits(model.traits.integer))),
     Way("by Newton's method on the joint conditions of {followers}",
         lambda read: read.model.kinds, HOST, _game),
     Way("by regression on noisy samples",
@@ -284,6 +299,11 @@ def exact_for(oracle: Oracle, local: bool) -> Exact:
     if local and read.polyhedral:
         return _newton(job)
     raise NotConvex
+
+
+def game_for(oracle: Oracle, trusting: bool) -> Game:
+    """Of independent followers too, whose joint conditions give their derivatives."""
+    return _game(Job(oracle, never, trusting))
 
 
 def follower_for(oracle: Oracle, halted: Callable[[], Any], trusting: bool) -> Follower:

@@ -1,11 +1,14 @@
 """Models that are made from another, to put a question to its follower."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bleaq_jax.functions import players
 from bleaq_jax.functions.model import Kind, Model, Side, Traits
 from bleaq_jax.functions.reading import side_from
 
@@ -59,12 +62,41 @@ def with_integers_given(model: Model) -> Model:
     )
 
 
+def summed(model: Model, weights: np.ndarray) -> Model:
+    """Independent followers as an ordinary one, who minimises their weighted sum."""
+    rows, outline = partial(players.summed, model.kinds, weights), model.lower.formula.outline
+    formula, constants = side_from(rows, outline, model.params, 1)
+    lower = model.lower._replace(formula=formula, constants=constants)
+    return model._replace(lower=lower, kinds=(), traits=replace(model.traits, independent=False))
+
+
+def each_by_itself(model: Model) -> list[Model]:
+    """Independent followers in their order, each under a leader who chooses just `xu`."""
+    found = {}
+    for kind in (_without_the_others(model, kind) for kind in model.kinds):
+        leader = indifferent_leader(model, kind)._replace(bounds=model.upper.bounds)
+        for member, place in enumerate(kind.members.tolist()):
+            found[place] = players.single(model, kind, member, leader)
+    return [found[place] for place in sorted(found)]
+
+
 def indifferent_leader(model: Model, kind: Kind) -> Side:
     """For one of several followers by itself. It has no bounds yet."""
     outline = kind.formula.outline._replace(inequalities=0, equalities=0)
     params = *model.params, *(column[0, ...] for column in kind.data)
     formula, constants = side_from(lambda xu, xl, _: 0 * xl[:1], outline, params, 0)
     return Side(formula, (None, None), np.False_, constants)
+
+
+def _without_the_others(model: Model, kind: Kind) -> Kind:
+    n, m = model.lower.formula.outline[:2]
+
+    def rows(xu: Array, own: Array, params: Any) -> Array:
+        return kind.formula.outputs(jnp.append(xu, np.zeros(m)), own, (params, kind.constants))
+
+    params = *model.params, *(column[0, ...] for column in kind.data)
+    formula, constants = side_from(rows, kind.formula.outline._replace(n=n), params, 1)
+    return kind._replace(formula=formula, constants=constants)
 
 
 def _derived(model: Model, level: int, change: Any) -> Any:

@@ -108,8 +108,8 @@ class Kind(NamedTuple):
     members: Any  # their places in the list of followers
     variables: Any  # (members, own), in the flat `xl`
     rows: Any  # (members, own), among the lower level's constraints
+    kinks: Any  # (members, own): the places of their gaps, which follow all those constraints
     maximize: Any
-    alone: Any  # none of them reads another follower's variables
 
 
 @jax.tree_util.register_static
@@ -120,6 +120,7 @@ class Traits:
     integer: tuple[tuple[bool, ...], tuple[bool, ...]] = ((), ())  # for each variable of each level
     multipliers: bool = False  # the leader's formula takes them after `xl`
     pessimistic: bool = False
+    independent: bool = False  # of several followers, none depends on another's variables
 
     def optimistic(self) -> "Traits":
         return replace(self, pessimistic=False)
@@ -170,6 +171,7 @@ class Model(NamedTuple):
         """Of `integer`, `solver`, `multipliers`, `pessimistic`, `noisy` and games."""
         traits = vars(self.traits) | {"integer": any(map(any, self.traits.integer))}
         traits |= {"solver": self.solver, "noisy": self.noisy, "several followers": self.kinds}
+        del traits["independent"]
         return [name for name, used in traits.items() if used]
 
     def require_plain(self) -> None:

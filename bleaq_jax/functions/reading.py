@@ -6,6 +6,7 @@ This happens at every call, so that a changed global, array or attribute is alwa
 import threading
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bleaq_jax.functions import alike, hazards, players, slips, tapes
+from bleaq_jax.functions import alike, hazards, leaning, players, slips, tapes
 from bleaq_jax.functions.calls import checked_call
 from bleaq_jax.functions.model import Formula, Kind, Model, Side, Traits
 from bleaq_jax.functions.operations import Outline
@@ -28,7 +29,6 @@ NOT_DETERMINISTIC = (
     "deterministic: draw them once, outside it, or wrap it in black_box(..., noisy=True) to "
     "optimise its mean."
 )
-LARGEST_GAME = 2000  # variables and constraints of the followers: their conditions are dense
 REMEMBERED = 32  # formulas, so that their derivatives are traced once
 
 _formulas: dict[tuple[Formula, int, bool], Formula] = {}
@@ -194,10 +194,6 @@ def _game(problem: Problem, upper: Side, params: Any, derivatives: bool) -> Mode
     levels, (n, m), trace = problem.lower, upper.formula.outline[:2], _tracer(problem, params)
     traced = list(map(trace, range(len(levels))))
     sizes = np.array([one.rows for one in traced])
-    if (size := m + sizes.sum()) > LARGEST_GAME:
-        raise ValueError(
-            f"several followers may have {LARGEST_GAME:,} variables and constraints, not {size:,}"
-        )
     firsts = np.append(0, np.cumsum(sizes.T))[:-1].reshape(2, -1).T  # of each one's ineq and eq
     signs, kinds = np.array([level.maximize for level in levels]), []
     for members in alike.batches(traced):
@@ -205,22 +201,46 @@ def _game(problem: Problem, upper: Side, params: Any, derivatives: bool) -> Mode
         if not alike.same_numbers(group[0], trace(first)):
             raise ValueError(f"lower[{first}] level {NOT_DETERMINISTIC}")
         batch = _batched(group, members, upper.formula.outline, params, derivatives)
+        taken = sizes.sum() + sum(kind.kinks.size for kind in kinds)
+        gaps = np.arange(len(members) * leaning.count_of(batch[0])).reshape(len(members), -1)
         kind = Kind(
             *batch,
             members=np.array(members),
             variables=np.array([one.own for one in group]),
             rows=np.hstack([firsts[members, j, None] + np.arange(sizes[first, j]) for j in (0, 1)]),
+            kinks=taken + gaps,
             maximize=signs[members],
-            alone=np.bool_(all(one.is_alone for one in group)),
         )
         kinds.append(kind)
     outline = Outline(n, m, int(sizes[:, 0].sum()), int(sizes[:, 1].sum()), derivatives, False)
-    tape, constants = _record(partial(players.summed, tuple(kinds)), n, m, params)
+    total = partial(players.summed, tuple(kinds), np.ones(len(levels)))
+    tape, constants = _record(total, n, m, params)
     formula = _known(Formula(tape, outline), 1, derivatives and tape.custom, (params, constants))
     low, high = map(flatten, levels.bounds)
     lower = Side(formula, (low, high), signs.all(), constants)
-    traits = Traits((tuple(problem.upper.integer or (False,) * n), (False,) * m))
-    return Model(upper, lower, params, traits, kinds=tuple(kinds))
+    masks = (
+        level.integer or (False,) * len(one.own) for level, one in zip(levels, traced, strict=True)
+    )
+    traits = Traits(
+        (tuple(problem.upper.integer or (False,) * n), tuple(chain(*masks))),
+        pessimistic=problem.pessimistic,
+        independent=all(one.is_alone or _ignores_others(one, n, m, params) for one in traced),
+    )
+    model = Model(upper, lower, params, traits, kinds=tuple(kinds))
+    if not traits.independent and (obstacle := players.obstacle_to_game(model)):
+        raise ValueError(f"{obstacle} cannot be used with several followers that affect each other")
+    return model
+
+
+def _ignores_others(one: alike.Traced, n: int, m: int, params: Any) -> bool:
+    """Although it reads them, as `jnp.stack(xl)[i]` does: its degree in their variables is 0."""
+    function, size = alike.merged([one], n, len(params))[0], len(one.own)
+
+    def rows(given: Array, others: Array, params: Any) -> Array:
+        return function(jnp.append(given[:n], others), given[n:], params)
+
+    outline = Outline(n + size, m, *one.rows, False, False)
+    return not degrees_of(Formula(_record(rows, n + size, m, params)[0], outline)).powers.any()
 
 
 def _tracer(problem: Problem, params: Any) -> Callable[[int], alike.Traced]:
@@ -255,24 +275,12 @@ def _batched(
         if found := slips.index_out_of_range(tape, constants, numbers):
             raise IndexError(f"lower[{i}] level {OUT_OF_RANGE.format(*found)}")
     formula = _known(Formula(tape, outline), 1, derivatives, (given[0], constants))
-    if derivatives:
-        _require_smooth(formula, f"lower[{members[0]}] level")
-    return formula, constants, tuple(data)
-
-
-def _require_smooth(formula: Formula, label: str) -> None:
-    """An equilibrium is found from slopes, which miss one that lies on a kink or a step."""
-    if not formula.outline.differentiable:
+    if derivatives and not formula.outline.differentiable:
         raise TypeError(
-            f"{label}: several followers need second derivatives, so they cannot use black_box or "
-            "while_loop"
+            f"lower[{members[0]}] level: several followers need second derivatives, so they cannot "
+            "use black_box or while_loop"
         )
-    found = degrees_of(formula)
-    if (found.kinked or found.stairs) and not found.unread:
-        raise ValueError(
-            f"{label}: several followers cannot use abs, max, min, clip or rounding of xl. For a "
-            "convex max(a, b), give the follower a variable t with a - t <= 0 and b - t <= 0."
-        )
+    return formula, constants, tuple(data)
 
 
 def _require_no_slips(rows: _Rows, m: int, params: Any, tape: tapes.Tape, constants: Any) -> None:

@@ -119,6 +119,25 @@ def slot_powers(formula: Formula) -> dict[int, int]:
     return {slot: int(np.flatnonzero(_overall([d]) > NONE)[-1]) for slot, d in known.items()}
 
 
+@lru_cache(maxsize=64)
+def kinks_in_xl(formula: Formula) -> tuple[int, ...]:
+    """The outermost steps that take `abs`, `max` or `min` of real terms in `xl`, affine or not."""
+    found, tape = degrees_of(formula), formula.tape
+    if not found.kinked:
+        return ()
+    powers = dict.fromkeys(range(len(tape.types)), 1) if found.unread else slot_powers(formula)
+    harmless = _harmless_kinks(tape.body)
+    return tuple(
+        number
+        for number, step in enumerate(tape.body.steps)
+        if step.primitive.name in KINKS and number not in harmless
+        if any(
+            isinstance(i, int) and powers.get(i) and tape.types[i].dtype.kind == "f"
+            for i in step.inputs
+        )
+    )
+
+
 def _read(formula: Formula, leader: bool) -> tuple["_Reader", Any]:
     tape, (n, m) = formula.tape, formula.outline[:2]
     reader = _Reader(tape.types, tape.custom, leader)

@@ -17,11 +17,11 @@ from bleaq_jax.settings import unguarded
 class Equilibrium(NamedTuple):
     """All floats, so that tangents are zeros."""
 
-    w: AnyArray  # `xl`, then the multipliers; NaN if there is no equilibrium
+    w: AnyArray  # `xl`, then the prices; NaN if there is no equilibrium
     sides: AnyArray  # -1 or 1 where the low or the high bound holds an entry of `w`
     weights: AnyArray  # one over the size of each condition
-    firsts: AnyArray  # for each constraint, the first that is the same
-    ratios: AnyArray  # and its multiplier as a multiple of that one's
+    firsts: AnyArray  # for each price, the first of the same constraint
+    ratios: AnyArray  # and itself as a multiple of that one
     regular: AnyArray  # 1, or NaN where there is no derivative
 
 

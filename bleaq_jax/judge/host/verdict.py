@@ -30,7 +30,7 @@ class Evidence(NamedTuple):
     leeway: Leeway = SOLVED
     settles_ties: bool = False  # no other optimal answer is better for the leader
     each: tuple["Evidence", ...] = ()  # of several followers, while the others stay
-    at: Any = None  # at this `xu` and `xl`
+    at: Any = None  # at this `xu`, and this `xl` unless they are independent
 
     @property
     def is_proof(self) -> bool:
@@ -101,7 +101,7 @@ def objectives_of(oracle: Oracle, xu: np.ndarray, xl: np.ndarray) -> np.ndarray:
 
 def gaps_of(oracle: Oracle, xu: np.ndarray, xl: np.ndarray, evidence: Evidence) -> np.ndarray:
     """The most that each of them gains by moving alone. Evidence from elsewhere says nothing."""
-    if not (evidence.each and np.array_equal(evidence.at, np.append(xu, xl))):
+    if not (evidence.each and (evidence.at == np.append(xu, xl)[: evidence.at.size]).all()):
         return np.full(oracle.model.followers, np.inf)
     gaps = objectives_of(oracle, xu, xl) - [one.floor for one in evidence.each]
     return np.where(np.isnan(gaps), np.inf, np.maximum(gaps, 0.0))

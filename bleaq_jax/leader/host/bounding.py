@@ -52,8 +52,10 @@ class Relaxation(NamedTuple):
 
 
 def relaxation_of(reduced: ReducedProblem) -> Relaxation | None:
-    oracle, whole = reduced.oracle, isinstance(reduced.follower, Whole)
-    if not ((whole or reduced.certified) and is_linear(oracle)):
+    follower, whole = reduced.core, isinstance(reduced.core, Whole)
+    if not (isinstance(follower, Whole | Exact) and (whole or reduced.certified)):
+        return None
+    if not is_linear(oracle := follower.oracle):
         return None
     if reduced.exact and not (reduced.exact.pieces.flat or _is_small_qp(reduced.exact)):
         return None

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host import branching
+from bleaq_jax.follower.host.games.game import Game
 from bleaq_jax.follower.host.multistart import Multistart
 from bleaq_jax.leader import stopping
 from bleaq_jax.leader.host import abreast, bounding, covering, curving, optima, variation
@@ -56,8 +57,8 @@ def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) ->
     continuous = int(np.sum(~whole & (box.width > 0)))
     curved = isinstance(reduced.follower, Multistart)
     descend: Any = on_pieces if exact else curving.along_curves if curved else on_psi
-    model = reduced.oracle.model
-    if model.kinds and model.upper.formula.outline.differentiable:
+    game = isinstance(reduced.follower, Game)
+    if game and reduced.oracle.model.upper.formula.outline.differentiable:
         descend = along_equilibria
     if whole.any():
         descend = over_whole_numbers(descend if continuous else None)
@@ -66,7 +67,7 @@ def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) ->
     points = np.inf if continuous else lattice.count(box.low, box.high)
     enumerated = points <= ENUMERATED
     # The optima of a piecewise problem have no trend to learn.
-    shaped = not (whole.any() or curved or model.kinds) and (
+    shaped = not (whole.any() or curved or game) and (
         not exact or (exact.convex.shares_work and not exact.pieces.quadratic)
     )
     cloud = population or adaptation.usual_count(whole.size) * (1 if not exact else 8)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host.exact import Exact
+from bleaq_jax.follower.host.games.independent import Independent
 from bleaq_jax.follower.host.interface import (
     Answer,
     Follower,
@@ -55,7 +56,8 @@ def best_of(*members: Member) -> Member:
 class ReducedProblem:
     def __init__(self, oracle: Oracle, follower: Follower) -> None:
         self.oracle, self.follower, self.box = oracle, follower, oracle.boxes[0]
-        self.exact = follower if isinstance(follower, Exact) else None
+        self.core = follower.as_one if isinstance(follower, Independent) else follower
+        self.exact = self.core if isinstance(self.core, Exact) else None
         self.certified = self.exact is not None and self.exact.examiner is None  # checks are proofs
         self.whole = np.array(oracle.model.traits.integer[0])
         formula = oracle.model.upper.formula
@@ -115,6 +117,13 @@ class ReducedProblem:
         batch = answers(self.oracle, xu, somewhere, 0)
         broken = leader_violations(self.oracle, batch, leader_values(self.oracle, batch), False)
         return np.logical_not(broken[:, self.own_rows].any(axis=1))
+
+    def multipliers(self, answer: Answer) -> np.ndarray:
+        """In the user's units."""
+        several = self.follower
+        return (
+            several.multipliers(answer) if isinstance(several, Independent) else answer.multipliers
+        )
 
     def margin(self, value: float) -> float:
         """Closer optima count as one."""

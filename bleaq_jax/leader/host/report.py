@@ -71,7 +71,7 @@ def report(reduced: ReducedProblem, state: State) -> Result:
             (member.value if gain_left == 0 else bound) * signs[0],
         ),
         multipliers=Multipliers(
-            *np.split(answer.multipliers, [model.lower.formula.outline.inequalities])
+            *np.split(reduced.multipliers(answer), [model.lower.formula.outline.inequalities])
         ),
         broken=broken,
         standard_errors=_standard_errors(reduced, state),

@@ -29,7 +29,7 @@ class Game:
         self.oracle, self.halted = oracle, halted
         self.joint = Joint(oracle, halted)
         self.replies = Replies(self.joint, single, trusting)
-        self.independent = all(kind.alone for kind in oracle.model.kinds)
+        self.independent = oracle.model.traits.independent
         middle = (oracle.boxes[0].origin + oracle.boxes[0].width / 2) / self.joint.x_units
         point = self.joint.together(middle, self.joint.sample)
         self.proves = bool(point and self.replies.convex(point).all())
@@ -53,7 +53,8 @@ class Game:
             given = self.search(xu, None, THOROUGH, rng)
         if given.outcome != Outcome.OPTIMAL:
             return given, evidence_of(self.oracle, given, Check.SEARCH)
-        return given, self.replies.evidence(xu, given.xl, given.multipliers, rng)[1]
+        prices = (given.z * self.joint.units)[self.joint.m :]
+        return given, self.replies.evidence(xu, given.xl, prices, rng)[1]
 
     def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
         """Samples cannot tell a tie."""
@@ -133,9 +134,9 @@ class Game:
         return np.clip(w, *joint.box)
 
     def answer_at(self, xu: np.ndarray, point: Point) -> Answer:
-        xl, prices = np.split(point.w[None] * self.joint.units, [self.joint.m], axis=1)
-        known = {"multipliers": prices, "z": point.w[None]}
-        return row(answers(self.oracle, xu[None], xl, [Outcome.OPTIMAL], **known), 0)
+        joint, own = self.joint, point.w[None] * self.joint.units
+        known = {"multipliers": own[:, joint.constraints], "z": point.w[None]}
+        return row(answers(self.oracle, xu[None], own[:, : joint.m], [Outcome.OPTIMAL], **known), 0)
 
     def _without_answer(self, xu: np.ndarray, w: np.ndarray, outcome: Outcome) -> Answer:
         xl = (w * self.joint.units)[None, : self.joint.m]

@@ -1,8 +1,9 @@
 """The optimality conditions of all the followers, as one complementarity problem.
 
-Its variables `w` are `xl` and a multiplier for each constraint. They are scaled, and so is `x`,
-which is `xu`. Followers that state the same constraint pay the same price for it, which makes a
-solution a variational equilibrium (Facchinei and Kanzow, 2007).
+Its variables `w` are `xl`, a multiplier for each constraint and a share for each kink, which says
+whose slope counts there. They are scaled, and so is `x`, which is `xu`. Followers that state the
+same constraint pay the same price for it, which makes a solution a variational equilibrium
+(Facchinei and Kanzow, 2007).
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bleaq_jax.follower.host.scales import power_of_two
 from bleaq_jax.functions import players
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
@@ -26,58 +28,68 @@ PROJECTIONS = 20  # onto the tangents of the constraints, in search of a feasibl
 
 
 class Terms(NamedTuple):
-    """In the user's units. The rows are each follower's stationarity, then the constraints."""
+    """In the user's units. The rows are each follower's stationarity, the constraints and the
+    kinks' gaps."""
 
     objectives: np.ndarray  # (followers,)
     values: np.ndarray  # (rows,)
     given: np.ndarray  # (rows, n): their slopes in `xu`
     across: np.ndarray  # (rows, m): in the variables of the other followers
     within: np.ndarray  # (rows, m): in the follower's own
+    leans: np.ndarray  # (rows, kinks): in the shares
 
 
 class Joint:
     def __init__(self, oracle: Oracle, halted: Callable[[], Any]) -> None:
         model, outline = oracle.model, oracle.model.lower.formula.outline
         self.oracle, self.halted = oracle, halted
-        self.n, self.m, rows = outline.n, outline.m, outline.rows - 1
-        oracle.expect(players.conditions, None, np.zeros(self.n + 2 * self.m + rows))
+        self.owners = players.owners(model)  # of each entry of `w`
+        self.n, self.m, rows, size = outline.n, outline.m, outline.rows - 1, self.owners.size
+        self.constraints, self.kinks = slice(self.m, self.m + rows), slice(self.m + rows, size)
+        oracle.expect(players.conditions, None, np.zeros(self.n + self.m + size))
         if model.upper.formula.outline.differentiable:
             oracle.expect(players.leader_slopes, None, np.zeros(self.n + self.m))
-        self.owners = np.zeros(self.m + rows, int)  # of each entry of `w`
-        for kind in model.kinds:
-            self.owners[np.hstack([kind.variables, self.m + kind.rows])] = kind.members[:, None]
-        self.columns = max(k.variables.shape[1] + k.rows.shape[1] for k in model.kinds)
+        self.columns = int(np.bincount(self.owners).max())
         self.is_equality = np.arange(rows) >= outline.inequalities
-        powers = degrees_of(model.lower.formula).powers
-        self.polyhedral, self.quadratic = powers[1:].max(initial=0) <= 1, powers[0] <= 2
+        degrees = degrees_of(model.lower.formula)
+        self.polyhedral = degrees.powers[1:].max(initial=0) <= 1 and not degrees.kinked
+        self.quadratic = degrees.powers[0] <= 2
 
-        self.x_units, units = np.split(_power_of_two(oracle.extent.units), [self.n])
-        self.sample, self.sizes, self.row_sizes = self._measure(units)
-        self.units = np.append(units, self.sizes[self.owners[self.m :]] / self.row_sizes)
-        self.sample = np.pad(self.sample, (0, rows)) / self.units
+        self.x_units, units = np.split(power_of_two(oracle.extent.units), [self.n])
+        xl, self.sizes, self.row_sizes = self._measure(units)
+        rates = self.sizes[self.owners[self.constraints]] / self.row_sizes
+        ones = np.ones(size - self.m - rows)
+        self.units = np.concatenate([units, rates, ones])
+        self.sample = np.concatenate([xl, 0 * rates, ones / 2]) / self.units
         self.firsts, self.ratios = self._shared()
-        self.copies = self.m + np.flatnonzero(self.firsts != np.arange(rows))
+        self.copies = self.m + np.flatnonzero(self.firsts != np.arange(self.firsts.size))
         low, high = model.lower.bounds
-        low = np.append(low, np.where(self.is_equality, -np.inf, 0)) / self.units
-        self.box_apart = low, np.append(high, np.full(rows, np.inf)) / self.units
+        low = np.concatenate([low, np.where(self.is_equality, -np.inf, 0), 0 * ones]) / self.units
+        self.box_apart = low, np.concatenate([high, np.inf + rates, ones]) / self.units
         self.box = low.copy(), self.box_apart[1]
         self.box[0][self.copies] = -np.inf
         self.x_box = tuple(side / self.x_units for side in model.upper.bounds)
 
     def terms(self, xu: np.ndarray, xl: np.ndarray, own: np.ndarray) -> Terms:
-        """While each follower in turn takes its part of `own`, which ends in the multipliers."""
+        """While each follower in turn takes its part of `own`, which ends in the prices."""
         self.oracle.counter.charge(1, 1, 1 + self.columns)
         objectives, matrix = self.oracle.call(
             players.conditions, None, np.concatenate([xu, xl, own])
         )
         values, slopes, n, m = matrix[:, 0].copy(), matrix[:, 1:], self.n, self.m
         if not np.isfinite(matrix.sum()):
-            slopes = np.where(
-                np.isfinite(slopes), slopes, 0
-            )  # such as the curvature of a root at 0
-            waived = m + np.flatnonzero((values[m:] == -np.inf) & ~self.is_equality)
-            values[waived], slopes[waived] = -1, 0  # an infinite capacity is no limit
-        return Terms(objectives, values, slopes[:, :n], slopes[:, n : n + m], slopes[:, n + m :])
+            slopes = np.where(np.isfinite(slopes), slopes, 0)  # as the curvature of a root at 0
+            waived = np.zeros(values.size, bool)  # an infinite capacity is no limit, and no kink
+            waived[self.constraints] = (values[self.constraints] == -np.inf) & ~self.is_equality
+            waived[self.kinks] = np.isinf(values[self.kinks])
+            values[waived], slopes[waived] = np.sign(values[waived]), 0
+        parts = slopes[:, :n], slopes[:, n : n + m], slopes[:, n + m : n + 2 * m]
+        return Terms(objectives, values, *parts, slopes[:, n + 2 * m :])
+
+    def start_at(self, known: np.ndarray) -> np.ndarray:
+        """A `w` from its first entries, in the user's units."""
+        w = np.append(known / self.units[: known.size], self.sample[known.size :])
+        return np.clip(w, *self.box)
 
     def together(self, x: np.ndarray, w: np.ndarray) -> Point | None:
         """The conditions of an equilibrium."""
@@ -135,7 +147,7 @@ class Joint:
         return np.where(broken <= tolerances.EXACT * 10, 0, np.nan_to_num(broken, nan=np.inf))
 
     def shortfall(self, point: Point) -> float:
-        return float(self.excess(point.notes.values[self.m :]).sum())
+        return float(self.excess(point.notes.values[self.constraints]).sum())
 
     def feasible(self, x: np.ndarray, w: np.ndarray, frozen: Any) -> tuple[Any, Any] | None:
         """A pair nearby that meets the followers' constraints. Entries of `x` may be `frozen`."""
@@ -184,7 +196,8 @@ class Joint:
         if not (np.isfinite(terms.values).all() and np.isfinite(terms.objectives).all()):
             return None
         m, matrix = self.m, np.zeros((w.size, w.size))
-        matrix[:, :m], matrix[:m, m:] = slopes, terms.within[m:].T
+        matrix[:, :m], matrix[:, self.kinks] = slopes, terms.leans
+        matrix[:m, self.constraints] = terms.within[self.constraints].T
         matrix *= self.units
         point = Point(w, terms.values.copy(), matrix, terms.given * self.x_units, terms)
         for part in point[1:4]:
@@ -193,10 +206,10 @@ class Joint:
 
     def _projection(self, x: np.ndarray, point: Point, frozen: Any = True) -> np.ndarray | None:
         """The shortest move of `x` and `xl` into the tangents of the constraints."""
-        terms, m = point.notes, self.m
-        own = (terms.across + terms.within)[m:] * self.units[:m]
-        matrix = np.hstack([terms.given[m:] * self.x_units, own]) / self.row_sizes[:, None]
-        limit, (low, high) = -terms.values[m:] / self.row_sizes, self.box
+        terms, m, rows = point.notes, self.m, self.constraints
+        own = (terms.across + terms.within)[rows] * self.units[:m]
+        matrix = np.hstack([terms.given[rows] * self.x_units, own]) / self.row_sizes[:, None]
+        limit, (low, high) = -terms.values[rows] / self.row_sizes, self.box
         moving = np.append(np.broadcast_to(np.logical_not(frozen), x.shape), low[:m] < high[:m])
         ends = [
             np.append(outer - x, (inner - point.w)[:m])[moving]
@@ -230,15 +243,15 @@ class Joint:
         pulls = np.fmax(slopes[:m], np.nan_to_num(np.abs(terms.values[:m]), posinf=0)) * units
         sizes = np.zeros(terms.objectives.size)
         np.maximum.at(sizes, self.owners[:m], pulls)
-        given = np.abs(terms.given[m:] * self.x_units).max(axis=1)
-        return xl, _power_of_two(sizes), _power_of_two(np.where(slopes[m:] > 0, slopes[m:], given))
+        own, given = slopes[self.constraints], np.abs(terms.given[self.constraints] * self.x_units)
+        return xl, power_of_two(sizes), power_of_two(np.where(own > 0, own, given.max(axis=1)))
 
     def _shared(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each constraint, the first that is the same up to a factor; and its multiplier as a
-        multiple of that one's."""
-        count, owners = self.is_equality.size, self.owners[self.m :]
-        firsts, ratios, rng = np.arange(count), np.ones(count), np.random.default_rng(0)
-        if not count or all(kind.alone for kind in self.oracle.model.kinds):
+        """For each price, the first whose constraint is the same up to a factor; and the price as a
+        multiple of that one."""
+        owners = self.owners[self.m :]
+        firsts, ratios, rng = np.arange(owners.size), np.ones(owners.size), np.random.default_rng(0)
+        if not self.is_equality.size or self.oracle.model.traits.independent:
             return firsts, ratios
         xu, xl = (
             box.origin + box.width * rng.uniform(size=(PROBES, box.width.size))
@@ -256,5 +269,11 @@ class Joint:
         return firsts, ratios
 
 
-def _power_of_two(x: np.ndarray) -> np.ndarray:
-    return np.where(x > 0, np.ldexp(0.5, np.frexp(x)[1]), 1.0)
+def sizes_of(pulls: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Of each objective, from how much each variable moves it: the geometric mean of the most and
+    the least, so that neither a huge penalty nor a tiny tie-break sets the scale alone."""
+    most, least = np.zeros(owners.max() + 1), np.full(owners.max() + 1, np.inf)
+    np.maximum.at(most, owners, pulls)
+    felt = pulls >= tolerances.SOLVED * most[owners]
+    np.minimum.at(least, owners[felt], pulls[felt])
+    return power_of_two(np.sqrt(most * least))

@@ -19,6 +19,7 @@ from bleaq_jax.numerics.host import duality
 from bleaq_jax.numerics.host.active_set import least_curvature
 from bleaq_jax.numerics.host.complementarity import Point
 from bleaq_jax.numerics.host.simplex import Outcome
+from bleaq_jax.result import Check
 
 SAMPLES, NEARBY = 64, 8  # of each follower's box; and those of them that lie beside its answer
 DESCENTS, APART = 3, 0.15  # from the best samples, which are this share of the box from each other
@@ -36,8 +37,8 @@ class Replies:
         # A quadratic is convex wherever its Hessian says so. The others need a proof.
         self.quadratic, self.proved = np.zeros((2, model.followers), bool)
         for kind in model.kinds if trusting else ():
-            powers = degrees_of(kind.formula).powers
-            self.quadratic[kind.members] = powers[0] <= 2 and powers[1:].max(initial=0) <= 1
+            powers, smooth = degrees_of(kind.formula).powers, not kind.kinks.size
+            self.quadratic[kind.members] = smooth and powers[0] <= 2 and (powers[1:] <= 1).all()
             for i in kind.members[~self.quadratic[kind.members]].tolist():
                 if not proof_of(self._alone(i, self.oracle.bounds)).convex:
                     break
@@ -77,7 +78,7 @@ class Replies:
                 if (end := joint.replied(x, xl, start)) is None:
                     continue
                 w, value = end.w, end.notes.objectives
-                excess = self._by_owner(joint.excess(end.notes.values[m:]), owners[m:])
+                excess = self._broken(end.notes.values[joint.constraints])
             else:
                 best, everyone = order[0], np.arange(now.size)
                 w = np.append(own[best[owners[:m]], np.arange(m)] / joint.units[:m], point.w[m:])
@@ -97,10 +98,12 @@ class Replies:
         for i in range(self.proved.size):
             kind, member = self.places[i]
             own, found = kind.variables[member], None
-            if point is not None and convex is not None and self.trusting:
+            if point is not None and convex is not None and self.trusting and not kind.kinks.size:
                 hopeful = not (convex[i] or self.quadratic[i])
                 if convex[i] or (hopeful and proof_of(self._alone(i, (at, at))).convex):
                     found, best[own] = self._certificate(i, point), (point.w * joint.units)[own]
+            if found is None and joint.halted():
+                found = Evidence(Check.NONE, -np.inf)
             if found is None:
                 best[own], found = self._examined(self._alone(i, (at, at)), xl[own], rng)
             each.append(found)
@@ -141,7 +144,7 @@ class Replies:
         value = terms.objectives[follower]
         found = judge.certificate(tangent, np.append(0 * y, -prices), value, size, 1.0)
         tight = abs(value - found.floor) <= judge.allowed_gap(value, found.size)
-        met = not joint.excess(terms.values[joint.m :])[rows - joint.m].any()
+        met = not joint.excess(terms.values[joint.constraints])[rows - joint.m].any()
         reply = answers(self.oracle, np.empty((1, 0)), (y * units)[None], [Outcome.OPTIMAL])
         return found._replace(rival=row(reply, 0), least=value) if tight and met else None
 
@@ -179,8 +182,12 @@ class Replies:
         joint, count = self.joint, self.proved.size
         points = np.hstack([np.tile(np.append(x * joint.x_units, xl), (len(own), 1)), own])
         costs, rows = np.split(self.oracle.batched(players.deviated, None, points, 1), [count], 1)
-        broken = self._by_owner(np.minimum(joint.excess(rows), 1e100), joint.owners[joint.m :])
-        return costs, np.where(np.isnan(costs), np.inf, broken)
+        return costs, np.where(np.isnan(costs), np.inf, self._broken(rows))
+
+    def _broken(self, rows: np.ndarray) -> np.ndarray:
+        """By how much each follower's constraints are."""
+        excess = np.minimum(self.joint.excess(rows), 1e100)
+        return self._by_owner(excess, self.joint.owners[self.joint.constraints])
 
     def _by_owner(self, amounts: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """Summed along the last axis, for each follower."""

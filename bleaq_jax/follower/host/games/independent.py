@@ -1,0 +1,94 @@
+"""Followers that do not read each other's variables, solved as one and judged one by one.
+
+Their answers are just the optima of any positively weighted sum of their objectives, so that sum
+gets a single follower's solver, ties and bounds. The weights only bring them to one size.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from bleaq_jax.follower.host.games.joint import sizes_of
+from bleaq_jax.follower.host.interface import Answer, Follower, answers, row
+from bleaq_jax.functions import derived, players
+from bleaq_jax.functions.oracle import SAMPLES, Oracle
+from bleaq_jax.judge.host.verdict import Evidence, of_game
+from bleaq_jax.numerics.host.simplex import Outcome
+
+
+class Independent:
+    def __init__(self, oracle: Oracle, follower_of: Callable[[Oracle], Follower]) -> None:
+        self.oracle, self.follower_of = oracle, follower_of
+        self.m, rows = oracle.layout.m, oracle.model.lower.formula.outline.rows - 1
+        self.owners = players.owners(oracle.model)[: self.m + rows]
+        self.sizes = self._measure()
+        self.summed = oracle.about(derived.summed(oracle.model, 1 / self.sizes))
+
+    @cached_property
+    def as_one(self) -> Follower:
+        return self.follower_of(self.summed)
+
+    @cached_property
+    def each(self) -> list[Follower]:
+        models = derived.each_by_itself(self.oracle.model)
+        return [self.follower_of(self.oracle.about(model)) for model in models]
+
+    @property
+    def expensive(self) -> bool:
+        return self.as_one.expensive
+
+    @property
+    def proves(self) -> bool:
+        return self.as_one.proves
+
+    def forget(self) -> None:
+        for follower in (self.as_one, *self.each):
+            follower.forget()
+
+    def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
+        return self.as_one.respond(xu, near, rng)
+
+    def examine(
+        self, xu: np.ndarray, given: Answer | None, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
+        """A bound on the sum could hide one follower's gap in the rounding of another's."""
+        answer, together = self.as_one.examine(xu, given, rng)
+        if answer.outcome != Outcome.OPTIMAL:
+            return answer, together
+        return answer, self._replies(xu, answer.xl, rng)[1]._replace(
+            settles_ties=together.settles_ties
+        )
+
+    def best_replies(
+        self, xu: np.ndarray, xl: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Answer, Evidence]:
+        """As a game's. A pessimist also needs the worst of them."""
+        if self.oracle.model.traits.pessimistic:
+            return self.as_one.examine(xu, None, rng)[0], self._replies(xu, xl, rng)[1]
+        best, evidence = self._replies(xu, xl, rng)
+        return row(answers(self.oracle, xu[None], best[None], [Outcome.OPTIMAL]), 0), evidence
+
+    def multipliers(self, answer: Answer) -> np.ndarray:
+        """In the units of each follower's own objective. An answer has those of the sum."""
+        return answer.multipliers * self.sizes[self.owners[self.m :]]
+
+    def _replies(
+        self, xu: np.ndarray, xl: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Evidence]:
+        """Each follower's optimum, or its part of `xl` if it has none; and the evidence."""
+        best, each = xl.copy(), list[Evidence]()
+        for i, follower in enumerate(self.each):
+            answer, evidence = follower.examine(xu, None, rng)
+            if answer.outcome == Outcome.OPTIMAL:
+                best[self.owners[: self.m] == i] = answer.xl
+            each.append(evidence)
+        return best, of_game(xu, each)
+
+    def _measure(self) -> np.ndarray:
+        boxes, rng = self.oracle.boxes, np.random.default_rng(0)
+        points = [b.origin + b.width * rng.uniform(size=(SAMPLES, b.width.size)) for b in boxes]
+        self.oracle.counter.charge(1, SAMPLES, 1)
+        slopes = np.abs(self.oracle.call(players.slopes, None, *points))
+        steepest = np.nan_to_num(slopes, posinf=0).max(axis=0)
+        return sizes_of(steepest * boxes[1].width, self.owners[: self.m])
