@@ -86,6 +86,8 @@ def _short_of(
     game: Any = reduced.follower
     joint = game.joint
     for xu in variation.starts(reduced, ON_A_PIECE, context.rng):
+        if context.halted():
+            break
         x = np.where(frozen, place.x, xu / joint.x_units)
         point, outcome = joint.solved(x, place.point.w)
         if outcome == Outcome.OPTIMAL:

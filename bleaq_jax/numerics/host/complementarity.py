@@ -64,12 +64,16 @@ def solve(function: Function, point: Point, box: Box, halted: Any) -> tuple[Poin
         for step in range(ROUND):
             if (left := error(point, box)) <= tolerances.EXACT / 10:
                 return _settled(point, box), True
-            trials = _trials(point, scales, box, step == due)
+            if point.w.size > SMALL and halted():  # a round of a small problem is brief
+                return point, False
+            trials = _trials(point, scales, box, step == due, halted)
             for w, share in islice(trials, 1 if left <= tolerances.EXACT else None):
                 trial = extended(w)
                 if trial and (after := _merit(trial, scales, box)) <= share * merit:
                     point, merit = trial, after
                     break
+                if halted():
+                    return point, False
             else:
                 first = 0.0
                 break
@@ -107,7 +111,7 @@ def _settled(point: Point, box: Box) -> Point:
 
 
 def _trials(
-    point: Point, scales: np.ndarray, box: Box, pivots: bool
+    point: Point, scales: np.ndarray, box: Box, pivots: bool, halted: Callable[[], Any]
 ) -> Iterator[tuple[np.ndarray, float]]:
     """Points to try, each with the share of the merit that it may leave."""
     w, terms, slopes = point.w, point.terms / scales, point.slopes / scales[:, None]
@@ -116,7 +120,7 @@ def _trials(
     goal[free] -= _solved(slopes[free][:, free], (terms + slopes @ (goal - w))[free])[0]
     yield goal, 0.5
     if pivots:
-        yield lemke.solve(slopes, terms - slopes @ w, *box), 0.5
+        yield lemke.solve(slopes, terms - slopes @ w, box, halted), 0.5
 
     residual, own, through = _fischer(w, terms, box)
     matrix = through[:, None] * slopes + np.diag(own)
@@ -130,7 +134,7 @@ def _trials(
         move = _solved(normal + damping * size * np.eye(w.size), gradient)[0]
         yield w - move, 1 - ARMIJO * LENGTHS[-1]
     if not pivots:
-        yield lemke.solve(slopes, terms - slopes @ w, *box), 0.5
+        yield lemke.solve(slopes, terms - slopes @ w, box, halted), 0.5
 
 
 def _merit(point: Point, scales: np.ndarray, box: Box) -> float:

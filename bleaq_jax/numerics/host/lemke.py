@@ -3,6 +3,8 @@
 They end at a solution of any monotone problem that has one, however degenerate it is.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from bleaq_jax.numerics import tolerances
@@ -10,8 +12,14 @@ from bleaq_jax.numerics import tolerances
 PIVOTS = 20  # for each variable
 
 
-def solve(matrix: np.ndarray, offset: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def solve(
+    matrix: np.ndarray,
+    offset: np.ndarray,
+    box: tuple[np.ndarray, np.ndarray],
+    halted: Callable[[], object],
+) -> np.ndarray:
     """The `w` in the box that is complementary to `matrix @ w + offset`; NaN if none is found."""
+    low, high = box
     has_low, has_high = np.isfinite(low), np.isfinite(high)
     origin = np.where(has_low, low, np.where(has_high, high, 0))
     # Each variable rises or falls from the origin, or both. A second bound gets a multiplier.
@@ -21,11 +29,12 @@ def solve(matrix: np.ndarray, offset: np.ndarray, low: np.ndarray, high: np.ndar
     capped = has_low & has_high & (low < high)
     caps = ways[capped]
     square = np.block([[ways.T @ matrix @ ways, caps.T], [-caps, np.zeros((len(caps),) * 2)]])
-    found = _standard(square, np.append((matrix @ origin + offset) @ ways, (high - low)[capped]))
+    side = np.append((matrix @ origin + offset) @ ways, (high - low)[capped])
+    found = _standard(square, side, halted)
     return origin + ways @ found[: ways.shape[1]]
 
 
-def _standard(matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
+def _standard(matrix: np.ndarray, offset: np.ndarray, halted: Callable[[], object]) -> np.ndarray:
     """A `z` >= 0 that is orthogonal to `matrix @ z + offset` >= 0."""
     size = offset.size
     if (offset >= 0).all():
@@ -46,7 +55,7 @@ def _standard(matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
         entering = (leaving + size) % (2 * size)
         column = table[:, entering]
         blocking = np.flatnonzero(column > tolerances.DEPENDENT * np.abs(column).max())
-        if not blocking.size:
+        if not blocking.size or halted():
             break
         ratios = np.maximum(table[blocking, -1], 0) / column[blocking]
         tied = blocking[ratios <= ratios.min() * (1 + tolerances.EXACT)]

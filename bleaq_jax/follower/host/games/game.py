@@ -1,7 +1,7 @@
 """The follower that stands for several: it answers with the leader's best Nash equilibrium."""
 
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,9 @@ class Game:
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
         starts, found = SEARCH if near is None else GLANCE, list[Answer]()
         for one in xu:
+            if found and self.halted():
+                found.append(self._without_answer(one, self.joint.sample, Outcome.GAVE_UP))
+                continue
             start = start_of(near or (found[-1] if found else None))
             found.append(self.search(one, start, starts, rng))
         return stack(found)
@@ -73,25 +76,27 @@ class Game:
         """The leader's best of the equilibria that these many starts lead to. Until there is one,
         at least `SEARCH` are tried."""
         joint, found, seen = self.joint, list[Point](), list[np.ndarray]()
-        x, last, outcomes = xu / joint.x_units, None, set()
+        x, last, outcomes, unique = xu / joint.x_units, None, set(), False
         for number, w in enumerate(islice(self._starts(first, rng), max(starts, SEARCH))):
             point, outcome = self.equilibrium(x, w, rng, seen)
             outcomes.add(outcome)
             last = point or last
             if point and outcome == Outcome.OPTIMAL:
                 unique = self.replies.trusting and joint.is_unique(point)
-                found.append(point if unique else self._untied(x, point, rng))
+                found.append(point)
                 # The optima of a convex follower are all joined, so the ties have covered them.
                 if unique or (self.independent and self.replies.convex(point).all()):
                     break
             if outcome == Outcome.INFEASIBLE or (found and number + 1 >= starts) or self.halted():
                 break
         if found:
+            tied = [] if unique else [point for point in found if pieces.may_tie(joint, point)]
+            found += self._among_ties(x, tied, starts, rng)
             batch = stack([self.answer_at(xu, point) for point in found])
             return row(batch, favourite(self.oracle, batch))
         if last is None:
             return self._without_answer(xu, joint.sample, Outcome.UNDEFINED)
-        if Outcome.INFEASIBLE in outcomes or joint.feasible(x, last.w, True) is None:
+        if Outcome.INFEASIBLE in outcomes or not (joint.feasible(x, last.w, True) or self.halted()):
             answer = self._without_answer(xu, last.w, Outcome.INFEASIBLE)
             return answer._replace(shortfall=np.float64(joint.shortfall(last)))
         return self._without_answer(xu, last.w, Outcome.GAVE_UP)
@@ -112,6 +117,8 @@ class Game:
             gains, better = self.replies.gains(x, point, rng)
             if not gains.any():
                 return point, outcome
+            if self.halted():
+                break
             moves = gains > 0 if self.independent else gains == gains.max()
             w = np.where(moves[joint.owners], better, point.w)
         return point, Outcome.GAVE_UP
@@ -142,13 +149,41 @@ class Game:
         xl = (w * self.joint.units)[None, : self.joint.m]
         return row(answers(self.oracle, xu[None], xl, [outcome], z=w[None]), 0)
 
-    def _untied(self, x: np.ndarray, point: Point, rng: np.random.Generator) -> Point:
-        if not (pieces.suits(self.joint) and pieces.may_tie(self.joint, point)):
-            return point
-        best, outcome = self.joint.solved(x, pieces.walk(self.joint, x, point, True).point.w)
-        if best is None or outcome != Outcome.OPTIMAL or self.replies.gains(x, best, rng)[0].any():
-            return point
-        return best
+    def _among_ties(
+        self, x: np.ndarray, tied: list[Point], ways: int, rng: np.random.Generator
+    ) -> Iterator[Point]:
+        """The leader's local optima: from each point, and from so many random ways into the ties.
+        Newton's method ends at few of them, and the leader may have an optimum at every corner."""
+        joint, moved = self.joint, False
+        starts = [(point, None) for point in tied]
+        for point in islice(cycle(tied), (ways + 1) // 2):
+            direction = rng.normal(size=joint.m)
+            starts += [(point, direction), (point, -direction)]
+        for number, (point, direction) in enumerate(starts):
+            if self.halted() or (number >= 3 * len(tied) and not moved):
+                return  # only the prices are open
+            start = point
+            if direction is not None:
+                way = pieces.along_ties(joint, x, point, direction) - point.w
+                if np.abs(way[: joint.m]).max() < SAME:
+                    continue
+                moved, share = True, min(1, 2 * rng.uniform())
+                start = self._solved(x, point.w + share * way) or point
+            end = self._solved(x, self._descended(x, start))
+            if end and not self.replies.gains(x, end, rng)[0].any():
+                yield end
+
+    def _descended(self, x: np.ndarray, point: Point) -> np.ndarray:
+        """Along the ties. In a large game that is one step, which is exact for a linear leader."""
+        if pieces.suits(self.joint):
+            return pieces.walk(self.joint, x, point, True).point.w
+        if self.oracle.model.upper.formula.outline.differentiable:
+            return pieces.along_ties(self.joint, x, point, None)
+        return point.w
+
+    def _solved(self, x: np.ndarray, w: np.ndarray) -> Point | None:
+        point, outcome = self.joint.solved(x, np.clip(w, *self.joint.box))
+        return point if outcome == Outcome.OPTIMAL else None
 
 
 def start_of(near: Answer | None) -> np.ndarray | None:

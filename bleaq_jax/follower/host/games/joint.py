@@ -119,7 +119,11 @@ class Joint:
         if self.polyhedral and self.shortfall(point) > 0 and self._projection(x, point) is None:
             return point, Outcome.INFEASIBLE
         point, done = self._newton(partial(self.together, x), point, self.box)
-        return point, Outcome.OPTIMAL if done else Outcome.GAVE_UP
+        if not done:
+            return point, Outcome.GAVE_UP
+        # The steps may close in on a pole, such as a contest in which nobody makes an effort.
+        total = self.oracle.values(1, x * self.x_units, (point.w * self.units)[None, : self.m])
+        return point, Outcome.OPTIMAL if np.isfinite(total[0, 0]) else Outcome.GAVE_UP
 
     def replied(self, x: np.ndarray, xl: np.ndarray, w: np.ndarray) -> Point | None:
         """As near as Newton's method gets from `w` to each follower's stationary reply to `xl`."""
@@ -156,7 +160,7 @@ class Joint:
                 return None
             if not self.shortfall(point):
                 return x, w
-            if (move := self._projection(x, point, frozen)) is None:
+            if self.halted() or (move := self._projection(x, point, frozen)) is None:
                 return None
             x = np.clip(x + move[: self.n], *self.x_box)
             w = np.clip(w + np.pad(move[self.n :], (0, w.size - self.m)), *self.box)

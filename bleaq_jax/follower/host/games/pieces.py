@@ -23,11 +23,10 @@ from bleaq_jax.numerics.host.simplex import Outcome
 LARGEST = 120  # entries of `x` and `w`: each step is dense in all of them
 PIECES, FLIPS = 50, 6  # that a walk crosses; neighbours that it tries at one point
 ITERATIONS = 60
-TRIED, LEAPS = (
-    256,
-    3,
-)  # other pieces, by their tangents; the best, and as many more, that are solved
+TRIED = 256  # other pieces, by their tangents
+LEAPS = 3  # the best of those, and as many more, are solved
 NEARNESS = 0.1  # the curvature that F is taken to have, to rank them
+FAR = 1e2  # the slope of a cost beside that, so that it leads to the end of the ties
 ON_EDGE = 1e-7  # a scaled variable this near its bound, or a term this near 0, may change sides
 
 
@@ -46,27 +45,42 @@ def suits(joint: Joint) -> bool:
 
 def may_tie(joint: Joint, point: Point) -> bool:
     """Whether other solutions may lie right beside this one."""
-    held = complementarity.sides(point, joint.box)
-    loose = np.abs(point.terms) <= ON_EDGE * point.scales()
-    free = ((held == 0) | loose) & (joint.box[0] < joint.box[1])
-    return not complementarity.sensitivity(point, free)[1]
+    free = (complementarity.sides(point, joint.box) == 0) | _loose(point)
+    return not complementarity.sensitivity(point, free & (joint.box[0] < joint.box[1]))[1]
+
+
+def along_ties(joint: Joint, x: np.ndarray, point: Point, cost: np.ndarray | None) -> np.ndarray:
+    """The `w` that is least in a linear `cost` of `xl` on the tangent of the solutions at this `x`.
+    Without a cost, it is the leader's best by its own tangents."""
+    sides, m = complementarity.sides(point, joint.box), joint.m
+    free = _loose(point) & (joint.box[0] < joint.box[1])
+    sides[:m][free[:m]] = 0  # a bound without a price may be left
+    idle = free[joint.constraints] & (point.w - joint.box[0] <= ON_EDGE)[joint.constraints]
+    sides[joint.constraints][idle] = -1  # and so may such a constraint
+    if cost is None:
+        rows, slopes = joint.leader(x, point.w)
+    else:
+        rows, slopes = np.zeros(1), np.pad(cost, (x.size, sides.size - m))[None]
+    slopes[0] *= FAR / (np.abs(slopes[0, x.size :]).max() or 1)
+    step = _tangent_step(joint, x, point, (rows, slopes), sides, True)
+    return point.w if step is None else point.w + step[x.size :]
 
 
 def walk(joint: Joint, x: np.ndarray, point: Point, frozen: Any) -> Place:
-    """To where no neighbouring piece is better. It solves the conditions only nearly."""
+    """To where no piece that meets there is better. It solves the conditions only nearly."""
     place = Place(x, point, complementarity.sides(point, joint.box), _score(joint, x, point.w))
-    place = _optimum(joint, place, place.sides, frozen) or place
     for _ in range(PIECES):
         ends = []
-        for sides in _neighbours(joint, place):
+        # After a long way SLSQP's curvature and scales are stale, and it takes that for the end.
+        for sides in itertools.chain([place.sides], _neighbours(joint, place)):
             ends.append(_optimum(joint, place, sides, frozen))
             if ends[-1] and _beats(ends[-1], place):
                 place = ends[-1]
                 break
         else:
-            return place._replace(final=place.final and all(end and end.final for end in ends))
-        if joint.halted():
-            break
+            final = (place.final or bool(ends[0] and ends[0].final)) and not joint.halted()
+            final &= all(end and end.final for end in ends[1:])
+            return (ends[0] or place)._replace(final=final)
     return place._replace(final=False)
 
 
@@ -75,28 +89,43 @@ def leaps(
 ) -> Iterator[Place]:
     """The optima of a few other pieces, at any `x`. Newton's method misses an equilibrium that few
     starts lead to, or that exists only elsewhere. Tangents tell which pieces hold any."""
-    rows, slopes = joint.leader(x, point.w)
-    scales, z, found = point.scales(), np.append(x, point.w), []
-    matrix = np.vstack([np.hstack([point.pushes, point.slopes]) / scales[:, None], slopes[1:]])
-    limits = -np.append(point.terms / scales, rows[1:])
-    is_equality = np.arange(1, rows.size) > joint.oracle.model.upper.formula.outline.inequalities
+    leader, z, found = joint.leader(x, point.w), np.append(x, point.w), []
     for sides in _other_sides(joint, complementarity.sides(point, joint.box), rng):
-        low, high = _limits(joint, x, sides, frozen)
-        fixed = joint.box[0] == joint.box[1]
-        below = np.where(np.append((sides <= 0) & ~fixed, is_equality), limits, -np.inf)
-        above = np.where(
-            np.append((sides >= 0) & ~fixed, np.ones_like(is_equality)), limits, np.inf
-        )
-        ends = np.append(low - z, below), np.append(high - z, above)
-        step = by_daqp(NEARNESS * np.eye(z.size), slopes[0], matrix, *ends)
-        if step.outcome == Outcome.OPTIMAL:
-            found.append((step.x @ (slopes[0] + NEARNESS * step.x / 2), sides, z + step.x))
+        if joint.halted():
+            return
+        if (step := _tangent_step(joint, x, point, leader, sides, frozen)) is not None:
+            found.append((step @ (leader[1][0] + NEARNESS * step / 2), sides, z + step))
     found.sort(key=lambda piece: piece[0])
     for i in [*range(len(found))[:LEAPS], *LEAPS + rng.permutation(len(found[LEAPS:]))[:LEAPS]]:
         _, sides, goal = found[i]
         start = Place(goal[: x.size], point._replace(w=goal[x.size :]), sides, (np.inf, np.inf))
         if (end := _optimum(joint, start, sides, frozen)) is not None:
             yield end
+
+
+def _loose(point: Point) -> np.ndarray:
+    return np.abs(point.terms) <= ON_EDGE * point.scales()
+
+
+def _tangent_step(
+    joint: Joint,
+    x: np.ndarray,
+    point: Point,
+    leader: tuple[np.ndarray, np.ndarray],
+    sides: np.ndarray,
+    frozen: Any,
+) -> np.ndarray | None:
+    """The best move of `x` and `w` by the `leader`'s rows and slopes, to the tangent of a piece."""
+    (rows, slopes), scales, z = leader, point.scales(), np.append(x, point.w)
+    matrix = np.vstack([np.hstack([point.pushes, point.slopes]) / scales[:, None], slopes[1:]])
+    limits, fixed = -np.append(point.terms / scales, rows[1:]), joint.box[0] == joint.box[1]
+    is_equality = np.arange(1, rows.size) > joint.oracle.model.upper.formula.outline.inequalities
+    below = np.where(np.append((sides <= 0) & ~fixed, is_equality), limits, -np.inf)
+    above = np.where(np.append((sides >= 0) & ~fixed, np.ones_like(is_equality)), limits, np.inf)
+    low, high = _limits(joint, x, sides, frozen)
+    ends = np.append(low - z, below), np.append(high - z, above)
+    step = by_daqp(NEARNESS * np.eye(z.size), slopes[0], matrix, *ends)
+    return step.x if step.outcome == Outcome.OPTIMAL else None
 
 
 def _other_sides(joint: Joint, own: np.ndarray, rng: np.random.Generator) -> list[np.ndarray]:
@@ -148,7 +177,9 @@ def _optimum(joint: Joint, start: Place, sides: np.ndarray, frozen: Any) -> Plac
     def linearised(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, Point]:
         if at.tobytes() not in last:
             z[moving] = np.clip(at, low[moving], high[moving])
-            if not np.isfinite(z).all() or (point := joint.together(z[:n], z[n:].copy())) is None:
+            if joint.halted() or not np.isfinite(z).all():
+                raise StopIteration
+            if (point := joint.together(z[:n], z[n:].copy())) is None:
                 raise StopIteration
             rows, slopes = joint.leader(z[:n], z[n:])
             if not np.isfinite(rows).all():
