@@ -15,8 +15,14 @@ from numpy.testing import assert_allclose
 import bleaq_jax as bq
 from bleaq_jax.cli import main
 from bleaq_jax.functions import players
+from bleaq_jax.functions.oracle import EvaluationCounter, Oracle
 from bleaq_jax.functions.reading import read
-from bleaq_jax.numerics.host import complementarity
+from bleaq_jax.leader.books import limits_of
+from bleaq_jax.leader.host.driver import Hosted
+from bleaq_jax.numerics.host import complementarity, lemke
+from bleaq_jax.runtime.engines import hosting
+from bleaq_jax.runtime.programs import Binder
+from bleaq_jax.runtime.seeds import words_of
 
 SOURCE = Path(__file__).parents[2] / "benchmarks" / "games.py"
 GAMES = runpy.run_path(str(SOURCE))
@@ -265,18 +271,23 @@ def test_the_command_line_and_a_study(market, tmp_path, capsys):
 
 
 def second(objective=lambda x, y: y[1] ** 2, **options):
-    return [bq.Level(lambda x, y: y[0] ** 2, (0, 1)), bq.Level(objective, (0, 1), **options)]
+    return [bq.Level(lambda x, y: (y[0] - y[1]) ** 2, (0, 1)), bq.Level(objective, (0, 1), **options)]
+
+
+def kinked_loop(x, y):
+    return jax.lax.scan(lambda c, _: (abs(jnp.sin(c) - x), None), y[1], length=3)[0]
 
 
 @pytest.mark.parametrize(
     ("call", "words"),
     [
         (lambda: bq.Problem(ANY, []), "empty"),
-        (lambda: bq.Problem(ANY, second(integer=True)), r"lower\[1\] level: integer"),
+        (lambda: bq.solve(bq.Problem(ANY, second(integer=True))), r"lower\[1\] level: integer"),
         (lambda: bq.Problem(ANY, second(solver=min)), "solver cannot"),
-        (lambda: bq.Problem(ANY, second(), pessimistic=True), "pessimistic cannot"),
+        (lambda: bq.solve(bq.Problem(ANY, second(), pessimistic=True)), "pessimistic cannot"),
         (lambda: bq.Problem(replace(ANY, multipliers=True), second()), "multipliers cannot"),
-        (lambda: bq.solve(bq.Problem(ANY, second(lambda x, y: abs(y[1] - x)))), "abs, max"),
+        (lambda: bq.solve(bq.Problem(ANY, second(lambda x, y: jnp.floor(y[1] - x)))), "rounding"),
+        (lambda: bq.solve(bq.Problem(ANY, second(kinked_loop))), "inside a loop"),
         (lambda: bq.solve(bq.Problem(ANY, second(bq.black_box(lambda x, y: 0.0)))), "black_box"),
         (lambda: bq.solve(bq.Problem(ANY, second(lambda x, y: y[1][3]))), "index 3"),
         (
@@ -390,3 +401,155 @@ def test_a_branch_is_followed_although_a_player_leaves_it_before_its_optimum():
     torn = (-0.437 / 2 - 0.298 + 0.228 + 0.743 * 0.61 / 0.609) / (0.6 + 0.743 * 1.249 / 0.609)
     assert results.success.all()
     assert_allclose(results.xu, torn, atol=1e-6)
+
+
+def overtime(extra, count=2):
+    """The first firm pays 30 more for each unit beyond its tenth, and makes just ten."""
+
+    def firm(i):
+        def profit(tax, q):
+            margin = 100 - jnp.concatenate(q).sum() - tax - (20 if i else 10)
+            return q[i] * margin - (0 if i else 30) * extra(q[i][0] - 10)
+
+        return bq.Level(profit, (0, 60), maximize=True)
+
+    state = bq.Level(lambda tax, q: tax * sum(q), (0, 100), maximize=True)
+    return bq.Problem(state, [firm(i) for i in range(count)])
+
+
+@slow
+@pytest.mark.parametrize(
+    "extra",
+    [
+        lambda over: jnp.maximum(over, 0),
+        lambda over: (over + abs(over)) / 2,
+        lambda over: -jnp.minimum(0, -over),
+        lambda over: jnp.clip(over, 0, np.inf),
+        lambda over: jnp.where(over > 0, over, 0),
+        lambda over: jnp.max(jnp.array([2 * over - 9, 0, over])),
+        lambda over: jnp.maximum((over + 10) ** 2 / 20 - 5, 0),
+    ],
+)
+def test_an_equilibrium_on_a_kink(extra):
+    problem = overtime(extra)
+    result = bq.solve(problem)
+    assert result.success
+    assert result.upper_value == pytest.approx(1012.5, abs=1e-6)
+    assert_allclose(np.concatenate(result.xl), [10, 12.5], atol=1e-4)
+    assert bq.verify(problem, 45.0, [10, 12.5]).ok
+    assert not bq.verify(problem, 45.0, [9, 13]).ok
+    slopes = jax.jacfwd(lambda tax: jnp.concatenate(bq.respond(problem, tax)))(45.0)
+    assert_allclose(slopes, [0, -0.5], atol=1e-9)
+
+
+@slow
+def test_kinks_in_a_batch():
+    """The other five make (70 - tax) / 6 each, so the total is (410 - 5 tax) / 6."""
+    result = bq.solve(overtime(jax.nn.relu, 6))
+    assert result.success
+    assert result.lower_solve.endswith("in 1 batch")
+    assert result.upper_value == pytest.approx(41 * 205 / 6, abs=1e-6)
+
+
+@slow
+def test_a_kink_that_bends_the_wrong_way_and_is_slack():
+    def firm(i):
+        def profit(tax, q):
+            return q[i] * (jnp.maximum(100 - sum(q), 0) - 10 * (i + 1) - tax)
+
+        return bq.Level(profit, (0, 90), maximize=True)
+
+    state = bq.Level(lambda tax, q: tax * sum(q), (0, 100), maximize=True)
+    result = bq.solve(bq.Problem(state, [firm(0), firm(1)]))
+    assert result.success
+    assert result.upper_value == pytest.approx(170**2 / 24, abs=1e-6)
+
+
+@slow
+def test_a_kink_in_a_constraint():
+    """The first goes to the corner (x, 0) of its diamond, and the second copies it."""
+    first = bq.Level(
+        lambda x, y: -2 * y[0][0] - y[0][1] * y[1][0] / 2,
+        (-np.ones(2), 1),
+        ineq=lambda x, y: abs(y[0]).sum() - x,
+    )
+    copier = bq.Level(lambda x, y: (y[1] - y[0][0]) ** 2, (0, 1))
+    leader = bq.Level(lambda x, y: x**2 + (y[1] - 1) ** 2 + y[0][1], (0, 1))
+    result = bq.solve(bq.Problem(leader, [first, copier]))
+    assert result.success
+    assert result.upper_value == pytest.approx(0.5, abs=1e-7)
+
+
+def contest():
+    skills = np.array([1.0, 0.9, 0.75])
+
+    def rival(i):
+        def payoff(prize, y):
+            return prize * skills[i] * y[i] / (skills @ jnp.concatenate(y)) - y[i]
+
+        return bq.Level(payoff, (0, np.inf), maximize=True)
+
+    def worth(prize, y):
+        return 6 * jnp.log1p(skills @ jnp.concatenate(y)) - prize
+
+    host = bq.Level(worth, (0, 800), maximize=True)
+    return bq.Problem(host, [rival(i) for i in range(3)]), 2 / np.sum(1 / skills)
+
+
+@slow
+def test_descents_in_a_contest_end_neither_early_nor_at_its_pole():
+    problem, rate = contest()
+    results = bq.solve_many(problem, seeds=3, budget=bq.Budget(generations=3))
+    assert results.success.all()
+    assert (results.optima.distinct == 1).all()
+    assert_allclose(results.upper_value, 6 * np.log(6 * rate) - 6 + 1 / rate, atol=1e-8)
+
+
+@slow
+def test_every_loop_of_a_game_asks_whether_to_stop():
+    problem, _ = contest()
+    oracle, asked = Oracle(read(problem), Binder(), EvaluationCounter()), []
+
+    def halted():
+        asked.append(int(oracle.counter.counts[:2].sum()))
+
+    with hosting():
+        search = Hosted(oracle, None, halted, True)
+        search.step(search.init(words_of(0), None, limits_of(None)))
+    assert np.diff(asked).max() < 300
+
+
+def test_pivots_stop_when_asked():
+    problem = np.eye(3), -np.ones(3), (np.zeros(3), np.full(3, np.inf))
+    assert_allclose(lemke.solve(*problem, lambda: False), 1)
+    assert np.isnan(lemke.solve(*problem, lambda: True)).all()
+
+
+def sharing(size, loss, **options):
+    """The first shares out what the second chooses, which is 1, and does not care how."""
+    first = bq.Level(
+        lambda x, y: -y[0].sum(), (np.zeros(size), 1), ineq=lambda x, y: y[0].sum() - y[1]
+    )
+    other = bq.Level(lambda x, y: (y[1] - y[0].sum() / 2 - 0.5) ** 2, (0, 2))
+    return bq.Problem(bq.Level(lambda x, y: x[0] + loss(y[0]), (0, 1), **options), [first, other])
+
+
+@slow
+@pytest.mark.parametrize("integer", [False, True])
+def test_the_leader_gets_the_best_corner_of_a_followers_ties(integer):
+    """Every corner is a local optimum, and the slope leads to the best only from near it."""
+
+    def loss(shares):
+        return shares[0] * (8 - 10 * shares[0]) - shares[1:] @ shares[1:]
+
+    results = bq.solve_many(sharing(5, loss, integer=integer), seeds=4)
+    assert results.success.all()
+    assert_allclose(results.upper_value, -2, atol=1e-7)
+
+
+@slow
+def test_ties_go_to_the_leader_in_a_game_too_large_to_walk():
+    costs = np.cos(np.arange(130.0))
+    result = bq.solve(sharing(130, lambda shares: costs @ shares, integer=True))
+    assert result.success
+    assert result.upper_value == pytest.approx(costs.min(), abs=1e-7)
