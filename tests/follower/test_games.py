@@ -271,7 +271,10 @@ def test_the_command_line_and_a_study(market, tmp_path, capsys):
 
 
 def second(objective=lambda x, y: y[1] ** 2, **options):
-    return [bq.Level(lambda x, y: (y[0] - y[1]) ** 2, (0, 1)), bq.Level(objective, (0, 1), **options)]
+    return [
+        bq.Level(lambda x, y: (y[0] - y[1]) ** 2, (0, 1)),
+        bq.Level(objective, (0, 1), **options),
+    ]
 
 
 def kinked_loop(x, y):

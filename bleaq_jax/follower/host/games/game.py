@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bleaq_jax.follower.host.exact import TIE_STARTS
 from bleaq_jax.follower.host.games import pieces
 from bleaq_jax.follower.host.games.joint import Joint
-from bleaq_jax.follower.host.games.replies import Replies, Single
+from bleaq_jax.follower.host.games.replies import SAME, Replies, Single
 from bleaq_jax.follower.host.interface import Answer, answers, evidence_of, favourite, row, stack
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host.verdict import Evidence
@@ -18,7 +19,6 @@ from bleaq_jax.result import Check
 
 GLANCE, SEARCH, THOROUGH = 2, 6, 32  # starts at one `xu`: beside an answer, without one, with care
 MOVES = 4  # of followers that leave a stationary point, before its start is given up
-SAME = 1e-6  # scaled: nearer solutions are one
 CHEAP_UP_TO = 60  # entries of `w`
 
 
@@ -91,14 +91,15 @@ class Game:
                 break
         if found:
             tied = [] if unique else [point for point in found if pieces.may_tie(joint, point)]
-            found += self._among_ties(x, tied, starts, rng)
-            batch = stack([self.answer_at(xu, point) for point in found])
-            return row(batch, favourite(self.oracle, batch))
+            if tied and starts < THOROUGH:
+                tied = [self._favourite(xu, tied)]
+            found += self._among_ties(x, tied, TIE_STARTS[starts >= THOROUGH], rng)
+            return self.answer_at(xu, self._favourite(xu, found))
         if last is None:
             return self._without_answer(xu, joint.sample, Outcome.UNDEFINED)
         if Outcome.INFEASIBLE in outcomes or not (joint.feasible(x, last.w, True) or self.halted()):
             answer = self._without_answer(xu, last.w, Outcome.INFEASIBLE)
-            return answer._replace(shortfall=np.float64(joint.shortfall(last)))
+            return answer._replace(shortfall=np.float64(joint.shortfall(x, last)))
         return self._without_answer(xu, last.w, Outcome.GAVE_UP)
 
     def equilibrium(
@@ -149,6 +150,9 @@ class Game:
         xl = (w * self.joint.units)[None, : self.joint.m]
         return row(answers(self.oracle, xu[None], xl, [outcome], z=w[None]), 0)
 
+    def _favourite(self, xu: np.ndarray, points: list[Point]) -> Point:
+        return points[favourite(self.oracle, stack([self.answer_at(xu, one) for one in points]))]
+
     def _among_ties(
         self, x: np.ndarray, tied: list[Point], ways: int, rng: np.random.Generator
     ) -> Iterator[Point]:
@@ -156,7 +160,7 @@ class Game:
         Newton's method ends at few of them, and the leader may have an optimum at every corner."""
         joint, moved = self.joint, False
         starts = [(point, None) for point in tied]
-        for point in islice(cycle(tied), (ways + 1) // 2):
+        for point in islice(cycle(tied), ways // 2):
             direction = rng.normal(size=joint.m)
             starts += [(point, direction), (point, -direction)]
         for number, (point, direction) in enumerate(starts):
@@ -164,7 +168,7 @@ class Game:
                 return  # only the prices are open
             start = point
             if direction is not None:
-                way = pieces.along_ties(joint, x, point, direction) - point.w
+                way = pieces.towards(joint, x, point, direction)
                 if np.abs(way[: joint.m]).max() < SAME:
                     continue
                 moved, share = True, min(1, 2 * rng.uniform())
@@ -174,11 +178,10 @@ class Game:
                 yield end
 
     def _descended(self, x: np.ndarray, point: Point) -> np.ndarray:
-        """Along the ties. In a large game that is one step, which is exact for a linear leader."""
         if pieces.suits(self.joint):
             return pieces.walk(self.joint, x, point, True).point.w
         if self.oracle.model.upper.formula.outline.differentiable:
-            return pieces.along_ties(self.joint, x, point, None)
+            return pieces.slid(self.joint, x, point).w
         return point.w
 
     def _solved(self, x: np.ndarray, w: np.ndarray) -> Point | None:

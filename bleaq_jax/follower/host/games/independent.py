@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from bleaq_jax.follower.host.games.joint import sizes_of
-from bleaq_jax.follower.host.interface import Answer, Follower, answers, row
+from bleaq_jax.follower.host.interface import Answer, Follower, answers, row, with_rival
 from bleaq_jax.functions import derived, players
 from bleaq_jax.functions.oracle import SAMPLES, Oracle
 from bleaq_jax.judge.host.verdict import Evidence, of_game
@@ -30,9 +30,9 @@ class Independent:
         return self.follower_of(self.summed)
 
     @cached_property
-    def each(self) -> list[Follower]:
-        models = derived.each_by_itself(self.oracle.model)
-        return [self.follower_of(self.oracle.about(model)) for model in models]
+    def each(self) -> list[tuple[Oracle, Follower]]:
+        oracles = map(self.oracle.about, derived.each_by_itself(self.oracle.model))
+        return [(oracle, self.follower_of(oracle)) for oracle in oracles]
 
     @property
     def expensive(self) -> bool:
@@ -43,7 +43,8 @@ class Independent:
         return self.as_one.proves
 
     def forget(self) -> None:
-        for follower in (self.as_one, *self.each):
+        self.as_one.forget()
+        for _, follower in self.each:
             follower.forget()
 
     def respond(self, xu: np.ndarray, near: Answer | None, rng: np.random.Generator) -> Answer:
@@ -78,11 +79,11 @@ class Independent:
     ) -> tuple[np.ndarray, Evidence]:
         """Each follower's optimum, or its part of `xl` if it has none; and the evidence."""
         best, each = xl.copy(), list[Evidence]()
-        for i, follower in enumerate(self.each):
+        for i, (oracle, follower) in enumerate(self.each):
             answer, evidence = follower.examine(xu, None, rng)
             if answer.outcome == Outcome.OPTIMAL:
                 best[self.owners[: self.m] == i] = answer.xl
-            each.append(evidence)
+            each.append(with_rival(oracle, evidence, answer))
         return best, of_game(xu, each)
 
     def _measure(self) -> np.ndarray:

@@ -12,10 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bleaq_jax.follower.host.scales import power_of_two
+from bleaq_jax.follower.host.interface import STRICT
+from bleaq_jax.follower.host.scales import below_penalties, power_of_two
 from bleaq_jax.functions import players
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
+from bleaq_jax.judge.host.feasibility import allowance
+from bleaq_jax.judge.host.leeway import Leeway
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import complementarity
 from bleaq_jax.numerics.host.active_set import by_daqp, least_curvature
@@ -25,6 +28,7 @@ from bleaq_jax.numerics.host.simplex import Outcome
 SAMPLES = 0.33, 0.58, 0.02, 0.9, -0.3  # shares of the box, tried until the followers are defined
 PROBES = 5  # points at which two constraints must agree, to be one
 PROJECTIONS = 20  # onto the tangents of the constraints, in search of a feasible point
+STRICTLY = Leeway(STRICT[0])  # a search must not feed on the judge's leeway
 
 
 class Terms(NamedTuple):
@@ -116,7 +120,7 @@ class Joint:
         self.oracle.counter.worked(w.size)
         if (point := self.together(x, w)) is None:
             return None, Outcome.UNDEFINED
-        if self.polyhedral and self.shortfall(point) > 0 and self._projection(x, point) is None:
+        if self.polyhedral and self.shortfall(x, point) and self._projection(x, point) is None:
             return point, Outcome.INFEASIBLE
         point, done = self._newton(partial(self.together, x), point, self.box)
         if not done:
@@ -145,20 +149,25 @@ class Joint:
         rows[waived], slopes[waived] = -1, 0
         return rows, slopes
 
-    def excess(self, rows: np.ndarray) -> np.ndarray:
-        """By how much the followers' constraints are broken, scaled; 0 within rounding."""
-        broken = np.where(self.is_equality, np.abs(rows), rows) / self.row_sizes
-        return np.where(broken <= tolerances.EXACT * 10, 0, np.nan_to_num(broken, nan=np.inf))
+    def excess(self, x: np.ndarray, point: Point, rows: np.ndarray) -> np.ndarray:
+        """By how much the followers' constraints are broken, scaled, if they have these values at
+        or beside the point. It is 0 within what the judge allows a search."""
+        terms, m = point.notes, self.m
+        slopes = np.hstack([terms.given, terms.across + terms.within])[self.constraints]
+        at, units = np.append(x, point.w[:m]), np.append(self.x_units, self.units[:m])
+        sizes = np.abs(slopes) @ ((np.abs(at) + 1) * units)
+        broken = np.nan_to_num(np.where(self.is_equality, np.abs(rows), rows), nan=np.inf)
+        return np.where(broken <= allowance(sizes, sizes, STRICTLY), 0, broken / self.row_sizes)
 
-    def shortfall(self, point: Point) -> float:
-        return float(self.excess(point.notes.values[self.constraints]).sum())
+    def shortfall(self, x: np.ndarray, point: Point) -> float:
+        return float(self.excess(x, point, point.notes.values[self.constraints]).sum())
 
     def feasible(self, x: np.ndarray, w: np.ndarray, frozen: Any) -> tuple[Any, Any] | None:
         """A pair nearby that meets the followers' constraints. Entries of `x` may be `frozen`."""
         for _ in range(PROJECTIONS):
             if (point := self.together(x, w)) is None:
                 return None
-            if not self.shortfall(point):
+            if not self.shortfall(x, point):
                 return x, w
             if self.halted() or (move := self._projection(x, point, frozen)) is None:
                 return None
@@ -245,10 +254,12 @@ class Joint:
                 break
         slopes = np.abs(terms.within * units).max(axis=1)
         pulls = np.fmax(slopes[:m], np.nan_to_num(np.abs(terms.values[:m]), posinf=0)) * units
-        sizes = np.zeros(terms.objectives.size)
-        np.maximum.at(sizes, self.owners[:m], pulls)
         own, given = slopes[self.constraints], np.abs(terms.given[self.constraints] * self.x_units)
-        return xl, power_of_two(sizes), power_of_two(np.where(own > 0, own, given.max(axis=1)))
+        return (
+            xl,
+            sizes_of(pulls, self.owners[:m]),
+            power_of_two(np.where(own > 0, own, given.max(axis=1))),
+        )
 
     def _shared(self) -> tuple[np.ndarray, np.ndarray]:
         """For each price, the first whose constraint is the same up to a factor; and the price as a
@@ -274,10 +285,6 @@ class Joint:
 
 
 def sizes_of(pulls: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """Of each objective, from how much each variable moves it: the geometric mean of the most and
-    the least, so that neither a huge penalty nor a tiny tie-break sets the scale alone."""
-    most, least = np.zeros(owners.max() + 1), np.full(owners.max() + 1, np.inf)
-    np.maximum.at(most, owners, pulls)
-    felt = pulls >= tolerances.SOLVED * most[owners]
-    np.minimum.at(least, owners[felt], pulls[felt])
-    return power_of_two(np.sqrt(most * least))
+    """Of each follower's objective, from how much each of its variables moves it."""
+    own = np.split(pulls, 1 + np.flatnonzero(np.diff(owners)))
+    return power_of_two(np.array([below_penalties(part) for part in own]))

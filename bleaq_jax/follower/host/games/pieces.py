@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bleaq_jax.follower.host.games.joint import Joint
+from bleaq_jax.judge.host.feasibility import violations
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import complementarity
 from bleaq_jax.numerics.host.active_set import by_daqp
@@ -49,21 +50,26 @@ def may_tie(joint: Joint, point: Point) -> bool:
     return not complementarity.sensitivity(point, free & (joint.box[0] < joint.box[1]))[1]
 
 
-def along_ties(joint: Joint, x: np.ndarray, point: Point, cost: np.ndarray | None) -> np.ndarray:
-    """The `w` that is least in a linear `cost` of `xl` on the tangent of the solutions at this `x`.
-    Without a cost, it is the leader's best by its own tangents."""
-    sides, m = complementarity.sides(point, joint.box), joint.m
-    free = _loose(point) & (joint.box[0] < joint.box[1])
-    sides[:m][free[:m]] = 0  # a bound without a price may be left
-    idle = free[joint.constraints] & (point.w - joint.box[0] <= ON_EDGE)[joint.constraints]
-    sides[joint.constraints][idle] = -1  # and so may such a constraint
-    if cost is None:
-        rows, slopes = joint.leader(x, point.w)
-    else:
-        rows, slopes = np.zeros(1), np.pad(cost, (x.size, sides.size - m))[None]
-    slopes[0] *= FAR / (np.abs(slopes[0, x.size :]).max() or 1)
-    step = _tangent_step(joint, x, point, (rows, slopes), sides, True)
-    return point.w if step is None else point.w + step[x.size :]
+def towards(joint: Joint, x: np.ndarray, point: Point, direction: np.ndarray) -> np.ndarray:
+    """The move of `w` along the tangent of its ties that goes furthest in a `direction` of `xl`."""
+    cost = np.pad(-FAR * direction, (x.size, point.w.size - joint.m))
+    return _along_ties(joint, x, point, (np.zeros(1), cost[None]))
+
+
+def slid(joint: Joint, x: np.ndarray, point: Point) -> Point:
+    """The leader's projected gradient steps along the ties, in a game too large for a walk."""
+    sides, reach = np.zeros(0), FAR
+    place = Place(x, point, sides, _score(joint, x, point.w))
+    for _ in range(ITERATIONS):
+        rows, slopes = joint.leader(x, place.point.w)
+        slopes[0] *= reach / (np.abs(slopes[0, x.size :]).max() or 1)
+        move = _along_ties(joint, x, place.point, (rows, slopes))
+        if np.abs(move[: joint.m]).max() <= ON_EDGE or joint.halted():
+            break
+        end, outcome = joint.solved(x, np.clip(place.point.w + move, *joint.box))
+        trial = Place(x, end, sides, _score(joint, x, end.w)) if end and not outcome else place
+        place, reach = (trial, 4 * reach) if _beats(trial, place) else (place, reach / 8)
+    return place.point
 
 
 def walk(joint: Joint, x: np.ndarray, point: Point, frozen: Any) -> Place:
@@ -105,6 +111,18 @@ def leaps(
 
 def _loose(point: Point) -> np.ndarray:
     return np.abs(point.terms) <= ON_EDGE * point.scales()
+
+
+def _along_ties(
+    joint: Joint, x: np.ndarray, point: Point, leader: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """The best move of `w` on the piece on which every limit without a price may be left."""
+    sides, m, rows = complementarity.sides(point, joint.box), joint.m, joint.constraints
+    loose = _loose(point) & (joint.box[0] < joint.box[1])
+    sides[:m][loose[:m]] = 0
+    sides[rows][(loose & (point.w - joint.box[0] <= ON_EDGE))[rows]] = -1
+    step = _tangent_step(joint, x, point, leader, sides, True)
+    return 0 * point.w if step is None else step[x.size :]
 
 
 def _tangent_step(
@@ -232,9 +250,9 @@ def _independent(jacobian: np.ndarray, chosen: np.ndarray) -> np.ndarray:
 
 
 def _score(joint: Joint, x: np.ndarray, w: np.ndarray) -> tuple[float, float]:
-    rows = joint.leader(x, w)[0]
-    broken = joint.oracle.model.upper.formula.outline.excess(rows)
-    return float(broken[broken > tolerances.ACTIVE].sum()), float(rows[0])
+    oracle, xu, xl = joint.oracle, x * joint.x_units, (w * joint.units)[None, : joint.m]
+    rows = oracle.values(0, xu, xl)
+    return float(violations(oracle, 0, xu, xl, rows).sum()), float(rows[0, 0] / oracle.scales[0][0])
 
 
 def _beats(new: Place, old: Place) -> bool:

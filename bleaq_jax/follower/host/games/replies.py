@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from bleaq_jax.follower.host.games.joint import Joint
-from bleaq_jax.follower.host.interface import Follower, NotConvex, answers, row
+from bleaq_jax.follower.host.games.joint import STRICTLY, Joint
+from bleaq_jax.follower.host.interface import Follower, NotConvex, answers, row, with_rival
 from bleaq_jax.functions import players
 from bleaq_jax.functions.convexity import proof_of
 from bleaq_jax.functions.derived import indifferent_leader
@@ -14,6 +14,8 @@ from bleaq_jax.functions.model import Model
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 from bleaq_jax.judge.host import verdict as judge
+from bleaq_jax.judge.host.terms import objective_of
+from bleaq_jax.judge.host.ties import ties
 from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics.host import duality
 from bleaq_jax.numerics.host.active_set import least_curvature
@@ -23,7 +25,7 @@ from bleaq_jax.result import Check
 
 SAMPLES, NEARBY = 64, 8  # of each follower's box; and those of them that lie beside its answer
 DESCENTS, APART = 3, 0.15  # from the best samples, which are this share of the box from each other
-GAIN = 1e-11  # of its objective: less does not move a follower
+SAME = 1e-6  # scaled: nearer solutions are one
 
 Single = Callable[[Oracle, bool], Follower]  # the follower of an ordinary model, if trusted or not
 
@@ -64,9 +66,8 @@ class Replies:
             return np.zeros(doubtful.size), point.w
         m, owners, box = joint.m, joint.owners, self.oracle.boxes[1]
         xl, now = (point.w * joint.units)[:m], point.notes.objectives
-        least = GAIN * (np.abs(now) + np.minimum(joint.sizes, 1))
         own = self._samples(xl, rng)
-        costs, broken = self._rated(x, xl, own)
+        costs, broken = self._rated(x, point, own)
         order = np.lexsort((costs, broken), axis=0)
         ranks, taken = np.argsort(order, axis=0).astype(float), xl
         for descent in range(1 + DESCENTS):
@@ -78,13 +79,19 @@ class Replies:
                 if (end := joint.replied(x, xl, start)) is None:
                     continue
                 w, value = end.w, end.notes.objectives
-                excess = self._broken(end.notes.values[joint.constraints])
+                excess = self._broken(x, end, end.notes.values[joint.constraints])
             else:
                 best, everyone = order[0], np.arange(now.size)
                 w = np.append(own[best[owners[:m]], np.arange(m)] / joint.units[:m], point.w[m:])
                 value, excess = costs[best, everyone], broken[best, everyone]
-            if (leaves := doubtful & (excess == 0) & (value < now - least)).any():
-                return np.where(leaves, (now - value) / joint.sizes, 0), w
+            away = self._by_owner(np.abs(w - point.w)[:m] > SAME, owners[:m]) > 0
+            gains = np.where(doubtful & away & (excess == 0) & (value < now), now - value, 0)
+            for i in np.argsort(-gains / joint.sizes)[: np.count_nonzero(gains)]:
+                pair = np.array([np.where(owners[:m] == i, (w * joint.units)[:m], xl), xl])
+                f, both = objective_of(self.oracle, i), np.array([value[i], now[i]])
+                if not ties(f, x * joint.x_units, pair, both, 0, STRICTLY)[1]:
+                    return gains / joint.sizes, w
+                gains[i] = 0
         return np.zeros(now.size), point.w
 
     def evidence(
@@ -93,12 +100,16 @@ class Replies:
         """Each follower's best reply to `xl`, and the evidence that it has no better one."""
         joint, at, best = self.joint, np.append(xu, xl), xl.copy()
         start = np.append(xl, np.nan_to_num(prices)) / joint.units
-        point = joint.replied(xu / joint.x_units, xl, start)
-        convex, each = None if point is None else self.convex(point), list[Evidence]()
+        point = joint.replied(x := xu / joint.x_units, xl, start)
+
+        convex, usable, each = self.proved, np.zeros_like(self.proved), list[Evidence]()
+        if point and self.trusting:
+            convex = self.convex(point)
+            usable = self._broken(x, point, point.notes.values[joint.constraints]) == 0
         for i in range(self.proved.size):
             kind, member = self.places[i]
             own, found = kind.variables[member], None
-            if point is not None and convex is not None and self.trusting and not kind.kinks.size:
+            if point and usable[i] and not kind.kinks.size:
                 hopeful = not (convex[i] or self.quadratic[i])
                 if convex[i] or (hopeful and proof_of(self._alone(i, (at, at))).convex):
                     found, best[own] = self._certificate(i, point), (point.w * joint.units)[own]
@@ -144,9 +155,8 @@ class Replies:
         value = terms.objectives[follower]
         found = judge.certificate(tangent, np.append(0 * y, -prices), value, size, 1.0)
         tight = abs(value - found.floor) <= judge.allowed_gap(value, found.size)
-        met = not joint.excess(terms.values[joint.constraints])[rows - joint.m].any()
         reply = answers(self.oracle, np.empty((1, 0)), (y * units)[None], [Outcome.OPTIMAL])
-        return found._replace(rival=row(reply, 0), least=value) if tight and met else None
+        return found._replace(rival=row(reply, 0), least=value) if tight else None
 
     def _examined(
         self, model: Model, own: np.ndarray, rng: np.random.Generator
@@ -158,7 +168,7 @@ class Replies:
             best, found = self.single(oracle, self.trusting).examine(at, given, rng)
         except NotConvex:
             best, found = self.single(oracle, False).examine(at, given, rng)
-        return best.xl if best.outcome == Outcome.OPTIMAL else own, found
+        return best.xl if best.outcome == Outcome.OPTIMAL else own, with_rival(oracle, found, best)
 
     def _alone(self, follower: int, bounds: tuple[np.ndarray, np.ndarray]) -> Model:
         """Its model, while `xu` and the others' variables lie within these bounds."""
@@ -177,16 +187,17 @@ class Replies:
         nearby = xl + np.vstack([steps, -steps]) * box.width
         return np.clip(np.vstack([low + (high - low) * shares, nearby]), box.low, box.high)
 
-    def _rated(self, x: np.ndarray, xl: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _rated(self, x: np.ndarray, point: Point, own: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each follower's objective and violation, at each of its deviations."""
         joint, count = self.joint, self.proved.size
+        xl = (point.w * joint.units)[: joint.m]
         points = np.hstack([np.tile(np.append(x * joint.x_units, xl), (len(own), 1)), own])
         costs, rows = np.split(self.oracle.batched(players.deviated, None, points, 1), [count], 1)
-        return costs, np.where(np.isnan(costs), np.inf, self._broken(rows))
+        return costs, np.where(np.isnan(costs), np.inf, self._broken(x, point, rows))
 
-    def _broken(self, rows: np.ndarray) -> np.ndarray:
+    def _broken(self, x: np.ndarray, point: Point, rows: np.ndarray) -> np.ndarray:
         """By how much each follower's constraints are."""
-        excess = np.minimum(self.joint.excess(rows), 1e100)
+        excess = np.minimum(self.joint.excess(x, point, rows), 1e100)
         return self._by_owner(excess, self.joint.owners[self.joint.constraints])
 
     def _by_owner(self, amounts: np.ndarray, owners: np.ndarray) -> np.ndarray:
