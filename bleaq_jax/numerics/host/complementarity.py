@@ -17,6 +17,7 @@ import numpy as np
 
 from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host import lemke
+from bleaq_jax.numerics.host.simplex import never
 
 STEPS = 120
 ROUND = 8  # steps, after which the terms are scaled anew; if they gained little, it is the end
@@ -57,6 +58,7 @@ def solve(function: Function, point: Point, box: Box, halted: Any) -> tuple[Poin
             return None
         return found.tangent(w)
 
+    at_once = halted if point.w.size > SMALL else never  # a brief round may still give an answer
     for number in range(STEPS // ROUND):
         due = 2 if point.w.size <= SMALL else ROUND - 1 if number else None
         scales = point.scales()
@@ -64,15 +66,15 @@ def solve(function: Function, point: Point, box: Box, halted: Any) -> tuple[Poin
         for step in range(ROUND):
             if (left := error(point, box)) <= tolerances.EXACT / 10:
                 return _settled(point, box), True
-            if point.w.size > SMALL and halted():  # a round of a small problem is brief
+            if at_once():
                 return point, False
-            trials = _trials(point, scales, box, step == due, halted)
+            trials = _trials(point, scales, box, step == due, at_once)
             for w, share in islice(trials, 1 if left <= tolerances.EXACT else None):
                 trial = extended(w)
                 if trial and (after := _merit(trial, scales, box)) <= share * merit:
                     point, merit = trial, after
                     break
-                if halted():
+                if at_once():
                     return point, False
             else:
                 first = 0.0

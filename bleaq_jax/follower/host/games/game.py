@@ -1,7 +1,7 @@
 """The follower that stands for several: it answers with the leader's best Nash equilibrium."""
 
 from collections.abc import Callable, Iterator
-from itertools import cycle, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from bleaq_jax.follower.host.games.replies import SAME, Replies, Single
 from bleaq_jax.follower.host.interface import Answer, answers, evidence_of, favourite, row, stack
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host.verdict import Evidence
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.host.complementarity import Point
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Check
@@ -156,26 +157,34 @@ class Game:
     def _among_ties(
         self, x: np.ndarray, tied: list[Point], ways: int, rng: np.random.Generator
     ) -> Iterator[Point]:
-        """The leader's local optima: from each point, and from so many random ways into the ties.
+        """The leader's local optima from each point, and from so many random ways into the ties.
         Newton's method ends at few of them, and the leader may have an optimum at every corner."""
-        joint, moved = self.joint, False
-        starts = [(point, None) for point in tied]
-        for point in islice(cycle(tied), ways // 2):
-            direction = rng.normal(size=joint.m)
-            starts += [(point, direction), (point, -direction)]
-        for number, (point, direction) in enumerate(starts):
-            if self.halted() or (number >= 3 * len(tied) and not moved):
-                return  # only the prices are open
-            start = point
-            if direction is not None:
-                way = pieces.towards(joint, x, point, direction)
-                if np.abs(way[: joint.m]).max() < SAME:
-                    continue
-                moved, share = True, min(1, 2 * rng.uniform())
-                start = self._solved(x, point.w + share * way) or point
-            end = self._solved(x, self._descended(x, start))
-            if end and not self.replies.gains(x, end, rng)[0].any():
-                yield end
+        joint, felt = self.joint, False
+        for number in range(max(len(tied), ways // 2) if tied else 0):
+            point, direction = tied[number % len(tied)], rng.normal(size=joint.m)
+            moves = [pieces.towards(joint, x, point, sign * direction) for sign in (1, -1)]
+            moves = [move for move in moves if self._is_felt(x, point.w, move)]
+            felt |= bool(moves)
+            shares = np.minimum(1, 2 * rng.uniform(size=len(moves) * (number < ways // 2)))
+            starts = [self._solved(x, point.w + s * m) for s, m in zip(shares, moves, strict=False)]
+            # On other pieces there may be more ties, which one thorough walk can find.
+            if (moves and number < len(tied)) or (not number and ways > TIE_STARTS[0]):
+                starts.append(point)
+            for start in filter(None, starts):
+                end = self._solved(x, self._descended(x, start))
+                if self.halted():
+                    return
+                if end and not self.replies.gains(x, end, rng)[0].any():
+                    yield end
+            if self.halted() or (number + 1 >= len(tied) and not felt):
+                return
+
+    def _is_felt(self, x: np.ndarray, w: np.ndarray, move: np.ndarray) -> bool:
+        """By the leader. Often just the prices are open, or a variable that it does not read."""
+        joint = self.joint
+        xl = ((w + np.outer([0, 0.618, 1], move)) * joint.units)[:, : joint.m]
+        rows = self.oracle.values(0, x * joint.x_units, xl) / self.oracle.scales[0]
+        return not np.allclose(rows, rows[0], rtol=0, atol=tolerances.EXACT)
 
     def _descended(self, x: np.ndarray, point: Point) -> np.ndarray:
         if pieces.suits(self.joint):

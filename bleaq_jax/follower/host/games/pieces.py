@@ -217,6 +217,10 @@ def _optimum(joint: Joint, start: Place, sides: np.ndarray, frozen: Any) -> Plac
     if not moving.any():
         return None
     joint.oracle.counter.worked(z.size)
+    if np.all(frozen) and 0 < start.score[0] < np.inf:  # SLSQP is slow to find that it has no room
+        leader = joint.leader(start.x, start.point.w)
+        if _tangent_step(joint, start.x, start.point, leader, sides, frozen) is None:
+            return None
     with contextlib.suppress(StopIteration):
         first, number = z[moving], np.arange(outline.rows)
         jacobian = linearised(first)[1]
