@@ -71,7 +71,7 @@ def game_of(kind, p):
 
 
 def outcome(kind, p):
-    result = bq.solve(game_of(kind, p), budget=bq.Budget(generations=20,seconds=60))
+    result = bq.solve(game_of(kind, p), budget=bq.Budget(generations=6,seconds=30))
     return result.status, result.certified, result.optima.gain_left == 0, result.upper_value
 
 
