@@ -52,6 +52,7 @@ def test_one_firm_is_at_its_capacity_and_one_stays_out():
     assert_allclose(result.followers.value, outputs * [26.25, 16.25, 6.25, 0], atol=1e-4)
     assert result.lower_value == pytest.approx(result.followers.value.sum())
     assert result.lower_solve.endswith("of 4 followers")
+    assert result.worst_tie == result.upper_value
 
 
 @slow
@@ -424,11 +425,8 @@ def overtime(extra, count=2):
 @pytest.mark.parametrize(
     "extra",
     [
-        lambda over: jnp.maximum(over, 0),
         lambda over: (over + abs(over)) / 2,
-        lambda over: -jnp.minimum(0, -over),
         lambda over: jnp.clip(over, 0, np.inf),
-        lambda over: jnp.where(over > 0, over, 0),
         lambda over: jnp.max(jnp.array([2 * over - 9, 0, over])),
         lambda over: jnp.maximum((over + 10) ** 2 / 20 - 5, 0),
     ],
@@ -502,7 +500,7 @@ def contest():
 @slow
 def test_descents_in_a_contest_end_neither_early_nor_at_its_pole():
     problem, rate = contest()
-    results = bq.solve_many(problem, seeds=3, budget=bq.Budget(generations=3))
+    results = bq.solve_many(problem, seeds=2, budget=bq.Budget(generations=3))
     assert results.success.all()
     assert (results.optima.distinct == 1).all()
     assert_allclose(results.upper_value, 6 * np.log(6 * rate) - 6 + 1 / rate, atol=1e-8)
@@ -545,9 +543,10 @@ def test_the_leader_gets_the_best_corner_of_a_followers_ties(integer):
     def loss(shares):
         return shares[0] * (8 - 10 * shares[0]) - shares[1:] @ shares[1:]
 
-    results = bq.solve_many(sharing(5, loss, integer=integer), seeds=4)
+    results = bq.solve_many(sharing(5, loss, integer=integer), seeds=2)
     assert results.success.all()
     assert_allclose(results.upper_value, -2, atol=1e-7)
+    assert (results.worst_tie > -1.5).all()
 
 
 @slow

@@ -44,6 +44,7 @@ def test_each_keeps_its_own_units(units, constant):
     assert result.certified
     assert "as one for 3 independent followers" in result.lower_solve
     assert result.optima.gain_left == 0
+    assert result.worst_tie == pytest.approx(5, abs=1e-6)
     assert result.upper_value == pytest.approx(10, abs=1e-7)
     assert_allclose(result.xl, [[0, 1], [1, 0], [1, 0]], atol=1e-9)
     assert_allclose(result.followers.value, rates + np.array([constant, 0, 0]), rtol=1e-7)

@@ -44,6 +44,10 @@ class Point(NamedTuple):
         found = np.where(own > 0, own, np.maximum(given, np.abs(self.terms)))
         return np.where(found > 0, found, 1.0)
 
+    def sizes(self) -> np.ndarray:
+        """Of what makes up each term."""
+        return self.scales() + np.abs(self.slopes) @ np.abs(self.w)
+
 
 Function = Callable[[np.ndarray], Point | None]  # None where it is not defined
 Box = tuple[np.ndarray, np.ndarray]
@@ -88,7 +92,7 @@ def error(point: Point, box: Box) -> float:
     """The largest natural residual, as a share of what makes up its term."""
     scales = point.scales()
     moved = np.clip(point.terms / scales, point.w - box[1], point.w - box[0])
-    return float(np.max(np.abs(moved) / (1 + np.abs(point.slopes) @ np.abs(point.w) / scales)))
+    return float(np.max(np.abs(moved) * scales / point.sizes()))
 
 
 def sides(point: Point, box: Box, scales: np.ndarray | None = None) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The follower that stands for several: it answers with the leader's best Nash equilibrium."""
 
 from collections.abc import Callable, Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,15 @@ from bleaq_jax.follower.host.exact import TIE_STARTS
 from bleaq_jax.follower.host.games import pieces
 from bleaq_jax.follower.host.games.joint import Joint
 from bleaq_jax.follower.host.games.replies import SAME, Replies, Single
-from bleaq_jax.follower.host.interface import Answer, answers, evidence_of, favourite, row, stack
+from bleaq_jax.follower.host.interface import (
+    Answer,
+    answers,
+    evidence_of,
+    favourite,
+    leader_values,
+    row,
+    stack,
+)
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host.verdict import Evidence
 from bleaq_jax.numerics import tolerances
@@ -61,8 +69,21 @@ class Game:
         return given, self.replies.evidence(xu, given.xl, prices, rng)[1]
 
     def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
-        """Samples cannot tell a tie."""
-        return np.nan
+        """Among the equilibria at the ends of its ties, and those that a few starts lead to."""
+        joint, x, found = self.joint, answer.xu / self.joint.x_units, [answer]
+        point, seen = joint.together(x, answer.z), [answer.z[: joint.m]]
+        if point and not (self.replies.trusting and joint.is_unique(point)):
+            ways = list(np.outer([1, -1], rng.normal(size=joint.m)))
+            if self.oracle.model.upper.formula.outline.differentiable:
+                ways.append(joint.leader(x, point.w)[1][0, x.size : x.size + joint.m])
+            ends = (point.w + pieces.towards(joint, x, point, way) for way in ways)
+            for w in chain(ends, islice(self._starts(None, rng), SEARCH)):
+                other, outcome = self.equilibrium(x, np.clip(w, *joint.box), rng, seen)
+                if self.halted():
+                    break
+                if other and outcome == Outcome.OPTIMAL:
+                    found.append(self.answer_at(answer.xu, other))
+        return float(leader_values(self.oracle, stack(found))[:, 0].max())
 
     def best_replies(
         self, xu: np.ndarray, xl: np.ndarray, rng: np.random.Generator

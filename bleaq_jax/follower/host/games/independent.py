@@ -61,6 +61,9 @@ class Independent:
             settles_ties=together.settles_ties
         )
 
+    def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
+        return self.as_one.worst_tie(answer, rng)
+
     def best_replies(
         self, xu: np.ndarray, xl: np.ndarray, rng: np.random.Generator
     ) -> tuple[Answer, Evidence]:

@@ -52,7 +52,8 @@ def may_tie(joint: Joint, point: Point) -> bool:
 
 def towards(joint: Joint, x: np.ndarray, point: Point, direction: np.ndarray) -> np.ndarray:
     """The move of `w` along the tangent of its ties that goes furthest in a `direction` of `xl`."""
-    cost = np.pad(-FAR * direction, (x.size, point.w.size - joint.m))
+    cost = np.pad(direction, (x.size, point.w.size - joint.m))
+    cost *= -FAR / (np.abs(cost).max() or 1)
     return _along_ties(joint, x, point, (np.zeros(1), cost[None]))
 
 
@@ -173,7 +174,7 @@ def _neighbours(joint: Joint, place: Place) -> Iterator[np.ndarray]:
     """The sides of pieces that meet at this place: all changed, then one at a time."""
     (low, high), point = joint.box, place.point
     at = np.where(point.w - low <= ON_EDGE, -1, high - point.w <= ON_EDGE)
-    loose = np.abs(point.terms) <= ON_EDGE * point.scales() * (1 + np.abs(point.w).max())
+    loose = np.abs(point.terms) <= ON_EDGE * point.sizes()
     either = np.flatnonzero((at != 0) & loose & (low < high))
     for chosen in [either] * (either.size > 1) + list(either[:FLIPS]):
         sides = place.sides.copy()
@@ -188,13 +189,17 @@ def _optimum(joint: Joint, start: Place, sides: np.ndarray, frozen: Any) -> Plac
     n, outline = joint.n, joint.oracle.model.upper.formula.outline
     low, high = _limits(joint, start.x, sides, frozen)
     z, moving = np.clip(np.append(start.x, start.point.w), low, high), low < high
-    weights = np.where(sides > 0, -1, 1) / start.point.scales()
+    # SLSQP's tolerances are absolute, and the price of a penalty that is paid is huge.
+    stretch = np.where(np.arange(z.size) < n + joint.m, 1, np.maximum(1, np.abs(z)))
+    steepest = np.abs(start.point.slopes * stretch[n:]).max(axis=1)
+    weights = np.where(sides > 0, -1, 1) / np.maximum(start.point.scales(), steepest)
+    stretch = stretch[moving]
     signs = np.append(1, np.full(outline.rows - 1, -1))  # SciPy's inequalities are at least 0
     last: dict[bytes, Any] = {}
 
     def linearised(at: np.ndarray) -> tuple[np.ndarray, np.ndarray, Point]:
         if at.tobytes() not in last:
-            z[moving] = np.clip(at, low[moving], high[moving])
+            z[moving] = np.clip(at * stretch, low[moving], high[moving])
             if joint.halted() or not np.isfinite(z).all():
                 raise StopIteration
             if (point := joint.together(z[:n], z[n:].copy())) is None:
@@ -203,7 +208,7 @@ def _optimum(joint: Joint, start: Place, sides: np.ndarray, frozen: Any) -> Plac
             if not np.isfinite(rows).all():
                 raise StopIteration
             own = weights[:, None] * np.hstack([point.pushes, point.slopes])
-            jacobian = np.vstack([signs[:, None] * slopes, own])[:, moving]
+            jacobian = np.vstack([signs[:, None] * slopes, own])[:, moving] * stretch
             last.clear()
             last[at.tobytes()] = np.append(signs * rows, weights * point.terms), jacobian, point
         return last[at.tobytes()]
@@ -222,7 +227,7 @@ def _optimum(joint: Joint, start: Place, sides: np.ndarray, frozen: Any) -> Plac
         if _tangent_step(joint, start.x, start.point, leader, sides, frozen) is None:
             return None
     with contextlib.suppress(StopIteration):
-        first, number = z[moving], np.arange(outline.rows)
+        first, number = z[moving] / stretch, np.arange(outline.rows)
         jacobian = linearised(first)[1]
         equal = np.append(number > outline.inequalities, sides == 0)
         limited = np.append(number > 0, joint.box[0] < joint.box[1]) & ~equal & jacobian.any(axis=1)
@@ -230,7 +235,7 @@ def _optimum(joint: Joint, start: Place, sides: np.ndarray, frozen: Any) -> Plac
         found = minimize(
             x0=first,
             method="SLSQP",
-            bounds=Bounds(low[moving], high[moving]),
+            bounds=Bounds(low[moving] / stretch, high[moving] / stretch),
             constraints=[{"type": kind, **rows_of(rows)} for kind, rows in parts if rows.size],
             options={"ftol": tolerances.SOLVED, "maxiter": ITERATIONS},
             **rows_of(0),
