@@ -212,7 +212,9 @@ def _linearised(
     differentiated = jax.jacrev(gradient_at, (0, 1, 2), has_aux=True)
     (across, within, leans), (gradient, rows) = differentiated(shared, own, shares)
     if rows.size > 1:  # apart, or an infinite curvature would make their slopes NaN
-        more = jax.jacrev(lambda *z: _rows(params, kind, *z, shares, data)[1:], (0, 1))(shared, own)
+        more = jax.jacrev(lambda x, y: _rows(params, kind, x, y, shares, data)[1:], (0, 1))(
+            shared, own
+        )
         across, within = jnp.vstack([across, more[0]]), jnp.vstack([within, more[1]])
     within = jnp.hstack([within, jnp.pad(leans, ((0, rows.size - 1), (0, 0)))])
     return rows[0], jnp.column_stack([jnp.append(gradient, rows[1:]), across]), within

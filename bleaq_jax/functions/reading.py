@@ -195,7 +195,7 @@ def _game(problem: Problem, upper: Side, params: Any, derivatives: bool) -> Mode
     traced = list(map(trace, range(len(levels))))
     sizes = np.array([one.rows for one in traced])
     firsts = np.append(0, np.cumsum(sizes.T))[:-1].reshape(2, -1).T  # of each one's ineq and eq
-    signs, kinds = np.array([level.maximize for level in levels]), []
+    signs, kinds = np.array([level.maximize for level in levels]), list[Kind]()
     for members in alike.batches(traced):
         first, group = members[0], [traced[i] for i in members]
         if not alike.same_numbers(group[0], trace(first)):

@@ -34,11 +34,11 @@ class Independent:
         oracles = map(self.oracle.about, derived.each_by_itself(self.oracle.model))
         return [(oracle, self.follower_of(oracle)) for oracle in oracles]
 
-    @property
+    @cached_property
     def expensive(self) -> bool:
         return self.as_one.expensive
 
-    @property
+    @cached_property
     def proves(self) -> bool:
         return self.as_one.proves
 
