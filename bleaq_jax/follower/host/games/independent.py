@@ -5,7 +5,6 @@ gets a single follower's solver, ties and bounds. The weights only bring them to
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
@@ -19,28 +18,14 @@ from bleaq_jax.numerics.host.simplex import Outcome
 
 class Independent:
     def __init__(self, oracle: Oracle, follower_of: Callable[[Oracle], Follower]) -> None:
-        self.oracle, self.follower_of = oracle, follower_of
-        self.m, rows = oracle.layout.m, oracle.model.lower.formula.outline.rows - 1
-        self.owners = players.owners(oracle.model)[: self.m + rows]
+        self.oracle, model = oracle, oracle.model
+        self.m, rows = oracle.layout.m, model.lower.formula.outline.rows - 1
+        self.owners = players.owners(model)[: self.m + rows]
         self.sizes = self._measure()
-        self.summed = oracle.about(derived.summed(oracle.model, 1 / self.sizes))
-
-    @cached_property
-    def as_one(self) -> Follower:
-        return self.follower_of(self.summed)
-
-    @cached_property
-    def each(self) -> list[tuple[Oracle, Follower]]:
-        oracles = map(self.oracle.about, derived.each_by_itself(self.oracle.model))
-        return [(oracle, self.follower_of(oracle)) for oracle in oracles]
-
-    @cached_property
-    def expensive(self) -> bool:
-        return self.as_one.expensive
-
-    @cached_property
-    def proves(self) -> bool:
-        return self.as_one.proves
+        self.as_one = follower_of(oracle.about(derived.summed(model, 1 / self.sizes)))
+        self.expensive, self.proves = self.as_one.expensive, self.as_one.proves
+        oracles = map(oracle.about, derived.each_by_itself(model))
+        self.each = [(own, follower_of(own)) for own in oracles]
 
     def forget(self) -> None:
         self.as_one.forget()
