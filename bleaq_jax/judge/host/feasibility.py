@@ -29,7 +29,8 @@ def violations(
 ) -> np.ndarray:
     """(points, constraints): 0 for a row that is met, and else its excess over its variation.
 
-    The level has these `values` at the rows of `xl`. `xu` may be one for all.
+    The level has these `values` at the rows of `xl`. `xu` may be one for all. A pessimist's
+    values are each at the worst of the ties, and the terms at `xl` stand in for those there.
     """
     excess, variation = excess_of(oracle, level, values), oracle.scales[level][1:]
     most = np.maximum(DOUBTFUL * variation, max(tolerances.NEGLIGIBLE, leeway.tolerance))
@@ -38,7 +39,9 @@ def violations(
         if not lanes.size:
             break
         points = np.hstack([np.broadcast_to(xu, (len(xl), xu.shape[-1]))[lanes], xl[lanes]])
-        allowed = _allowance(rows_of(oracle, level), points, values[lanes], probe, leeway)
+        rows, elsewhere = rows_of(oracle, level), oracle.model.traits.pessimistic and not level
+        here = rows.values(points) if elsewhere else values[lanes]
+        allowed = _allowance(rows, points, here, probe, leeway)
         excess[lanes] = np.where(excess[lanes] <= allowed, 0, excess[lanes])
     return excess / variation
 

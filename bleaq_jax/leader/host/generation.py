@@ -80,7 +80,8 @@ def plan_for(reduced: ReducedProblem, population: int | None, trusting: bool) ->
         and bool(exact or not reduced.follower.expensive)
     )
     # An enumeration of several generations may be cut short, and then has only a tree's bound.
-    relaxation = bounding.relaxation_of(reduced) if trusting and points > covering.AT_ONCE else None
+    brief = enumerated and points <= covering.AT_ONCE
+    relaxation = bounding.relaxation_of(reduced) if trusting and not brief else None
     return Plan(
         descend, starts, enumerated, cloud * shaped, bounded, scans, polishes, patience, relaxation
     )
