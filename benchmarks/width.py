@@ -13,6 +13,7 @@ import bleaq_jax as bq
 from bleaq_jax.numerics.traced import interior
 
 WIDTHS = 32, 256, 1024
+LANES = *WIDTHS, 4096
 
 
 def ripples(size: int = 5) -> bq.Problem:
@@ -67,14 +68,9 @@ def convex_table(widths: tuple[int, ...], assets: int = 20, limits: int = 10) ->
         print(table_row(str(width), *cells[0], *cells[1], f"{error:.0e}"), flush=True)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="the narrowest alone")
-    jax.config.update("jax_enable_x64", True)
-    print(f"On {jax.devices()[0].device_kind}; the optimum is 0.\n")
+def search_table(widths: tuple[int, ...]) -> None:
     print(table_row("Population", "Solve (s)", "Followers solved", "Each (µs)", "F", "Success"))
     print(table_row(*["---:"] * 6))
-    widths = WIDTHS[: 1 if parser.parse_args().quick else None]
     for width in widths:
         method, problem = bq.BLEAQ(population=width, structure=False), ripples()
         bq.solve(problem, method, budget=bq.Budget(generations=1))  # compiles
@@ -87,9 +83,20 @@ def main() -> None:
             f"{result.upper_value:.0e}",
         )
         print(table_row(str(width), *cells, "yes" if result.success else "no"), flush=True)
-    print()
-    # A wider batch of factorisations has hung XLA's threads on two cores.
-    convex_table(widths[:2] if jax.default_backend() == "cpu" else widths)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="the narrowest alone")
+    parser.add_argument("--convex", action="store_true", help="the interior-point method alone")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(f"On {jax.devices()[0].device_kind}; the optimum is 0.\n")
+    chosen = slice(1 if options.quick else None)
+    if not options.convex:
+        search_table(WIDTHS[chosen])
+        print()
+    convex_table(LANES[chosen])
 
 
 if __name__ == "__main__":

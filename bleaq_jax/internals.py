@@ -1,5 +1,6 @@
 """JAX's private and experimental interfaces, each with what happens when it is missing."""
 
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import batching, mlir
@@ -255,6 +257,47 @@ def _start_lapack() -> None:
         prepare_lapack_call("potrf_ffi", np.float32)
     except Exception:  # a first lowering takes longer than loading a small program
         jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+
+
+# jaxlib 0.10 alone shares a batch of matrices out among XLA's threads, and blocks one of them until
+# all are done. If every thread does that at once, none is left to do the work.
+SHARED_FROM = 200_000  # operations in a batch, by jaxlib's own estimate
+# For each entry of the last operand and row of the matrix. Other calls always count as large.
+OPERATIONS = {"cholesky": 1 / 3, "lu": 1, "triangular_solve": 1}
+
+
+def _in_turn(rule: Callable[..., Any], context: Any, *operands: Any, **params: Any) -> Any:
+    """Lower a LAPACK call by JAX's `rule`, in a loop over any batch that would be shared out."""
+    types, name = context.avals_in, context.primitive.name
+    if any(not isinstance(size, int) for t in types for size in t.shape) or any(
+        axis for t in types for axis in t.sharding.spec
+    ):
+        return rule(context, *operands, **params)
+    batch = max((t.shape for t in types), key=len)[:-2]
+    count, side = math.prod(batch), max(types[0].shape[len(batch) :])
+    if count < 2 or OPERATIONS.get(name, SHARED_FROM) * types[-1].size * side < SHARED_FROM:
+        return rule(context, *operands, **params)
+
+    def each(*arrays: Any) -> list[Any]:
+        rows = [array.reshape(count, *array.shape[len(batch) :]) for array in arrays]
+        found = jax.lax.map(lambda row: context.primitive.bind(*row, **params), rows)
+        return [array.reshape(*batch, *array.shape[1:]) for array in jax.tree.leaves(found)]
+
+    return mlir.lower_fun(each, multiple_results=True)(context, *operands)
+
+
+def _keep_lapack_on_one_thread() -> None:
+    """A batch takes its size only from the caller's last `vmap`, and the user's formulas call
+    LAPACK too. So lowering is the one place that sees every call. No result changes by a bit."""
+    from jax._src.interpreters.mlir import _platform_specific_lowerings as rules
+
+    for primitive, entry in list(rules["cpu"].items()):
+        if getattr(entry.rule, "func", entry.rule).__module__ == "jax._src.lax.linalg":
+            mlir.register_lowering(primitive, partial(_in_turn, entry.rule), "cpu")
+
+
+if jaxlib.__version__.startswith("0.10."):
+    _keep_lapack_on_one_thread()
 
 
 def gather_from_all_hosts(array: jax.Array) -> np.ndarray:
