@@ -130,9 +130,8 @@ class BLEAQ:
         if state.blur is not None:
             hits = jnp.maximum(hits, state.blur.hits(answer.xu))
         hits = jnp.maximum(hits, state.basins.found > 0)  # breeding may have found it alone
-        return report(
-            problem, task, run, answer, state.psi, state.radius, (state.basins.found, hits)
-        )
+        radius = run.done * state.radius  # a test of Ψ that was abandoned shows nothing
+        return report(problem, task, run, answer, state.psi, radius, (state.basins.found, hits))
 
     def knowledge(self, state: State) -> Knowledge:
         return knowledge_of(state.run, *state.population[:2])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bleaq_jax.functions.heeding import may_go_on
 from bleaq_jax.functions.operations import Operation, Request, unpack
 from bleaq_jax.functions.scaling import LOWER, Frame, Player, Task
 from bleaq_jax.numerics import tolerances
@@ -45,6 +46,8 @@ def metered(
     wanted = jnp.any(active)
     points = jnp.sum(active) if player.expensive else (wanted | player.eager) * active.size
     fits = ~meter.refused & (points * (1 + derivatives) <= meter.limit - meter.spent)
+    if player.ticket is not None:
+        fits &= may_go_on(player, meter.spent, points * (1 + derivatives))
     cost = np.zeros(5)
     cost[[player.level, 2 + player.level]] = 1, derivatives
     meter = meter.add(cost, fits * points)._replace(refused=~fits)

@@ -144,6 +144,7 @@ class Model(NamedTuple):
     solver: Side | None = None  # the user's own, for the follower
     convex: Convexity | None = None  # only on its way into a compiled search
     kinds: tuple[Kind, ...] = ()  # of several followers; `lower` then sums their objectives
+    ticket: Any = None  # under which a program that holds the formulas asks whether to go on
 
     @property
     def followers(self) -> int:

@@ -53,6 +53,7 @@ class Player(NamedTuple):
     blur: Any = None  # the leader's only: what noise at either level can do to its value
     convex: Any = None  # the follower's only: the model's `Convexity`
     convex_at: Any = None  # and the rules' verdict at one `xu`, in the user's units
+    ticket: Any = None  # the model's
 
     @property
     def box(self) -> Box:
@@ -189,7 +190,8 @@ def task_of(
         eager = lockstep and not one_by_one and hazards.is_cheap(formula.tape)
         fragile = not (lockstep and hazards.has_finite_slopes(formula.tape))
         tie, data = tolerances.TIE(exact), model.data(level)
-        return Player(level, formula, data, frame, exact, one_by_one, noise, tie, eager, fragile)
+        own = Player(level, formula, data, frame, exact, one_by_one, noise, tie, eager, fragile)
+        return own._replace(ticket=model.ticket)
 
     convex: Any = {"convex": model.convex, "convex_at": partial(convex_at, model)}
     return Task(player(UPPER, upper), player(LOWER, lower)._replace(**convex))

@@ -9,9 +9,9 @@ import ctypes
 import itertools
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from ctypes import POINTER, c_char_p, c_int, c_int64, c_size_t, c_void_p
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -63,6 +63,7 @@ class Line:
     answer: Callable[[int, int, int], None]  # takes a request's code, and two addresses
     ticket: int
     error: BaseException | None = None
+    busy: AbstractContextManager[bool] = field(default_factory=threading.RLock)
 
 
 _lines: dict[int, Line] = {}
@@ -82,7 +83,9 @@ def connected(answer: Callable[[int, int, int], None]) -> Iterator[int]:
             raise line.error from None
         raise
     finally:
-        del _lines[line.ticket]
+        del _lines[line.ticket]  # which ends a program that Ctrl-C has left running
+        with line.busy:  # the caller's guards must outlast the request under way
+            pass
 
 
 @ctypes.CFUNCTYPE(c_void_p, POINTER(_Frame))
@@ -100,7 +103,8 @@ def _handle(pointer: Any) -> int | None:
         given = frame.arguments.items
         line = _lines[ctypes.c_int32.from_address(given[0][0].data).value]
         code = frame.attributes.items[0][0].value[0]
-        line.answer(code, given[1][0].data, frame.results.items[0][0].data)
+        with line.busy:
+            line.answer(code, given[1][0].data, frame.results.items[0][0].data)
     except BaseException as error:  # C cannot take it
         if line is not None:
             line.error = line.error or error

@@ -3,18 +3,20 @@ clock, the checkpoint, the callback and Ctrl-C in between."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from bleaq_jax.functions.black_boxes import guarded, original_exceptions
+from bleaq_jax.leader.books import Limits
 from bleaq_jax.problem import Problem
 from bleaq_jax.result import Result, Status, shaped, tidy
 from bleaq_jax.runtime import checkpoint as checkpoints
 from bleaq_jax.runtime.engines import Engine
-from bleaq_jax.runtime.interrupts import CtrlC
+from bleaq_jax.runtime.interrupts import GRACE, CtrlC
 from bleaq_jax.runtime.programs import Clock
 from bleaq_jax.runtime.progress import Generation, generation_of, show
 
@@ -44,6 +46,7 @@ class Host:
     state: Any = None  # the last whole one
     first_step: float | None = None  # its seconds
     deadline: float = math.inf  # of the step under way
+    patience: float = math.inf  # when the check must end, once the callback has asked to stop
 
     @property
     def elapsed(self) -> float:
@@ -51,7 +54,7 @@ class Host:
 
     @property
     def hard_limit(self) -> float:
-        return self.seconds + max(OVERTIME[0], OVERTIME[1] * self.seconds)
+        return min(self.seconds + max(OVERTIME[0], OVERTIME[1] * self.seconds), self.patience)
 
     @property
     def search_limit(self) -> float:
@@ -65,6 +68,24 @@ class Host:
     def watch_the_clock(self) -> None:
         if self.elapsed > self.deadline:
             raise _OutOfTime
+
+
+def begun(host: Host, words: Array, x0: Array | None, limits: Limits) -> tuple[Any, bool]:
+    """The first state, and whether there was time for it. Measuring a black box takes long."""
+    if host.engine.halts or host.engine.steady:
+        return host.engine.begin(words, x0, limits), True
+    host.deadline, ctrl_c = host.hard_limit, CtrlC(polled=True)
+    try:
+        with ctrl_c, guarded(ctrl_c.poll, host.watch_the_clock), original_exceptions():
+            state = jax.block_until_ready(host.engine.begin(words, x0, limits))
+    except _OutOfTime:
+        blank = host.engine.begin(words, x0, replace(limits, evaluations=0 * limits.evaluations))
+        return _abandoned(blank, Status.BUDGET_SPENT), False
+    finally:
+        host.deadline = math.inf
+    if ctrl_c.pressed:  # there is no point yet to return
+        raise KeyboardInterrupt
+    return state, True
 
 
 def drive(host: Host, state: Any) -> tuple[Any, bool]:
@@ -104,7 +125,8 @@ def drive(host: Host, state: Any) -> tuple[Any, bool]:
                 state = after
                 if host.file and _unbroken(state.run, host):
                     resumable = state
-                stop |= _report(host, state, before.generation)
+                if _report(host, state, before.generation) and not stop:
+                    stop, host.patience = True, host.elapsed + GRACE
     except KeyboardInterrupt:
         state, ctrl_c.pressed = _abandoned(state, Status.STOPPED), True
     finally:

@@ -67,14 +67,15 @@ class Compiled:
         # report the very point that was checked, so only the first goes without optimising.
         self.first = Program(begin, method, model, *start, seldom=True)
         staged = type(method) is BLEAQ  # a subclass may have its own step
-        self.next = Program(advance, method, model, self.types(), ALL_ROUNDS, staged=staged)
+        self.heeding = programs.heeding(model)
+        self.next = Program(advance, method, self.heeding, self.types(), ALL_ROUNDS, staged=staged)
         self.last = Program(finish, method, model, self.types())
         for program in (self.next, self.first, self.last):
             program.wait()
 
     @property
     def guarded(self) -> bool:
-        return self.next.parts is not None or not self.steady
+        return self.heeding.ticket is not None or not self.steady
 
     @property
     def steps(self) -> int:
@@ -96,7 +97,7 @@ class Compiled:
         return state._replace(run=state.run._replace(meter=meter))
 
     def advance(self, state: Any, rounds: Any, halted: Any = None) -> Any:
-        return self.next(self.model, state, rounds)
+        return self.next(self.heeding, state, rounds)
 
     def finish(self, state: Any) -> Result:
         return with_lower_solve(self.last(self.model, state), self.account)

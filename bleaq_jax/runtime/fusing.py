@@ -18,7 +18,7 @@ from typing import Any
 import jax
 
 from bleaq_jax.functions.operations import Outline, Request
-from bleaq_jax.runtime import environment, executables
+from bleaq_jax.runtime import bridge, environment, executables
 from bleaq_jax.runtime.executables import types_like
 from bleaq_jax.settings import unguarded
 
@@ -117,6 +117,7 @@ def work() -> None:
         sys.exit("the package has changed on disk")
     for name, value in zip(environment.SETTINGS, settings, strict=True):
         jax.config.update(name, value)
+    bridge.is_open()  # XLA looks for the handler while it compiles
     traced = flat_trace(function, static, arguments)
     notes = (), types_like(traced.out_info)
     _, content = executables.compile_and_pack(traced.lower(), options, notes)

@@ -8,9 +8,10 @@ import signal
 import socket
 import threading
 import time
-from typing import Any
+from types import FrameType
 
 GRACE = 1.0  # seconds in which to end the step under way and check the answer
+AGAIN = 0.5  # seconds. Python drops an exception that is raised while it collects garbage
 
 
 class CtrlC:
@@ -24,7 +25,8 @@ class CtrlC:
         self.pressed = False
         self._polled, self._raised = polled, False
         self._tap: _Tap | None = None
-        self._timer: threading.Timer | None = None
+        self._timer: threading.Thread | None = None
+        self._over = threading.Event()
         self._listening = False
 
     def __enter__(self) -> "CtrlC":
@@ -42,7 +44,7 @@ class CtrlC:
     def __exit__(self, *_: object) -> None:
         listened, self._listening = self._listening, False
         if self._timer is not None:
-            self._timer.cancel()
+            self._over.set()
             self._timer.join()
         if listened:
             if self._tap is not None:
@@ -60,14 +62,22 @@ class CtrlC:
         if self._raised:
             raise KeyboardInterrupt
 
-    def _handle(self, *_: Any) -> None:
+    def _handle(self, _: int, frame: FrameType | None) -> None:
         again, self.pressed = self.pressed, True
-        if self._listening and again:
+        if not self._listening or (frame and frame.f_code is CtrlC.__exit__.__code__):
+            return
+        if again:
             self._raised = True
             raise KeyboardInterrupt
-        if self._listening:
-            self._timer = threading.Timer(GRACE, _press)
-            self._timer.start()
+        self._timer = threading.Thread(target=self._insist, daemon=True)
+        self._timer.start()
+
+    def _insist(self) -> None:
+        """Press at the end of the grace period, and go on until the run has ended."""
+        pause = GRACE
+        while not self._over.wait(pause):
+            _press()
+            pause = AGAIN
 
 
 class _Tap:

@@ -76,6 +76,11 @@ def _compile(model: Model, request: Request, key: Key) -> Executable:
     return executables.compile_soon(key, lowered, options, exported)
 
 
+def go_on(_: int, __: int, target: int) -> None:
+    """The answer to a program that holds the formulas itself: a zero in float32."""
+    ctypes.memset(target, 0, 4)
+
+
 def server(model: Model, parts: dict[int, Executable]) -> Callable[[int, int, int], None]:
     """The function that answers a program's requests, from one address into another."""
     device, wide = internals.side_device(), environment.settings()[0]

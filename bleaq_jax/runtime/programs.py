@@ -148,7 +148,7 @@ class Program:
         if not self.ready:
             self.wait()
         if self.parts is None:
-            return self.executable.apply(model, *arguments)
+            return _whole(self.executable, model, arguments)
         if not (self.parts or self.stages):
             return self.executable.apply(model.remote(), *arguments)
         outputs, requests = self._in_parts(model, arguments)
@@ -159,15 +159,11 @@ class Program:
     def _in_parts(self, model: Model, arguments: Any) -> tuple[Any, int]:
         if self.served is None or self.served[0] is not model:
             self.served = model, parts.server(model, self.parts or {})
-        serve, requests, due = self.served[1], 0, 0.0
+        serve, requests = self.served[1], 0
 
         def answer(*request: int) -> None:
-            nonlocal requests, due
+            nonlocal requests
             requests += 1
-            if time.perf_counter() > due:
-                due = time.perf_counter() + GUARD_EVERY
-                for guard in guards:
-                    guard()
             serve(*request)
 
         def programs(phase: int) -> list[Executable]:
@@ -179,9 +175,9 @@ class Program:
                 self.wait()
             return [self.stages[function] for function in functions]
 
-        guards, clock = black_boxes.guards_here(), Clock()
+        clock = Clock()
         apply = partial(stages.advance, programs) if self.stages else self.executable.apply
-        with bridge.connected(answer) as ticket:
+        with bridge.connected(_guarded(answer)) as ticket:
             outputs = jax.block_until_ready(apply(model.remote(ticket), *arguments))
         self.history.requests += requests
         self.history.seconds += clock()
@@ -192,7 +188,7 @@ class Program:
         history = self.history
         if content := fusing.Job.collect(self.key.value):
             fused = executables.unpacked(content, self.devices)
-            if fused and _same_bits(fused.apply(model, *arguments), outputs):
+            if fused and _same_bits(_whole(fused, model, arguments), outputs):
                 executables.keep_under(self.key, content)
                 self.executable = self._shelf(self.function).put(self.key.value, fused)
                 self.parts, history.fused = None, True
@@ -210,7 +206,7 @@ class Program:
                 side._replace(formula=fusing.Exported(side.formula.outline, forms))
                 for side in model.sides
             )
-            types = types_like((Model(upper, lower, model.params), *arguments))
+            types = types_like((Model(upper, lower, model.params, ticket=model.ticket), *arguments))
             try:
                 fusing.Job(self.key.value, self.function, self.static, types)
             except (OSError, pickle.PicklingError, TypeError):  # the parts go on serving
@@ -298,6 +294,30 @@ class Program:
         return self._shelf(function).put(key.value, executable)
 
 
+def _whole(executable: Executable, model: Model, arguments: tuple[object, ...]) -> object:
+    """Call a program that holds the formulas."""
+    if model.ticket is None:
+        return executable.apply(model, *arguments)
+    with bridge.connected(_guarded(parts.go_on)) as ticket:
+        outputs = executable.apply(model._replace(ticket=np.int32(ticket)), *arguments)
+        return jax.block_until_ready(outputs)
+
+
+def _guarded(answer: Callable[..., None]) -> Callable[..., None]:
+    """With this thread's guards before it, now and then."""
+    guards, due = black_boxes.guards_here(), 0.0
+
+    def guarded(*request: int) -> None:
+        nonlocal due
+        if time.perf_counter() > due:
+            due = time.perf_counter() + GUARD_EVERY
+            for guard in guards:
+                guard()
+        answer(*request)
+
+    return guarded
+
+
 def run(function: Any, static: Any, model: Model, *arguments: Any, whole: bool = False) -> Any:
     """Call a function through its program or, under a transformation, as part of the caller's.
 
@@ -305,7 +325,7 @@ def run(function: Any, static: Any, model: Model, *arguments: Any, whole: bool =
     """
     if internals.is_tracing():
         return _nested(function)(static, model, *arguments)
-    model, arguments = on_host((model, arguments))
+    model, arguments = on_host((model if whole else heeding(model), arguments))
     with black_boxes.original_exceptions():
         devices = [environment.default_device()] if whole else []
         program = Program(function, static, model, *arguments, devices=devices, small=whole).wait()
@@ -326,7 +346,7 @@ class Binder:
         self, function: Any, static: Any, model: Model, *arguments: Any, large: bool = False
     ) -> Any:
         if large:
-            model = on_host(model)
+            model = heeding(on_host(model))
             program = Program(function, static, model, *arguments).wait()
             return lambda *arguments: jax.device_get(program(model, *arguments))
         if id(model) not in self.placed:
@@ -373,8 +393,16 @@ def _nested(function: Any) -> Callable[..., Any]:
 def _can_split(model: Model) -> bool:
     # The interior-point method differentiates a convex follower's formula by itself.
     plain = not (model.convex or any(map(is_key, jax.tree.leaves(model))))
-    on_cpu = environment.default_device().platform == "cpu"
-    return plain and on_cpu and internals.side_device() is not None and bridge.is_open()
+    return plain and _reaches_host() and internals.side_device() is not None
+
+
+def heeding(model: Model) -> Model:
+    """The model for a program with long loops, which can then be stopped in any of them."""
+    return model._replace(ticket=np.int32(0)) if _reaches_host() else model
+
+
+def _reaches_host() -> bool:
+    return environment.default_device().platform == "cpu" and bridge.is_open()
 
 
 def _is_ours(static: Any) -> bool:

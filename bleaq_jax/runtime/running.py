@@ -21,7 +21,7 @@ from bleaq_jax.method import BLEAQ
 from bleaq_jax.numerics.host.simplex import never
 from bleaq_jax.problem import Problem
 from bleaq_jax.runtime import checkpoint as checkpoints
-from bleaq_jax.runtime.driving import Host, drive
+from bleaq_jax.runtime.driving import Host, begun, drive
 from bleaq_jax.runtime.engines import Compiled, Engine, OnHost, hosting
 from bleaq_jax.runtime.programs import Binder, Clock, on_host
 
@@ -133,7 +133,9 @@ def run(
         host = Host(engine, problem, seconds, bar, callback, file, clock)
         state = stored and checkpoints.exact_state(stored, engine, start)
         if state is None:
-            state = engine.begin(*start)
+            state, in_time = begun(host, *start)
+            if not in_time:
+                return host, state, False
             if file and stored:
                 state = engine.resume(state, checkpoints.knowledge_in(file, stored))
         try:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from bleaq_jax.follower.traced import kinks
 from bleaq_jax.follower.traced.surrogate import Solved, Start, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
+from bleaq_jax.functions.heeding import heeded
 from bleaq_jax.functions.scaling import Player, Task
 from bleaq_jax.judge.traced import bound
 from bleaq_jax.numerics import tolerances
@@ -43,7 +44,9 @@ def program_of(player: Player, xu: Array) -> interior.Program:
     def rows(xl: Array) -> Array:
         return player.formula.outputs(decision, _decoded(box, xl), player.data) / player.scale
 
-    return interior.Program(rows, player.is_equality, box.floor, box.ceiling)
+    return interior.Program(
+        rows, player.is_equality, box.floor, box.ceiling, partial(heeded, player)
+    )
 
 
 def _decoded(box: Box, unit: Array) -> Array:
@@ -134,7 +137,7 @@ def pull_back(
             free &= ((xl < lower.box.ceiling) | (slope > 0)) & (lower.box.width > 0)
 
             def product(move: Array) -> Array:
-                return free * finite(bend(free * move))
+                return free * finite(bend(free * heeded(lower, move)))
 
             sizes, most = interior_system.row_sizes(product, xl.size), wanted * (left - fixed)
             stiffness = ~free + tolerances.DAMPING() * jnp.minimum(largest(sizes), 1)
@@ -235,6 +238,11 @@ def _is_unique(program: interior.Program, found: interior.Solution, m: int, want
     # A random side has a share of about one over the root of the size in a flat direction.
     probe, tolerance = randomness.uniform(jnp.uint32(0), fixed.shape) - 0.5, 1e-2 / fixed.size**0.5
     move, solved, products = interior_system.iterate(
-        bend, found.curvature, fixed, probe, tolerance, wanted * TIE_PRODUCTS
+        lambda move: bend(program.heeded(move)),
+        found.curvature,
+        fixed,
+        probe,
+        tolerance,
+        wanted * TIE_PRODUCTS,
     )
     return solved & (largest(move) * tolerances.RIDGE() < 1), products

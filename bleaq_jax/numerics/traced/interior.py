@@ -36,6 +36,7 @@ class Program(NamedTuple):
     is_equality: np.ndarray  # (constraints,); those are linear
     low: Array  # (dim,), may be infinite
     high: Array
+    heeded: system.Product = lambda move: move  # each product passes through it, and may end there
 
     @property
     def has_matrix(self) -> bool:
@@ -149,7 +150,7 @@ def _expand(program: Program, x: Array, multipliers: Array) -> _Local:
     linear = jax.linearize(jax.grad(lambda x: weights @ program.rows(x)), x)[1]
 
     def product(move: Array) -> Array:
-        return finite(linear(move)) * free
+        return finite(program.heeded(linear(move))) * free
 
     if program.has_matrix:
         curvature = jax.vmap(product)(jnp.eye(x.size)) * free[:, None]
