@@ -20,6 +20,11 @@ from bleaq_jax.result import Status
 
 CLOSING_CHECKS = 3  # for a run that is cut short, as a failed check leaves a new answer to check
 FAR = 1e6  # start regions: a leader that gains by going further is unbounded
+SHORT = 16  # generations that need no check on the way; eight times as many if those are expensive
+
+
+def is_long(task: Task, generations: Array) -> Array:
+    return generations >= (8 if task.expensive else 1) * SHORT
 
 
 def runs_away(elite: Pair) -> Array:
@@ -71,7 +76,10 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     # An answer that the check finds unbounded was a descent that had only run out of steps.
     seen = known.seen.at[1].set(known.seen[1] & ~jnp.any(responses.solved.unbounded))
     last_few = jnp.maximum(state.setbacks, rules.MOST_SETBACKS - CLOSING_CHECKS)
-    setbacks = jnp.where(cut, last_few, state.setbacks) + ~confirmed
+    # A check on the way is there to mend the search, and must not use up the closing ones.
+    counts = ~confirmed & ~state.refuted
+    counts &= cut | ~state.interim | (state.setbacks < rules.MOST_SETBACKS // 2)
+    setbacks = jnp.where(cut, last_few, state.setbacks) + (counts | cut & ~confirmed)
     status = rules.after_check(
         ending(pair, seen, state.confirmed),
         confirmed | hopeless | runs_away(pair),
@@ -80,15 +88,18 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
         verdict.upheld,
     )
 
-    repair = shifted & ~cut
-    resume = state.interim & ~cut & (confirmed | hopeless) & ~runs_away(pair)
+    # What the check has found is lost among the next mistakes, unless a check of its own crowns it.
+    refuted = shifted & ~verdict.upheld & ~state.refuted & is_long(task, run.generation)
+    refuted &= verdict.feasible & (pair.score < run.champion.score)
+    repair = (shifted | state.refuted) & ~refuted & ~cut
+    resume = (state.interim | state.refuted) & ~cut & (confirmed | hopeless) & ~runs_away(pair)
     status = jnp.where(resume, Status.RUNNING.value, status)
     known = known._replace(
         alternatives=with_alternatives(known.alternatives, jnp.stack([pair.xl, elite.xl]), shifted),
         ruggedness=known.ruggedness + (shifted & (worse | ~verdict.upheld | known.ties)),
         ties=known.ties | (better & shifted & verdict.upheld),
     )
-    converged = rules.has_converged(status)
+    converged, wide = rules.has_converged(status), state.restarts
     otherwise = jnp.where(resume, Phase.SEARCH.value, state.phase)
     return state._replace(
         run=run._replace(status=status, done=(status != Status.RUNNING) & ~converged),
@@ -98,7 +109,11 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
         population=choose(jnp.arange(parts.layout.lanes) == 0, repeat(pair, 1), state.population),
         archive=choose(converged | repair, state.archive.cleared(), state.archive),
         basins=choose(repair, no_basins(task.upper.dim), state.basins),
+        restarts=wide and wide._replace(record=jnp.where(repair, jnp.inf, wide.record)),
         experience=known,
+        repaired=jnp.where(repair, run.generation, state.repaired),
+        checked=run.generation,
+        refuted=refuted,
         setbacks=setbacks,
         radius=jnp.where(converged, psi.TEST_RADIUS, state.radius),
     )

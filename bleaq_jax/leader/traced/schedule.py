@@ -6,6 +6,7 @@ from jax import Array
 from bleaq_jax.leader import stopping
 from bleaq_jax.leader.traced import basins, blurring, closing, restarts
 from bleaq_jax.leader.traced.batches import restart_stream, seeks_indifference
+from bleaq_jax.leader.traced.closing import SHORT
 from bleaq_jax.leader.traced.state import Parts, Phase, State
 from bleaq_jax.numerics.arrays import choose, take
 from bleaq_jax.numerics.traced.ranking import is_feasible
@@ -78,11 +79,14 @@ def _is_crowded(state: State) -> Array:
 
 
 def _is_due_a_check(parts: Parts, state: State) -> Array:
-    """A long search may be breeding a mistake, so its elite is checked when its length doubles."""
+    """A long search may be breeding a mistake, so its elite is checked when its length has doubled.
+    That counts from the last repair: a follower that has misled the search once will again."""
     number, meter = state.run.generation + 1, state.run.meter
-    doubled = (number & (number - 1) == 0) & (number >= (128 if parts.task.expensive else 16))
-    suspect = (number > 16) | (state.experience.ruggedness > 0) & (state.basins.quiet < 4)
-    return doubled & suspect & (meter.spent < meter.limit // 2)  # the rest is for the closing check
+    length, then = number - state.repaired, state.checked - state.repaired
+    doubled = (length >= jnp.maximum(2 * then, SHORT)) & closing.is_long(parts.task, number)
+    rugged = (state.experience.ruggedness > 0) & (state.basins.quiet < 4)
+    suspect = (number >= 2 * SHORT) | (number == SHORT) & rugged
+    return doubled & suspect & (meter.limit - meter.spent > state.reserve)
 
 
 def _widen(parts: Parts, state: State, wide: restarts.Restarts, due: Array) -> tuple[State, Array]:

@@ -60,6 +60,9 @@ class State(NamedTuple):
     blur: Blur | None  # if the leader has blurred descents
     experience: Experience
     interim: Array  # the coming check is not the last: the search goes on after it
+    repaired: Array  # the generation of the last repair, or 0
+    checked: Array  # and that of the last check
+    refuted: Array  # the last check refuted the elite, and the coming one is of what it found
     confirmed: Array  # by the rules of the stop, the elite would be a success
     setbacks: Array  # checks that did not confirm the elite
     reserve: Array  # evaluations kept back for the closing check
