@@ -121,7 +121,10 @@ def _with_slacks(
 
     _, at, slacks = lifted(formula, kinks, model.data(1), xu, xl, None)
     slopes = lax.stop_gradient(jax.jacfwd(gaps)(xl, slacks))
-    spans = jnp.abs(slopes) @ (anchor.scaling + jnp.abs(lax.stop_gradient(xl)))
+    far = jnp.abs(lax.stop_gradient(xl))  # beyond its box, a variable's size brings only rounding
+    width = lax.stop_gradient(model.lower.bounds[1] - model.lower.bounds[0])
+    far = jnp.minimum(far, width) + 4 * eps() / tolerances.ON_A_KINK() * far
+    spans = jnp.abs(slopes) @ (anchor.scaling + far)
     size = jnp.zeros(slacks.size).at[owners].max(largest(slopes * anchor.scaling))
     size = jnp.where(size > 0, size, 1)
     closed = at >= -tolerances.ON_A_KINK() * jnp.zeros(slacks.size).at[owners].max(spans)[owners]

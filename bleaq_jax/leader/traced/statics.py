@@ -5,7 +5,7 @@ applies to its optimality conditions, with all that is 0 at the optimum held at 
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,23 @@ from bleaq_jax.functions import conditions
 from bleaq_jax.functions.conditions import Layout, layout_of
 from bleaq_jax.functions.model import Model
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import largest, varied
+from bleaq_jax.numerics.arrays import eps, largest, take, varied
 from bleaq_jax.numerics.traced import randomness
 from bleaq_jax.problem import Multipliers
 from bleaq_jax.result import Result
 
 LARGEST = 2000  # entries of `z`: the conditions are one dense matrix, which is decomposed
+
+
+class _Face(NamedTuple):
+    """The optimality conditions, with some rows held at 0. They are scaled by `units`."""
+
+    weights: Array  # of the rows; 0 for those that are not held
+    normals: Array
+    prices: Array
+    hessian: Array
+    size: Array  # of that, or of the gradient
+    imbalance: Array  # what the rows leave of the gradient, as a share of that size
 
 
 def require_differentiable(model: Model) -> None:
@@ -50,29 +61,38 @@ def change(model: Model, moved: Any, result: Result) -> dict[str, Any]:
     z = _point(layout, model, result)
     values, jacobian = rows(causes, z), jax.jacfwd(rows, 1)(causes, z)
     units = lax.stop_gradient(_units(layout, model, z, jacobian))
-    spans = lax.stop_gradient(jnp.abs(jacobian) @ units)
-    held = (
-        (_equalities(layout, model) | (jnp.abs(values) <= tolerances.AT_A_LIMIT() * spans))
-        .at[:2]
-        .set(False)
-    )
-    weights = jnp.where(held & (spans > 0), 1 / spans, 0)
-    normals, gradient = weights[:, None] * jacobian * units, jacobian[0] * units
-    shares = -jnp.linalg.pinv(normals.T, rtol=tolerances.RANK()) @ gradient
-    prices = (shares * weights).at[0].set(1)
+    spans, gradient = lax.stop_gradient(jnp.abs(jacobian) @ units), jacobian[0] * units
 
-    def slope(causes: list[Array], z: Array) -> Array:
+    def slope(causes: list[Array], z: Array, prices: Array) -> Array:
         return units * jax.grad(lambda z: prices @ rows(causes, z))(z)
 
-    hessian = jax.jacfwd(slope, 1)(causes, z) * units
-    size = lax.stop_gradient(
-        jnp.maximum(largest(hessian.ravel()), largest(gradient)) + tolerances.NIL()
+    def holding(held: Array) -> _Face:
+        weights = jnp.where(held.at[:2].set(False) & (spans > 0), 1 / spans, 0)
+        normals = weights[:, None] * jacobian * units
+        shares = -jnp.linalg.pinv(normals.T, rtol=tolerances.RANK()) @ gradient
+        prices = (shares * weights).at[0].set(1)
+        hessian = jax.jacfwd(slope, 1)(causes, z, prices) * units
+        size = jnp.maximum(largest(hessian.ravel()), largest(gradient)) + tolerances.NIL()
+        size, rest = lax.stop_gradient((size, largest(gradient + shares @ normals)))
+        return _Face(weights, normals, prices, hessian, size, rest / size)
+
+    # Far from the origin, a row that is near for the size of its terms may yet be idle. It is, if
+    # the optimum is stationary without it: a step to mend what is left would not get there.
+    gaps = jnp.where(_equalities(layout, model), 0, jnp.abs(values))
+    met = gaps <= _reach(layout, jacobian, z, units)
+    near = met | (gaps <= tolerances.AT_A_LIMIT() * spans)
+    faces = jax.vmap(holding)(jnp.stack([met, near]))
+    room = jnp.min(jnp.where(near & ~met, gaps / spans, 1)[2:])
+    weights, normals, prices, hessian, size, imbalance = take(
+        faces, jnp.where(faces.imbalance[0] < room / 10, 0, 1)
     )
     system = jnp.block([[hessian / size, normals.T], [normals, jnp.zeros((weights.size,) * 2)]])
     inverse = jnp.linalg.pinv(system, rtol=tolerances.RANK(), hermitian=True)
 
     def forcing(pushes: list[Array]) -> tuple[Array, Array]:
-        _, (pull, drift) = jax.jvp(lambda c: (slope(c, z), rows(c, z)), (causes,), (pushes,))
+        _, (pull, drift) = jax.jvp(
+            lambda c: (slope(c, z, prices), rows(c, z)), (causes,), (pushes,)
+        )
         return -jnp.append(pull / size, weights * drift), drift
 
     # The conditions must hold, and go on holding under any change of what is varied.
@@ -80,7 +100,7 @@ def change(model: Model, moved: Any, result: Result) -> dict[str, Any]:
         [randomness.uniform(jnp.uint32(i), c.shape).astype(c.dtype) for i, c in enumerate(causes)]
     )[0]
     slip = tolerances.SOLVABLE()
-    sound = result.success & (largest(slope(causes, z)) <= slip * size)
+    sound = result.success & (imbalance <= slip)
     unmet = jnp.abs(system @ (inverse @ trial) - trial) > slip * largest(trial)
     # An entry has a derivative of its own only if no flat direction moves it.
     pinned = (jnp.abs(1 - jnp.sum(inverse * system, axis=1)) < slip)[: z.size] & ~unmet.any()
@@ -135,8 +155,8 @@ def _point(layout: Layout, model: Model, result: Result) -> Array:
         conditions.terms(layout, model, z),
         jax.jacfwd(lambda z: conditions.terms(layout, model, z))(z),
     )
-    at, reach = terms[terms.size - (gaps.stop - gaps.start) :], jnp.abs(slopes) @ (1 + jnp.abs(z))
-    closed = at >= -tolerances.AT_A_LIMIT() * reach[-at.size :]
+    count = gaps.stop - gaps.start
+    closed = (terms >= -_reach(layout, slopes, z, _extents(model, z)))[-count:]
     inside = (result.xl > model.lower.bounds[0]) & (result.xl < model.lower.bounds[1])
     free, gradient = (
         jnp.pad(inside, (0, layout.variables - layout.m), constant_values=True),
@@ -146,13 +166,24 @@ def _point(layout: Layout, model: Model, result: Result) -> Array:
     return z.at[gaps].set(-jnp.linalg.pinv(matrix) @ (free * terms[gradient]))
 
 
-def _units(layout: Layout, model: Model, z: Array, jacobian: Array) -> Array:
-    """Each entry's typical size: its box, or for a multiplier the gradient that it balances."""
+def _reach(layout: Layout, jacobian: Array, z: Array, units: Array) -> Array:
+    """How near to 0 a row is 0 beyond doubt, wherever the origin lies."""
+    moves = jnp.where(np.arange(z.size) < layout.n + layout.m, jnp.minimum(units, 1), units)
+    errors = tolerances.AT_A_LIMIT() * moves + tolerances.PIVOT() * units + 4 * eps() * jnp.abs(z)
+    return jnp.abs(jacobian) @ errors
+
+
+def _extents(model: Model, z: Array) -> Array:
+    """Each entry's size, or its box if that is less."""
     width = jnp.concatenate([side.bounds[1] - side.bounds[0] for side in model.sides])
-    units = jnp.abs(z) + jnp.pad(
-        jnp.where(width > 0, jnp.minimum(width, 1), 1), (0, z.size - width.size), constant_values=1
-    )
-    start = jacobian.shape[0] - 2 * width.size - 2 * layout.rows - layout.variables
+    width = jnp.pad(width, (0, z.size - width.size))
+    return jnp.minimum(jnp.where(width > 0, width, jnp.inf), 1 + jnp.abs(z))
+
+
+def _units(layout: Layout, model: Model, z: Array, jacobian: Array) -> Array:
+    """Each entry's typical size: for a multiplier, by the gradient that it balances."""
+    units = _extents(model, z)
+    start = jacobian.shape[0] - 2 * (layout.n + layout.m + layout.rows) - layout.variables
     balance = jnp.abs(jacobian[start : start + layout.variables])
     pull = largest(balance[:, : layout.v.stop] @ units[: layout.v.stop]) + largest(
         jacobian[1, layout.v]
