@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bleaq_jax.numerics.arrays import AnyArray
+from bleaq_jax.numerics.arrays import AnyArray, largest
 from bleaq_jax.numerics.tolerances import NO_BOUND
 
 ArrayTree = Any  # an array, or a pytree of them
@@ -26,6 +26,15 @@ class Box(NamedTuple):
     @property
     def valid(self) -> AnyArray:
         return jnp.all((self.low <= self.high) & jnp.isfinite(self.width))
+
+    def is_open(self, move: AnyArray) -> AnyArray:
+        """For each variable, whether no bound lies the way of this move."""
+        up, down = self.high >= NO_BOUND, self.low <= -NO_BOUND
+        return (self.width > 0) & ((move > 0) & up | (move < 0) & down)
+
+    def escape(self, unit: AnyArray) -> AnyArray:
+        """How far points lie out, in the directions that no bound ends."""
+        return largest(jnp.where(self.is_open(unit), unit, 0))
 
     def decode(self, unit: AnyArray) -> AnyArray:
         """The user's coordinates, within the bounds whatever `unit` holds."""

@@ -42,6 +42,7 @@ NEARLY_FEASIBLE = Tolerance(0.4)  # 5e-7: close enough for a restart to finish t
 SETTLED = Tolerance(0.75)  # 2e-12: an augmented Lagrangian's multipliers are final
 HOLDING = Tolerance(0.6, 0.28)  # 4e-10, 4e-5: a larger multiplier makes a constraint active
 TILT = Tolerance(0.2, 0.12)  # 7e-4, 1e-2: a weight of F whose square still shows beside f
+RUNAWAY = 1e11  # start regions: a follower that goes further is unbounded
 
 # Derivatives of its answer
 DAMPING = Tolerance(0.65, 0.5)  # 7e-11, 1e-8: added to its Hessian, for flat directions

@@ -32,7 +32,7 @@ def close(task: Task, state: State, stream: Array) -> State:
     answered = (verdict.best.violation == 0) & ~unbounded
     seen = jnp.stack([jnp.isfinite(pair.score), answered, unbounded])
     settled = (verdict.upheld & ~shifted) | hopeless
-    status = jnp.where(settled, ending(pair, seen), Status.CHECK_FAILED.value)
+    status = jnp.where(settled, ending(task, pair, seen), Status.CHECK_FAILED.value)
     status = jnp.where(meter.refused, Status.BUDGET_SPENT.value, status)
     status = jnp.where(run.cut == Status.RUNNING, status, run.cut)
 

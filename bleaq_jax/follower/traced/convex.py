@@ -92,7 +92,7 @@ def solve_convex(
         distance=jnp.zeros(lanes),
         converged=solution.steps < interior.STEPS,
         smooth=solution.error <= tolerances.HOLDING(),
-        unbounded=(largest(xl) > interior.RUNAWAY) & (lower.violation(values) == 0),
+        unbounded=(lower.box.escape(xl) > tolerances.RUNAWAY) & (lower.violation(values) == 0),
     )
     settled = findings.settled & (lower.violation(values) == 0)
     # Slacks only relax the problem. That changes nothing if they end at their kinks' true values.

@@ -17,6 +17,7 @@ from bleaq_jax.follower.traced.smoothing import smooth
 from bleaq_jax.follower.traced.surrogate import FAINT, Aim, Solved, Start, descend, model_kind
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import SPREAD, Task
+from bleaq_jax.judge.traced.recession import has_no_optimum
 from bleaq_jax.judge.traced.sight import is_blind
 from bleaq_jax.judge.traced.verdict import certifies, gap_margin, is_coarse, tie_margin
 from bleaq_jax.numerics import tolerances
@@ -28,6 +29,7 @@ FLAT_REACH = 0.1  # of the box: answers that are further apart belong to separat
 HOP = 1e-3  # of the box
 INSET = 1e-8  # of the box
 FIRST_TILT = 0.02  # the weight of F beside f, both scaled
+NO_ANSWER = 1e6  # the violation of an unbounded follower
 PENALTY = 100.0  # the price of using a constraint's tolerance, which would otherwise pay a little
 
 
@@ -223,7 +225,25 @@ def solve_followers(
     empty = unsolved(task, start.xl)
     first = (empty, empty.solved, jnp.zeros((), int), effort.wanted[Pass.WARM], meter)
     best, *_, meter = lax.while_loop(unfinished, run, first)
+    best, meter = _if_attained(task, xu, best, effort.careful, meter)
     return _with_sight(task, xu, best, effort.careful, randomness.fork(stream, "sight"), meter)
+
+
+def _if_attained(
+    task: Task, xu: Array, best: Response, careful: Array, meter: Meter
+) -> tuple[Response, Meter]:
+    """A follower that only approaches its least value has no answer, like an unbounded one."""
+    solved, count = best.solved, alternative_count(task)  # batches of this size are compiled anyway
+    active = careful & is_feasible(best.cost) & solved.converged
+    none, meter = has_no_optimum(
+        task.lower, (xu, solved.xl), solved.values[:, 0], active, count, meter
+    )
+    violation = jnp.where(none, NO_ANSWER, best.violation)
+    return best._replace(
+        solved=solved._replace(unbounded=solved.unbounded | none),
+        violation=violation,
+        score=jnp.where(none, leader_score(task, best.upper, violation), best.score),
+    ), meter
 
 
 def _with_sight(
@@ -337,7 +357,7 @@ def _keep_better(
     cost = fitness(solved.values[:, 0] + jnp.where(violation > 0, 0, worth), violation)
     # An unbounded follower has no response at all; an endless tie is the leader's doing.
     solved = solved._replace(unbounded=solved.unbounded & (number < Pass.TILT))
-    violation = jnp.where(solved.unbounded, 1e6, violation)
+    violation = jnp.where(solved.unbounded, NO_ANSWER, violation)
     score = leader_score(task, upper, violation)
     first = number == Pass.WARM
     if task.lower.convex:  # only a descent ends at the least violation, which guides the leader

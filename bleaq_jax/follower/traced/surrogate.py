@@ -24,7 +24,6 @@ DENSE_UP_TO = 32  # variables; beyond, a full quadratic costs more than it saves
 DENSE_CONSTRAINED_UP_TO = 128  # with more constraints than a low-rank model can learn
 FAINT = 2.0**-10  # a constraint with a smaller gradient is judged by its distance
 CLOSE, HOMING = 3e-3, 0.1  # of the box; and the share of that distance which a step would leave
-RUNAWAY = 1e9  # start regions: a follower that goes further is unbounded
 
 
 class Start(NamedTuple):
@@ -75,6 +74,11 @@ def stationary_level(player: Player) -> Array | float:
     return player.coarsened(tolerances.STATIONARY(player.exact), 1 / 3)
 
 
+def runaway_at(xu: Array) -> Array:
+    """How far out a descent is given up."""
+    return tolerances.RUNAWAY * (1 + largest(xu)) ** 2
+
+
 def descend(
     task: Task, xu: Array, start: Start, aim: Aim, active: Array, meter: Meter
 ) -> tuple[Solved, Meter]:
@@ -87,7 +91,7 @@ def descend(
     setting = Setting(box, is_equality, aim.tolerance, level, 16 * eps(), lower.exact, task.block)
     setting = setting._replace(blur=SPREAD * lower.grain)
     limit = jnp.where(aim.moves, 150 + 25 * min(lower.dim, 30) if kind is Dense else 2000, 1)
-    runaway = RUNAWAY * (1 + largest(xu)) ** 2
+    runaway = runaway_at(xu)
 
     @jax.vmap
     def advance(
@@ -106,7 +110,7 @@ def descend(
         if count:  # curvature that was learnt on the way into a tip does not hold on the way out
             again = ended & (aim.inset > 0) & ~new.restarted
             new, ended = choose(again, local.anew(new), new), ended & ~again
-        ended |= largest(new.point.x) > runaway
+        ended |= box.escape(new.point.x) > runaway
         return choose(running, new, descent), zoom, running & ~ended
 
     def iterate(carry: tuple) -> tuple:
@@ -143,7 +147,7 @@ def descend(
         metric=descents.model.metric,
         converged=~running if aim.known is None else ~running & ~_is_homing(descents, aim.known),
         smooth=local.is_smooth(setting, descents) & jnp.all(zoom == 1, axis=1),
-        unbounded=largest(descents.point.x) > runaway,
+        unbounded=box.escape(descents.point.x) > runaway,
     )
     return solved, meter
 

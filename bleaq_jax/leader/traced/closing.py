@@ -5,9 +5,10 @@ from jax import Array
 
 from bleaq_jax.follower.traced.check import Verdict, conclude
 from bleaq_jax.follower.traced.response import Response, distinct
+from bleaq_jax.follower.traced.surrogate import runaway_at
 from bleaq_jax.functions.scaling import Task
 from bleaq_jax.leader import closing as rules
-from bleaq_jax.leader.traced.basins import no_basins
+from bleaq_jax.leader.traced.basins import fine_margin, no_basins
 from bleaq_jax.leader.traced.bookkeeping import Pair, Run
 from bleaq_jax.leader.traced.experience import with_alternatives
 from bleaq_jax.leader.traced.generation import pairs_of
@@ -19,7 +20,7 @@ from bleaq_jax.numerics.traced.ranking import gains, is_feasible
 from bleaq_jax.result import Status
 
 CLOSING_CHECKS = 3  # for a run that is cut short, as a failed check leaves a new answer to check
-FAR = 1e6  # start regions: a leader that gains by going further is unbounded
+FAR = 1e6  # start regions: further out, it may be rounding that brings a search to rest
 SHORT = 16  # generations that need no check on the way; eight times as many if those are expensive
 
 
@@ -27,8 +28,10 @@ def is_long(task: Task, generations: Array) -> Array:
     return generations >= (8 if task.expensive else 1) * SHORT
 
 
-def runs_away(elite: Pair) -> Array:
-    return is_feasible(elite.score) & ((largest(elite.xu) > FAR) | (largest(elite.xl) > 1e2 * FAR))
+def runs_away(task: Task, elite: Pair, beyond: float = tolerances.ENDLESS) -> Array:
+    """Whether the leader gains without end, by its own variables or along the follower's ties."""
+    slid = task.lower.box.escape(elite.xl) > jnp.minimum(runaway_at(elite.xu), 1e2 * beyond)
+    return is_feasible(elite.score) & ((task.upper.box.escape(elite.xu) > beyond) | slid)
 
 
 def crown(run: Run, checked: Pair, verdict: Verdict) -> tuple[Run, Pair]:
@@ -55,9 +58,11 @@ def compare(task: Task, pair: Pair, elite: Pair) -> tuple[Array, Array, Array]:
     return gains(*scores, margin), gains(*scores[::-1], margin), same
 
 
-def ending(pair: Pair, seen: Array, confirmed: Array | bool = True) -> Array:
+def ending(task: Task, pair: Pair, seen: Array, confirmed: Array | bool = True) -> Array:
     """The status of a search that has converged on the checked `pair`."""
-    return rules.ending(runs_away(pair), is_feasible(pair.score), confirmed, rules.Seen(*seen))
+    return rules.ending(
+        runs_away(task, pair), is_feasible(pair.score), confirmed, rules.Seen(*seen)
+    )
 
 
 def after_check(parts: Parts, state: State, responses: Response) -> State:
@@ -80,9 +85,11 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     counts = ~confirmed & ~state.refuted
     counts &= cut | ~state.interim | (state.setbacks < rules.MOST_SETBACKS // 2)
     setbacks = jnp.where(cut, last_few, state.setbacks) + (counts | cut & ~confirmed)
+    margin = fine_margin(task, state.basins, elite.score)
+    stationary = ~gains(elite.score, state.basins.certified, margin)
     status = rules.after_check(
-        ending(pair, seen, state.confirmed),
-        confirmed | hopeless | runs_away(pair),
+        ending(task, pair, seen, state.confirmed & (stationary | ~runs_away(task, pair, FAR))),
+        confirmed | hopeless | runs_away(task, pair),
         setbacks,
         run.cut,
         verdict.upheld,
@@ -92,7 +99,9 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     refuted = shifted & ~verdict.upheld & ~state.refuted & is_long(task, run.generation)
     refuted &= verdict.feasible & (pair.score < run.champion.score)
     repair = (shifted | state.refuted) & ~refuted & ~cut
-    resume = (state.interim | state.refuted) & ~cut & (confirmed | hopeless) & ~runs_away(pair)
+    resume = (
+        (state.interim | state.refuted) & ~cut & (confirmed | hopeless) & ~runs_away(task, pair)
+    )
     status = jnp.where(resume, Status.RUNNING.value, status)
     known = known._replace(
         alternatives=with_alternatives(known.alternatives, jnp.stack([pair.xl, elite.xl]), shifted),

@@ -20,7 +20,7 @@ def with_next_phase(parts: Parts, state: State) -> State:
     phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
     phase = jnp.where(widely, Phase.RESTART.value, phase)
     if state.blur:
-        bounded = ~closing.runs_away(take(state.population, 0))
+        bounded = ~closing.runs_away(parts.task, take(state.population, 0))
         # After a setback all descents start beside the old elite, so their agreement says little.
         doubted = (state.basins.found > 1) | (state.setbacks > 0) & finished
         due = doubted & (state.blur.left > 0) & bounded
@@ -35,7 +35,7 @@ def _weighed(parts: Parts, state: State) -> tuple[State, Array, Array]:
     whether its next generation belongs to a restart."""
     elite, wide = take(state.population, 0), state.restarts
     never_finite = ~state.experience.seen[0] & (state.basins.still > NEVER_FINITE)
-    lost = closing.runs_away(elite) | never_finite
+    lost = closing.runs_away(parts.task, elite) | never_finite
     rests, crowded = _has_come_to_rest(parts, state), _is_crowded(state)
     weighs = rests & crowded & (state.phase == Phase.SEARCH) & ~lost
     wide = wide and choose(weighs, restarts.weigh(parts.task, wide, elite), wide)

@@ -28,7 +28,6 @@ STEPS = 100
 PATIENCE = 20  # steps without progress; a fifth of that once only rounding is left
 LENGTHS = 2.0 ** -np.array([0, 1, 2, 4, 7, 11])  # shares of a step that are tried
 WIDEST = 0.1  # the distance from every limit at which a cold start begins
-RUNAWAY = 1e9  # a point that goes further shows that the program is unbounded
 
 
 class Program(NamedTuple):
@@ -206,7 +205,9 @@ def _step(program: Program, state: _Iterate, products: Array) -> _Iterate:
     closer = (error * local.unit < 0.9 * state.least_error) | (gap < state.least_gap / 2)
     idle = jnp.where(closer, 0, state.idle + 1)
     patience = jnp.where(error < tolerances.HOLDING(), PATIENCE // 5, PATIENCE)
-    running = (error > tolerances.ROUNDING()) & (idle < patience) & (largest(x) < RUNAWAY)
+    running = (
+        (error > tolerances.ROUNDING()) & (idle < patience) & (largest(x) < tolerances.RUNAWAY)
+    )
     running &= largest(force[:count]) < tolerances.MOST_PENALTY()  # else it is infeasible
     found = Solution(
         _on_bounds(program, local, x, slope),
