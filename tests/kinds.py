@@ -137,6 +137,19 @@ LINES = {
         lambda x, y: (x[0] + 1) ** 2 + y[0], lambda x, y: x[0] * y[0], WIDE, [(0, inf)], 1
     ),
     "follower is unbounded": M(near, lambda x, y: y[0], WIDE, FREE, Status.LOWER_UNBOUNDED),
+    "follower only approaches its floor": M(
+        near, lambda x, y: -jnp.tanh(y[0]), WIDE, [(0, inf)], Status.LOWER_UNBOUNDED
+    ),
+    "follower reaches its floor for some xu": M(  # from x = 1 on, at y = 1 - log(x - 1) or later
+        lambda x, y: jnp.abs(x[0] - 2) + y[0],
+        lambda x, y: jnp.maximum(jnp.exp(1 - y[0]) - jnp.maximum(x[0] - 1, 0), 0),
+        [(0, 2)], [(0, inf)], 1,
+    ),
+    "far optimum": M(lambda x, y: (x[0] / 1e10 - 1) ** 2, lambda x, y: y[0] ** 2, FREE, WIDE, 0),
+    "far end of a finite box": M(
+        lambda x, y: -x[0] / 1e13, lambda x, y: y[0] ** 2, [(0, 1e13)], WIDE, -1
+    ),
+    "endless tie": M(lambda x, y: y[0], lambda x, y: x[0], WIDE, FREE, Status.UPPER_UNBOUNDED),
     "leader is unbounded": M(lambda x, y: y[0], follow, FREE, FREE, Status.UPPER_UNBOUNDED),
     "follower is infeasible": M(
         near, follow, WIDE, WIDE, Status.LOWER_INFEASIBLE, g=lambda x, y: [y[0] ** 2 + 1]

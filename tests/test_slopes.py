@@ -224,3 +224,20 @@ def test_a_bound_on_which_the_curvature_is_infinite_holds_its_variable():
     problem = bq.Problem(bq.Level(lambda xu, xl: xl[0], ([-3, -3], 3)), lower)
     slopes = jax.jacrev(lambda xu: bq.respond(problem, xu))(jnp.array([-1.0, 1.5]))
     assert_allclose(slopes, np.diag([0, 4 / 3]), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("x64", "low", "width"),
+    [(True, 1e7, 9), (True, 1e7, np.inf), (False, 3e3, 9), (False, 3e3, np.inf)],
+)
+def test_far_from_the_origin_only_a_limit_that_holds_pins_the_optimum(x64, low, width):
+    def best(wish):
+        upper = bq.Level(lambda x, y: (x[0] - wish) ** 2 + (y[0] - wish) ** 2, (low, low + width))
+        lower = bq.Level(
+            lambda x, y: (y[0] - x[0]) ** 2, (low - 1, low + width), lambda x, y: y[0] - low - 5
+        )
+        return bq.solve(bq.Problem(upper, lower)).xu[0]
+
+    with jax.enable_x64(x64):
+        slopes = [jax.grad(best)(low + offset) for offset in (2, -2)]
+    assert_allclose(slopes, [1, 0], atol=1e-3)

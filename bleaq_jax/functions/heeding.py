@@ -1,7 +1,7 @@
 """How a program that holds the formulas hears a request to stop.
 
 It calls its host, which ends the program by failing that call. A solver that was compiled apart
-from the formulas calls the host for each evaluation anyway, and one under the user's `jit` has none.
+from the formulas calls the host for each evaluation anyway. Under the user's `jit` there is none.
 """
 
 import jax.numpy as jnp

@@ -181,3 +181,12 @@ def test_refiners_that_stay_infeasible_do_not_hold_up_a_large_search():
     assert result.success, result
     assert result.upper_value == pytest.approx(-1)
     assert result.generations < 80
+
+
+@pytest.mark.slow
+def test_a_search_that_breeds_mistakes_is_mended_on_the_way():
+    """Local solves of this follower flatter the leader, long after the first check has said so."""
+    problem, method = bq.suites.smd(9, 2, 3).problem, bq.BLEAQ(derivatives=False)
+    result = bq.solve(problem, method, seed=2, budget=bq.Budget(evaluations=250_000))
+    assert result.verified
+    assert result.upper_value == pytest.approx(0, abs=1e-4)

@@ -17,6 +17,8 @@ LONG_LINES = (
     "feasible set closes like a root",
     "narrow basin that moves",
     "follower is infinite in places",
+    "follower only approaches its floor",
+    "far end of a finite box",
 )
 
 

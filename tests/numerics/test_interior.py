@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.special import softmax
 
+from bleaq_jax.numerics import tolerances
 from bleaq_jax.numerics.traced import interior
 
 
@@ -87,7 +88,7 @@ def test_programs_without_a_solution_and_a_fixed_variable():
     found = solve([[1, 4], [1, -1], [-1, 4]], np.ones(3))
     assert_allclose(found.x[0], [0, -2, 2], atol=1e-12)
     assert found.error[1] > 1e-2
-    assert found.x[2, 0] > interior.RUNAWAY
+    assert found.x[2, 0] > tolerances.RUNAWAY
     assert found.steps.max() < interior.STEPS / 2
 
 

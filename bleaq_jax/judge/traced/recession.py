@@ -1,15 +1,33 @@
-"""The test of `judge/recession.py`, for a batch of answers."""
+"""Whether the follower only approaches its least value, so that no answer is optimal.
+
+A solver on `exp(-y)` ends where the rest is within its tolerance, and every bound holds there. Such
+an answer lies on a ray along which f never rises: a direction of recession (Rockafellar, 1970,
+section 27). A flat optimum has one too, but there the points at which f has come ever nearer to its
+floor crowd towards an edge, and here they keep moving out.
+
+Values are scaled. Rays lie along the leading axes, and three places on each along the last.
+"""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import SPREAD, Player
-from bleaq_jax.judge.recession import HALVINGS, SCREEN, Profile, rays_from
+from bleaq_jax.numerics import tolerances
+from bleaq_jax.numerics.arrays import finite, largest
+from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.traced.ranking import fitness
+
+SCREEN = np.array([-1.0, 1.0, 8.0])  # places on a ray: behind the answer, ahead, and far ahead
+HALVINGS = 40  # of the stretch in which f passes a level: enough for an answer that is far out
+CROWDED = (
+    0.5  # of the stretch before. Towards the edge of a twelfth power each is shorter than this
+)
 
 
 def has_no_optimum(
@@ -20,7 +38,7 @@ def has_no_optimum(
 
     def examined() -> tuple[Array, Meter]:
         peers = jnp.roll(point[1], 1, axis=0)  # in a check, all lanes have one `xu`
-        rays, endless = jax.vmap(partial(rays_from, lower.box, count=count))(point[1], peers)
+        rays, endless = jax.vmap(partial(_rays_from, lower.box, count=count))(point[1], peers)
 
         def along(places: Array, wanted: Array, meter: Meter) -> tuple[Array, Meter]:
             def at(meter: Meter, place: Array) -> tuple[Meter, Array]:
@@ -30,21 +48,77 @@ def has_no_optimum(
             meter, found = lax.scan(at, meter, jnp.moveaxis(places, -1, 0))
             return jnp.moveaxis(found, 0, -1), meter
 
-        def halve(carry: tuple[Profile, Meter, int]) -> tuple[Profile, Meter, int]:
+        def halve(carry: tuple[_Profile, Meter, int]) -> tuple[_Profile, Meter, int]:
             profile, meter, number = carry
             values, meter = along(profile.places, profile.recedes, meter)
             return profile.narrowed(values), meter, number + 1
 
-        def unfinished(carry: tuple[Profile, Meter, int]) -> Array:
+        def unfinished(carry: tuple[_Profile, Meter, int]) -> Array:
             profile, _, number = carry
             return jnp.any(profile.recedes & ~profile.falls_on) & (number < HALVINGS)
 
         endless &= active[:, None]
         screened, spent = along(jnp.tile(SCREEN, (*endless.shape, 1)), endless, meter)
-        profile = Profile.of(value[:, None], screened, SPREAD * lower.grain)
+        profile = _Profile.of(value[:, None], screened, SPREAD * lower.grain)
         profile = profile._replace(recedes=profile.recedes & endless)
         profile, spent, _ = lax.while_loop(unfinished, halve, (profile, spent, 0))
         return jnp.any(profile.has_no_bottom, axis=1), spent
 
     unbounded = jnp.any(lower.box.is_open(1) | lower.box.is_open(-1))
     return lax.cond(unbounded & jnp.any(active), examined, lambda: (active & False, meter))
+
+
+def _rays_from(box: Box, xl: Array, peer: Array, count: int) -> tuple[Array, Array]:
+    """`count` rays, and which of them no bound ends: the one from zero, the one through the answer
+    of another solve, which follows a valley, and those along the variables that are furthest."""
+    zero = jnp.clip(-box.origin / jnp.where(box.width > 0, box.width, 1), box.floor, box.ceiling)
+    out, apart = xl - zero, xl - peer
+    apart = finite(apart * jnp.sign(apart @ out) * largest(out) / largest(apart))
+    oblique = jnp.stack([out * box.is_open(out), apart * box.is_open(apart)])
+    ahead = jnp.where(jnp.append(box.is_open(1), box.is_open(-1)), jnp.append(out, -out), -np.inf)
+    ahead = jnp.append(ahead, jnp.full(count, -np.inf))
+    chosen = jnp.argsort(-ahead)[: count - 2, None]
+    axes = jnp.where(chosen < xl.size, 2, -2) * (chosen % xl.size == jnp.arange(xl.size))
+    endless = jnp.append(jnp.any(oblique != 0, axis=1), ahead[chosen[:, 0]] > -np.inf)
+    return jnp.vstack([oblique, axes * (1 + jnp.abs(out))]), endless
+
+
+class _Profile(NamedTuple):
+    """Where f passes three levels, each far nearer to its floor than the one before."""
+
+    recedes: Array  # f falls towards the answer, and does not rise beyond it
+    falls_on: Array  # it is plainly lower still far ahead
+    levels: Array
+    above: Array  # a place at which f is above each level
+    below: Array  # and one at which it is not
+
+    @staticmethod
+    def of(value: Array, screened: Array, grain: Array | float) -> "_Profile":
+        """From f at the answer and at `SCREEN`. It is huge where a constraint is broken."""
+        behind, ahead, floor = (screened[..., i] for i in range(3))
+        noise = tolerances.ROUNDING() * (1 + jnp.abs(value)) + grain
+        height = jnp.minimum(behind - floor, 1)
+        recedes = (jnp.maximum(ahead, floor) <= value + noise) & (height > 1e2 * noise**0.75)
+        fall = (10 * noise / height)[..., None] ** (jnp.arange(1, 4) / 3)
+        levels, ends = floor[..., None] + height[..., None] * fall, jnp.ones_like(fall)
+        return _Profile(recedes, floor < ahead - noise, levels, -ends, ends)
+
+    @property
+    def places(self) -> Array:
+        return (self.above + self.below) / 2
+
+    def narrowed(self, values: Array) -> "_Profile":
+        """Given f at `places`."""
+        passed = values <= self.levels
+        return self._replace(
+            above=jnp.where(passed, self.above, self.places),
+            below=jnp.where(passed, self.places, self.below),
+        )
+
+    @property
+    def has_no_bottom(self) -> Array:
+        before, last = (
+            self.below[..., 1] - self.above[..., 0],
+            self.above[..., 2] - self.below[..., 1],
+        )
+        return self.recedes & (self.falls_on | (last > CROWDED * before))

@@ -35,7 +35,9 @@ class Program(NamedTuple):
     is_equality: np.ndarray  # (constraints,); those are linear
     low: Array  # (dim,), may be infinite
     high: Array
-    heeded: system.Product = lambda move: move  # each product passes through it, and may end there
+    heeded: system.Product = lambda x: (
+        x
+    )  # each step and product passes through it, and may end there
 
     @property
     def has_matrix(self) -> bool:
@@ -149,7 +151,7 @@ def _expand(program: Program, x: Array, multipliers: Array) -> _Local:
     linear = jax.linearize(jax.grad(lambda x: weights @ program.rows(x)), x)[1]
 
     def product(move: Array) -> Array:
-        return finite(program.heeded(linear(move))) * free
+        return finite(linear(move)) * free
 
     if program.has_matrix:
         curvature = jax.vmap(product)(jnp.eye(x.size)) * free[:, None]
@@ -165,7 +167,7 @@ def _expand(program: Program, x: Array, multipliers: Array) -> _Local:
 def _step(program: Program, state: _Iterate, products: Array) -> _Iterate:
     x, slacks, duals = state[:3]
     paired, count = program.paired, program.is_equality.size
-    local = _expand(program, x, duals[:count])
+    local = _expand(program, program.heeded(x), duals[:count])
     limits = program.limits(x, local.values)
     # A constraint with a faint gradient is judged by its distance.
     sizes = largest(local.jacobian[1:]) + jnp.abs(limits[:count])
@@ -270,7 +272,12 @@ def _direction(
     else:
         forcing = jnp.clip(jnp.sqrt(largest(pull) / local.unit), 1e-4, 0.03)
         move, _, spent = system.iterate(
-            local.product, local.bends, stiffness, pull, forcing, products
+            lambda p: local.product(program.heeded(p)),
+            local.bends,
+            stiffness,
+            pull,
+            forcing,
+            products,
         )
         own = shift
     # Of a slack and its multiplier, the smaller one follows from the other without cancellation.
