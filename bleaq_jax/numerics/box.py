@@ -29,12 +29,11 @@ class Box(NamedTuple):
 
     def is_open(self, move: AnyArray) -> AnyArray:
         """For each variable, whether no bound lies the way of this move."""
-        up, down = self.high >= NO_BOUND, self.low <= -NO_BOUND
-        return (self.width > 0) & ((move > 0) & up | (move < 0) & down)
+        return (jnp.where(move > 0, self.high, -self.low) >= NO_BOUND) & (self.width > 0)
 
     def escape(self, unit: AnyArray) -> AnyArray:
         """How far points lie out, in the directions that no bound ends."""
-        return largest(jnp.where(self.is_open(unit), unit, 0))
+        return largest(unit * self.is_open(unit))
 
     def decode(self, unit: AnyArray) -> AnyArray:
         """The user's coordinates, within the bounds whatever `unit` holds."""

@@ -5,7 +5,7 @@ from jax import Array
 
 from bleaq_jax.follower.traced.check import conclude, search
 from bleaq_jax.functions.scaling import Task
-from bleaq_jax.leader.traced.closing import compare, crown, ending
+from bleaq_jax.leader.traced.closing import compare, crown, ending, runs_away
 from bleaq_jax.numerics.arrays import choose
 from bleaq_jax.numerics.traced.ranking import is_feasible
 from bleaq_jax.paper.state import State
@@ -32,7 +32,9 @@ def close(task: Task, state: State, stream: Array) -> State:
     answered = (verdict.best.violation == 0) & ~unbounded
     seen = jnp.stack([jnp.isfinite(pair.score), answered, unbounded])
     settled = (verdict.upheld & ~shifted) | hopeless
-    status = jnp.where(settled, ending(task, pair, seen), Status.CHECK_FAILED.value)
+    status = jnp.where(
+        settled, ending(pair, runs_away(task, pair), seen), Status.CHECK_FAILED.value
+    )
     status = jnp.where(meter.refused, Status.BUDGET_SPENT.value, status)
     status = jnp.where(run.cut == Status.RUNNING, status, run.cut)
 

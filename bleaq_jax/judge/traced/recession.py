@@ -5,7 +5,7 @@ an answer lies on a ray along which f never rises: a direction of recession (Roc
 section 27). A flat optimum has one too, but there the points at which f has come ever nearer to its
 floor crowd towards an edge, and here they keep moving out.
 
-Values are scaled. Rays lie along the leading axes, and three places on each along the last.
+Values are scaled. Three places on each ray lie along the first axis, then come lanes and rays.
 """
 
 from functools import partial
@@ -19,10 +19,11 @@ from jax import Array, lax
 from bleaq_jax.functions.evaluation import Meter, evaluate
 from bleaq_jax.functions.scaling import SPREAD, Player
 from bleaq_jax.numerics import tolerances
-from bleaq_jax.numerics.arrays import finite, largest
+from bleaq_jax.numerics.arrays import choose, finite, largest
 from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.traced.ranking import fitness
 
+SIDES = np.array([[1.0], [-1.0]])
 SCREEN = np.array([-1.0, 1.0, 8.0])  # places on a ray: behind the answer, ahead, and far ahead
 HALVINGS = 40  # of the stretch in which f passes a level: enough for an answer that is far out
 CROWDED = (
@@ -40,31 +41,30 @@ def has_no_optimum(
         peers = jnp.roll(point[1], 1, axis=0)  # in a check, all lanes have one `xu`
         rays, endless = jax.vmap(partial(_rays_from, lower.box, count=count))(point[1], peers)
 
-        def along(places: Array, wanted: Array, meter: Meter) -> tuple[Array, Meter]:
+        def step(carry: tuple[_Profile, Meter, int]) -> tuple[_Profile, Meter, int]:
+            """The first one screens. They share one call site of the formula."""
+            profile, meter, number = carry
+
             def at(meter: Meter, place: Array) -> tuple[Meter, Array]:
-                values, meter = evaluate(lower, xu, xl + place[..., None] * rays, wanted, meter)
+                points = xl + place[..., None] * rays
+                values, meter = evaluate(lower, xu, points, profile.recedes, meter)
                 return meter, fitness(values[..., 0], lower.violation(values))
 
-            meter, found = lax.scan(at, meter, jnp.moveaxis(places, -1, 0))
-            return jnp.moveaxis(found, 0, -1), meter
-
-        def halve(carry: tuple[_Profile, Meter, int]) -> tuple[_Profile, Meter, int]:
-            profile, meter, number = carry
-            values, meter = along(profile.places, profile.recedes, meter)
-            return profile.narrowed(values), meter, number + 1
+            meter, values = lax.scan(at, meter, profile.places)
+            screened = profile.screened(value[:, None], values, SPREAD * lower.grain)
+            profile = choose(jnp.equal(number, 0), screened, profile.narrowed(values))
+            return profile, meter, number + 1
 
         def unfinished(carry: tuple[_Profile, Meter, int]) -> Array:
             profile, _, number = carry
-            return jnp.any(profile.recedes & ~profile.falls_on) & (number < HALVINGS)
+            return jnp.any(profile.recedes & ~profile.falls_on) & (number <= HALVINGS)
 
-        endless &= active[:, None]
-        screened, spent = along(jnp.tile(SCREEN, (*endless.shape, 1)), endless, meter)
-        profile = _Profile.of(value[:, None], screened, SPREAD * lower.grain)
-        profile = profile._replace(recedes=profile.recedes & endless)
-        profile, spent, _ = lax.while_loop(unfinished, halve, (profile, spent, 0))
+        places = jnp.broadcast_to(SCREEN[:, None, None], (SCREEN.size, *endless.shape))
+        first = _Profile(endless & active[:, None], endless & False, places, places, places)
+        profile, spent, _ = lax.while_loop(unfinished, step, (first, meter, 0))
         return jnp.any(profile.has_no_bottom, axis=1), spent
 
-    unbounded = jnp.any(lower.box.is_open(1) | lower.box.is_open(-1))
+    unbounded = jnp.any(lower.box.is_open(SIDES))
     return lax.cond(unbounded & jnp.any(active), examined, lambda: (active & False, meter))
 
 
@@ -74,8 +74,9 @@ def _rays_from(box: Box, xl: Array, peer: Array, count: int) -> tuple[Array, Arr
     zero = jnp.clip(-box.origin / jnp.where(box.width > 0, box.width, 1), box.floor, box.ceiling)
     out, apart = xl - zero, xl - peer
     apart = finite(apart * jnp.sign(apart @ out) * largest(out) / largest(apart))
-    oblique = jnp.stack([out * box.is_open(out), apart * box.is_open(apart)])
-    ahead = jnp.where(jnp.append(box.is_open(1), box.is_open(-1)), jnp.append(out, -out), -np.inf)
+    oblique = jnp.stack([out, apart])
+    oblique *= box.is_open(oblique)
+    ahead = jnp.where(box.is_open(SIDES), SIDES * out, -np.inf)
     ahead = jnp.append(ahead, jnp.full(count, -np.inf))
     chosen = jnp.argsort(-ahead)[: count - 2, None]
     axes = jnp.where(chosen < xl.size, 2, -2) * (chosen % xl.size == jnp.arange(xl.size))
@@ -92,16 +93,15 @@ class _Profile(NamedTuple):
     above: Array  # a place at which f is above each level
     below: Array  # and one at which it is not
 
-    @staticmethod
-    def of(value: Array, screened: Array, grain: Array | float) -> "_Profile":
-        """From f at the answer and at `SCREEN`. It is huge where a constraint is broken."""
-        behind, ahead, floor = (screened[..., i] for i in range(3))
+    def screened(self, value: Array, values: Array, grain: Array | float) -> "_Profile":
+        """Given f at the answer and at `SCREEN`. It is huge where a constraint is broken."""
+        behind, ahead, floor = values
         noise = tolerances.ROUNDING() * (1 + jnp.abs(value)) + grain
         height = jnp.minimum(behind - floor, 1)
         recedes = (jnp.maximum(ahead, floor) <= value + noise) & (height > 1e2 * noise**0.75)
-        fall = (10 * noise / height)[..., None] ** (jnp.arange(1, 4) / 3)
-        levels, ends = floor[..., None] + height[..., None] * fall, jnp.ones_like(fall)
-        return _Profile(recedes, floor < ahead - noise, levels, -ends, ends)
+        levels = floor + height * (10 * noise / height) ** (np.arange(1, 4)[:, None, None] / 3)
+        ends = jnp.ones_like(levels)
+        return _Profile(self.recedes & recedes, floor < ahead - noise, levels, -ends, ends)
 
     @property
     def places(self) -> Array:
@@ -109,16 +109,12 @@ class _Profile(NamedTuple):
 
     def narrowed(self, values: Array) -> "_Profile":
         """Given f at `places`."""
-        passed = values <= self.levels
+        places, passed = self.places, values <= self.levels
         return self._replace(
-            above=jnp.where(passed, self.above, self.places),
-            below=jnp.where(passed, self.places, self.below),
+            above=jnp.where(passed, self.above, places), below=jnp.where(passed, places, self.below)
         )
 
     @property
     def has_no_bottom(self) -> Array:
-        before, last = (
-            self.below[..., 1] - self.above[..., 0],
-            self.above[..., 2] - self.below[..., 1],
-        )
+        before, last = self.below[1] - self.above[0], self.above[2] - self.below[1]
         return self.recedes & (self.falls_on | (last > CROWDED * before))

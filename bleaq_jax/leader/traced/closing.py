@@ -28,10 +28,11 @@ def is_long(task: Task, generations: Array) -> Array:
     return generations >= (8 if task.expensive else 1) * SHORT
 
 
-def runs_away(task: Task, elite: Pair, beyond: float = tolerances.ENDLESS) -> Array:
+def runs_away(task: Task, elite: Pair) -> Array:
     """Whether the leader gains without end, by its own variables or along the follower's ties."""
-    slid = task.lower.box.escape(elite.xl) > jnp.minimum(runaway_at(elite.xu), 1e2 * beyond)
-    return is_feasible(elite.score) & ((task.upper.box.escape(elite.xu) > beyond) | slid)
+    slid = task.lower.box.escape(elite.xl) > runaway_at(elite.xu)
+    gone = task.upper.box.escape(elite.xu) > tolerances.ENDLESS
+    return is_feasible(elite.score) & (gone | slid)
 
 
 def crown(run: Run, checked: Pair, verdict: Verdict) -> tuple[Run, Pair]:
@@ -58,11 +59,9 @@ def compare(task: Task, pair: Pair, elite: Pair) -> tuple[Array, Array, Array]:
     return gains(*scores, margin), gains(*scores[::-1], margin), same
 
 
-def ending(task: Task, pair: Pair, seen: Array, confirmed: Array | bool = True) -> Array:
+def ending(pair: Pair, endless: Array, seen: Array, confirmed: Array | bool = True) -> Array:
     """The status of a search that has converged on the checked `pair`."""
-    return rules.ending(
-        runs_away(task, pair), is_feasible(pair.score), confirmed, rules.Seen(*seen)
-    )
+    return rules.ending(endless, is_feasible(pair.score), confirmed, rules.Seen(*seen))
 
 
 def after_check(parts: Parts, state: State, responses: Response) -> State:
@@ -82,14 +81,15 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     seen = known.seen.at[1].set(known.seen[1] & ~jnp.any(responses.solved.unbounded))
     last_few = jnp.maximum(state.setbacks, rules.MOST_SETBACKS - CLOSING_CHECKS)
     # A check on the way is there to mend the search, and must not use up the closing ones.
-    counts = ~confirmed & ~state.refuted
-    counts &= cut | ~state.interim | (state.setbacks < rules.MOST_SETBACKS // 2)
-    setbacks = jnp.where(cut, last_few, state.setbacks) + (counts | cut & ~confirmed)
+    excused = state.refuted | state.interim & (state.setbacks >= rules.MOST_SETBACKS // 2)
+    setbacks = jnp.where(cut, last_few, state.setbacks) + (~confirmed & (cut | ~excused))
     margin = fine_margin(task, state.basins, elite.score)
     stationary = ~gains(elite.score, state.basins.certified, margin)
+    far = (task.upper.box.escape(pair.xu) > FAR) | (task.lower.box.escape(pair.xl) > 1e2 * FAR)
+    endless = runs_away(task, pair)
     status = rules.after_check(
-        ending(task, pair, seen, state.confirmed & (stationary | ~runs_away(task, pair, FAR))),
-        confirmed | hopeless | runs_away(task, pair),
+        ending(pair, endless, seen, state.confirmed & (stationary | ~far)),
+        confirmed | hopeless | endless,
         setbacks,
         run.cut,
         verdict.upheld,
@@ -99,9 +99,7 @@ def after_check(parts: Parts, state: State, responses: Response) -> State:
     refuted = shifted & ~verdict.upheld & ~state.refuted & is_long(task, run.generation)
     refuted &= verdict.feasible & (pair.score < run.champion.score)
     repair = (shifted | state.refuted) & ~refuted & ~cut
-    resume = (
-        (state.interim | state.refuted) & ~cut & (confirmed | hopeless) & ~runs_away(task, pair)
-    )
+    resume = (state.interim | state.refuted) & ~cut & (confirmed | hopeless) & ~endless
     status = jnp.where(resume, Status.RUNNING.value, status)
     known = known._replace(
         alternatives=with_alternatives(known.alternatives, jnp.stack([pair.xl, elite.xl]), shifted),

@@ -15,27 +15,27 @@ NEVER_FINITE = 20  # generations without a finite value, after which there is no
 
 
 def with_next_phase(parts: Parts, state: State) -> State:
-    state, finished, widely = _weighed(parts, state)
+    endless = closing.runs_away(parts.task, take(state.population, 0))
+    state, finished, widely = _weighed(parts, state, endless)
     interim = ~finished & ~widely & _is_due_a_check(parts, state)
     phase = jnp.where(finished | interim, Phase.CHECK.value, Phase.SEARCH.value)
     phase = jnp.where(widely, Phase.RESTART.value, phase)
     if state.blur:
-        bounded = ~closing.runs_away(parts.task, take(state.population, 0))
         # After a setback all descents start beside the old elite, so their agreement says little.
         doubted = (state.basins.found > 1) | (state.setbacks > 0) & finished
-        due = doubted & (state.blur.left > 0) & bounded
+        due = doubted & (state.blur.left > 0) & ~endless
         phase, interim = jnp.where(due, Phase.BLUR.value, phase), interim & ~due
     second = Phase.INDIFFERENCE if seeks_indifference(parts) else Phase.SEARCH
     phase = jnp.where(state.phase == Phase.SOLVE, second.value, phase)
     return state._replace(phase=phase, interim=interim)
 
 
-def _weighed(parts: Parts, state: State) -> tuple[State, Array, Array]:
+def _weighed(parts: Parts, state: State, endless: Array) -> tuple[State, Array, Array]:
     """Put the generation to the rules of the stop. Also tells whether the search has finished, and
     whether its next generation belongs to a restart."""
     elite, wide = take(state.population, 0), state.restarts
     never_finite = ~state.experience.seen[0] & (state.basins.still > NEVER_FINITE)
-    lost = closing.runs_away(parts.task, elite) | never_finite
+    lost = endless | never_finite
     rests, crowded = _has_come_to_rest(parts, state), _is_crowded(state)
     weighs = rests & crowded & (state.phase == Phase.SEARCH) & ~lost
     wide = wide and choose(weighs, restarts.weigh(parts.task, wide, elite), wide)
