@@ -15,12 +15,12 @@ from bleaq_jax.numerics import psi
 from bleaq_jax.numerics.traced import interior
 
 pytestmark = pytest.mark.skipif(not jaxlib.__version__.startswith("0.10."), reason="no such race")
-LANES = 4096
+LANES = 2**20  # so many that jaxlib would share out even matrices of one entry
 
 
-def batches(function, *shapes):
+def batches(function, *shapes, lanes=LANES):
     """The number of matrices in each LAPACK call of the function under `vmap`."""
-    types = (jax.ShapeDtypeStruct((LANES, *shape), float) for shape in shapes)
+    types = (jax.ShapeDtypeStruct((lanes, *shape), float) for shape in shapes)
     text = jax.jit(jax.vmap(function)).lower(*types).as_text()
     shapes = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)x\w+>", text)
     return {math.prod(map(int, shape.split("x")[:-2])) for shape in shapes}
@@ -67,7 +67,7 @@ def test_a_wide_batch_goes_one_matrix_at_a_time(function, shape):
 
 
 def test_a_batch_that_is_too_small_to_share_gets_no_loop():
-    assert batches(jnp.linalg.cholesky, (2, 2)) == {LANES}
+    assert batches(jnp.linalg.cholesky, (20, 20), lanes=32) == {32}
 
 
 def test_the_loop_keeps_each_matrix_in_its_place():
