@@ -29,6 +29,8 @@ from bleaq_jax.runtime.supervised import require_pure, supervised
 from bleaq_jax.settings import unguarded
 from bleaq_jax.workers.pools import Workers
 
+ROUNDED = 8  # units in the last place: the host's answer was rounded to the user's precision
+
 
 class Verification(NamedTuple):
     """What `verify` found.
@@ -145,7 +147,7 @@ def _on_host(
                 oracle,
                 pairs.Pair(np.append(xu, xl), at, as_seen(oracle, pair)[0], best.worst),
                 with_rival(oracle, evidence, best),
-                tolerance,
+                max(tolerance, ROUNDED * float(np.finfo(xl.dtype).eps)),
             )
     except NotConvex:
         return _on_host(problem, model, xu, xl, tolerance, words, False) if model.features else None

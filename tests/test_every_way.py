@@ -52,6 +52,10 @@ def player(i):
 
 PROBLEMS = {
     "game": bq.Problem(bq.Level(wish, (-1, 1)), [player(0), player(1)]),
+    "independent": bq.Problem(
+        bq.Level(wish, (-1, 1)),
+        [bq.Level(lambda x, y, i=i: square(x, y[i]), (-1, 1)) for i in range(2)],
+    ),
     "noisy follower": problem(noisy(lambda x, y: (y[0] - x[0]) ** 2)),
     "noisy leader": problem(leader=noisy(lambda x, y: (x[0] - 1) ** 2 + y[0] ** 2)),
     "own solver": problem(solver=lambda x, y: x),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bleaq_jax.numerics.arrays import AnyArray, largest
+from bleaq_jax.numerics.arrays import AnyArray, largest, namespace
 from bleaq_jax.numerics.tolerances import NO_BOUND
 
 ArrayTree = Any  # an array, or a pytree of them
@@ -29,7 +29,9 @@ class Box(NamedTuple):
 
     def is_open(self, move: AnyArray) -> AnyArray:
         """For each variable, whether no bound lies the way of this move."""
-        return (jnp.where(move > 0, self.high, -self.low) >= NO_BOUND) & (self.width > 0)
+        return (namespace(move).where(move > 0, self.high, -self.low) >= NO_BOUND) & (
+            self.width > 0
+        )
 
     def escape(self, unit: AnyArray) -> AnyArray:
         """How far points lie out, in the directions that no bound ends."""

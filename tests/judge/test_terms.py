@@ -3,6 +3,7 @@
 import itertools
 from types import SimpleNamespace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -24,6 +25,11 @@ def cheapest(penalty, low=0, **options):
         lambda x, y: 4 + x[0] - y[0] - y[1],
         **options,
     )
+
+
+def at_cost_price(**options):
+    """y[1] earns what it costs."""
+    return Level(lambda x, y: y[0] + 0.1 * y[1] + 0.2 * y[1] - 0.3 * y[1], ([0, 0], 5), **options)
 
 
 GREEDY = counting(lambda x, y: x[0] - y[1])
@@ -67,6 +73,29 @@ PROVED = {
             counting(lambda x, y: (0.1 * x[0] - 0.3) * y[0] * jnp.sign(x[0] - 2.5), 1),
         ),
         -6,
+    ),
+    "costs that cancel on whole numbers": (bq.Problem(GREEDY, at_cost_price(integer=True)), -5),
+    "costs that cancel in an LP": (bq.Problem(GREEDY, at_cost_price()), -5),
+    "constants that cancel in a row": (
+        bq.Problem(
+            counting(lambda x, y: x[0] + y[0]),
+            counting(lambda x, y: -y[0], 9, lambda x, y: 100000.1 + 0.1 * y[0] - 100000.4),
+        ),
+        3,
+    ),
+    "a black box in huge units": (
+        bq.Problem(
+            counting(lambda x, y: x[0] + y[0]),
+            counting(lambda x, y: -y[0], 5, bq.black_box(lambda x, y: 1.1 * y[0] * 1e9 - 3.3e9)),
+        ),
+        3,
+    ),
+    "a near tie far from the origin": (
+        bq.Problem(
+            counting(lambda x, y: x[0] + 1e9 - y[0]),
+            Level(lambda x, y: (y[0] - 1e9 - 0.4999) ** 2, (1e9, 1e9 + 3), integer=True),
+        ),
+        0,
     ),
     "a paid penalty in an LP": (bq.Problem(GREEDY, cheapest(1e9, 1)), 0),
     "a paid penalty on whole numbers": (bq.Problem(GREEDY, cheapest(1e12, 1, integer=True)), 0),
@@ -114,6 +143,26 @@ def test_a_penalty_that_both_answers_pay_excuses_no_gap(bend):
     assert bq.verify(problem, [0], [0, 1]).ok
     found = bq.verify(problem, [0], [0.01, 1])
     assert (found.ok, found.follower_gap) == (False, pytest.approx(0.01, rel=2e-3))
+
+
+@pytest.mark.parametrize(("x64", "whole"), [(True, True), (False, False)])
+def test_verify_takes_an_answer_that_rests_on_a_tie(x64, whole):
+    def cost(toll, flow):
+        return (2.1 + toll[0]) * flow[0] + 5.3 * flow[1]
+
+    with jax.enable_x64(x64):
+        drivers = Level(cost, ([0, 0], 1), eq=lambda x, y: y.sum() - 1, integer=whole)
+        problem = bq.Problem(Level(lambda x, y: x[0] * y[0], (0, 10), maximize=True), drivers)
+        result = bq.solve(problem)
+        assert result.upper_value == pytest.approx(3.2)
+        assert bq.verify(problem, result.xu, result.xl).ok
+
+
+@pytest.mark.parametrize(("unit", "constant"), [(1e-9, 0), (1, 1e9)])
+def test_verify_tells_a_pessimists_worst_tie_in_any_units(unit, constant):
+    leader = Level(lambda x, y: unit * y[0] + constant, (0, 1))
+    problem = bq.Problem(leader, Level(lambda x, y: y[1], ([0, 0], 5)), pessimistic=True)
+    assert [bq.verify(problem, [0], [y, 0]).ok for y in (5, 0)] == [True, False]
 
 
 def test_verify_sees_a_leaders_own_row_in_tiny_units():

@@ -65,6 +65,37 @@ CASES = {
         0,
         np.inf,
     ),
+    "whole ties without an end": (
+        bq.Problem(counting(lambda x, y: x[0] + y[1]), indifferent(np.inf, integer=True)),
+        0,
+        np.inf,
+    ),
+    "a large constant in F": (
+        bq.Problem(counting(lambda x, y: x[0] + y[1] + 1e9), indifferent()),
+        1e9,
+        1e9 + 4,
+    ),
+    "a box far from the origin": (
+        bq.Problem(
+            counting(lambda x, y: x[0] + y[1] - 1e7),
+            Level(lambda x, y: y[0], ([0, 1e7], [1, 1e7 + 1])),
+        ),
+        0,
+        1,
+    ),
+    "a price between two offers": (
+        bq.Problem(
+            Level(lambda q, g, m: -m.eq[0] * g[0], (0, 5), maximize=True, multipliers=True),
+            Level(
+                lambda q, g: jnp.array([0, 2, 7]) @ g,
+                (0, [9, 3, 9]),
+                lambda q, g: g[0] - q[0],
+                lambda q, g: g.sum() - 7,
+            ),
+        ),
+        28,
+        8,
+    ),
     "a pessimist": (
         bq.Problem(counting(lambda x, y: x[0] + y[1]), indifferent(), pessimistic=True),
         4,

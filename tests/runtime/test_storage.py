@@ -210,7 +210,7 @@ def test_an_older_result_does_not_guess_how_its_follower_was_solved(sample, path
     assert result.lower_solve == ""
     assert "lower_solve" not in repr(result)
     result.save(path)
-    assert storage.read(path, storage.Format("result", 3))[0]["version"] == 3
+    assert storage.read(path, storage.Format("result", 4))[0]["version"] == 4
     assert_same(bq.Result.load(path), result)
 
 

@@ -17,8 +17,22 @@ def adverse_ties(
 ) -> Iterator[np.ndarray]:
     """One is the very worst for a leader that is linear in the answer. Any other may be level at
     its best tie, so two more ascents start in opposite directions."""
-    system = pieces.system
-    point, (low, high), held = walk.optimal_face(pieces, z, tolerance)
+    point, base, held = walk.optimal_face(pieces, z, tolerance)
+    yield from _ascents(pieces, z, base, held, rng)
+    if pieces.system.oracle.model.traits.multipliers:  # any limit that is reached may take a price
+        yield from _ascents(
+            pieces, z, walk.base_limits(pieces, z, True), pieces.zeros(point)[0], rng
+        )
+
+
+def _ascents(
+    pieces: Pieces,
+    z: np.ndarray,
+    base: tuple[np.ndarray, np.ndarray],
+    held: np.ndarray,
+    rng: np.random.Generator,
+) -> Iterator[np.ndarray]:
+    system, (low, high), start = pieces.system, base, np.pad(z, (0, pieces.size - z.size))
     own = slice(system.layout.n, system.layout.s.start)
     if not pieces.plain:
         low[system.y] = np.maximum(low[system.y], z[system.y] - REACH * (1 + np.abs(z[system.y])))
@@ -31,7 +45,7 @@ def adverse_ties(
     for direction in [uphill(z)] if pieces.plain else [uphill(z), chance, -chance]:
         at = z
         for _ in range(1 if pieces.plain else STEPS):
-            far = walk.furthest(pieces, point.z, (low, high), held, direction)
+            far = walk.furthest(pieces, start, (low, high), held, direction)
             if far.outcome == Outcome.UNBOUNDED and pieces.plain:
                 yield np.full(z.size, np.inf)
             if far.outcome != Outcome.OPTIMAL:

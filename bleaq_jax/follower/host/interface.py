@@ -132,10 +132,10 @@ def favourite(oracle: Oracle, tied: Answer) -> int:
 
 def worst_of(oracle: Oracle, answer: Answer, tied: Answer, apart: float = 1e-6) -> float:
     """The highest F of those `tied` that are not the `answer` itself, solved again: they lie
-    further `apart` than this share of its variables' sizes."""
+    further `apart` than this share of its variables' units."""
     own, others = as_seen(oracle, row(answer, None)), as_seen(oracle, tied)
     units = oracle.units[answer.xu.size :]
-    sizes = np.abs(own) + np.pad(units, (0, own.size - units.size))
+    sizes = np.append(units, np.abs(own[0, units.size :]))
     distinct = np.flatnonzero((np.abs(others - own) > apart * sizes).any(axis=1))
     values = leader_values(oracle, row(tied, distinct))[:, 0] if distinct.size else np.zeros(0)
     return float(np.fmax.reduce(values, initial=-np.inf))

@@ -188,7 +188,7 @@ class Pieces:
         tight = slack <= tolerances.ACTIVE * spans[pairs.primal]
         # The multiplier of a penalty that is paid leaves its rounding in all the others.
         paid = np.abs(point.z[self.system.layout.multipliers]).max(initial=0)
-        least = tolerance * spans[pairs.dual] + ROUNDING * (spans[pairs.dual] + paid)
+        least = tolerance * spans[pairs.dual] + ROUNDING * (1 + spans[pairs.dual] + paid)
         idle = pairs.dual_sign * levels[pairs.dual] <= least
         return tight | ~idle, idle, levels[self.gaps] >= -tolerances.ACTIVE * spans[self.gaps]
 

@@ -85,6 +85,8 @@ class Tree:
         ceiling = least + self._margins(least, np.abs(cost) @ np.abs(first.x))[1]
         limits = np.hstack([low, -np.inf, floor]), np.hstack([high, ceiling, limit])
         second = Simplex(matrix, self.convex.halted).solve(slopes[0], *limits, self.whole)
+        if adverse and second.outcome == Outcome.UNBOUNDED:
+            return Proposal([], Outcome.UNBOUNDED), True
         found = [first.x] + [second.x] * (second.outcome == Outcome.OPTIMAL)
         return Proposal(found, Outcome.OPTIMAL), True
 

@@ -36,7 +36,7 @@ class Walked(NamedTuple):
 
 def walk(pieces: Pieces, z: np.ndarray, frozen: Any = False, known: Known = Known()) -> Walked:
     """Descend from an optimal answer, with the `frozen` entries of `xu` as they are."""
-    return _in_two_phases(pieces, z, _base(pieces, z, frozen), known, None)
+    return _in_two_phases(pieces, z, base_limits(pieces, z, frozen), known, None)
 
 
 def break_ties(pieces: Pieces, z: np.ndarray, tolerance: float, way: Any = None) -> Walked:
@@ -68,7 +68,7 @@ def furthest(
 
 def optimal_face(pieces: Pieces, z: np.ndarray, tolerance: float) -> tuple[Linear, Any, np.ndarray]:
     """The point, the limits that fix its `xu`, and the pairs that every optimal answer holds."""
-    low, high = _base(pieces, z, True)
+    low, high = base_limits(pieces, z, True)
     point = pieces.at(np.append(z, np.zeros(pieces.size - z.size)), Goal(0, np.zeros(pieces.size)))
     _, idle, _ = pieces.zeros(point, tolerance)
     # What a multiplier that counts as 0 leaves unbalanced stays as it is.
@@ -84,7 +84,7 @@ def nearest_feasible(
     """The nearest `xu` at which some `xl` meets the constraints of both levels, and the follower's
     inequalities with `room` to spare."""
     system, none = pieces.system, np.zeros(pieces.pairs.sign.size, bool)
-    low, high = _base(pieces, z, frozen)
+    low, high = base_limits(pieces, z, frozen)
     low[pieces.gradient], high[pieces.gradient] = -np.inf, np.inf
     high[pieces.gradient.stop :] -= room * ~system.is_equality
     if system.oracle.model.traits.multipliers:
@@ -102,7 +102,7 @@ def best_whole(
     """The best point of a polyhedral piece at which the entries `whole` of `xu` are integers."""
     point = pieces.at(_padded(pieces, z), Goal())
     tight, *_ = pieces.zeros(point)
-    limits = pieces.limits(_base(pieces, z, frozen), tight, tight)
+    limits = pieces.limits(base_limits(pieces, z, frozen), tight, tight)
     found = pieces.vertex(point.gradient, *limits, whole)
     return found.x[: z.size] if found.outcome == Outcome.OPTIMAL else None
 
@@ -112,7 +112,9 @@ def far_side(pieces: Pieces, z: np.ndarray, direction: np.ndarray) -> np.ndarray
     point, cost = pieces.at(_padded(pieces, z), Goal()), np.zeros(pieces.size)
     tight, *_ = pieces.zeros(point)
     cost[pieces.system.layout.x] = -direction
-    found = pieces.vertex(cost, *pieces.limits(_base(pieces, z, direction == 0), tight, tight))
+    found = pieces.vertex(
+        cost, *pieces.limits(base_limits(pieces, z, direction == 0), tight, tight)
+    )
     return found.x[: z.size] if found.outcome == Outcome.OPTIMAL else None
 
 
@@ -134,7 +136,7 @@ def leap(pieces: Pieces, z: np.ndarray, rng: np.random.Generator) -> np.ndarray 
     np.add.at(weights, pairs.dual, pairs.dual_sign * slack * noise * single)
     cost = point.gradient + weights[: pieces.size] + weights[pieces.size :] @ pieces.constant[0]
     found = pieces.vertex(
-        cost, *pieces.limits(_base(pieces, z), tight & ~tight, single | tight | idle)
+        cost, *pieces.limits(base_limits(pieces, z), tight & ~tight, single | tight | idle)
     )
     return found.x[: z.size] if found.outcome == Outcome.OPTIMAL else None
 
@@ -145,7 +147,10 @@ def _padded(pieces: Pieces, z: np.ndarray) -> np.ndarray:
     return np.append(z, np.zeros(pieces.size - z.size))
 
 
-def _base(pieces: Pieces, z: np.ndarray, frozen: Any = False) -> tuple[np.ndarray, np.ndarray]:
+def base_limits(
+    pieces: Pieces, z: np.ndarray, frozen: Any = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Those that every piece has, with the `frozen` entries of `xu` as they are."""
     low, high, x = pieces.low.copy(), pieces.high.copy(), pieces.system.layout.x
     low[x], high[x] = np.where(frozen, z[x], low[x]), np.where(frozen, z[x], high[x])
     return low, high

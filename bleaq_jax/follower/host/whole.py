@@ -29,7 +29,7 @@ from bleaq_jax.numerics.host.simplex import Outcome, never
 from bleaq_jax.result import Check
 
 TIE_STEPS = 1000
-WORST_FEW = 4  # assignments, under which the worst tie is sought
+WORST_FEW = 64  # assignments, under which the worst tie of the other variables is sought
 AT_ONCE = 2**15, 64  # assignments between two looks at the clock, for a formula and a black box
 
 
@@ -111,6 +111,8 @@ class Whole:
     def worst_tie(self, answer: Answer, rng: np.random.Generator) -> float:
         xu, own = answer.xu, answer.xl[self.whole]
         proposal = self.propose(xu, rng, Purpose.WORST_TIE)
+        if proposal.outcome == Outcome.UNBOUNDED:  # it is F that has no end
+            return np.inf
         others = np.reshape(proposal.assignments, (-1, own.size))
         proposal = proposal._replace(
             assignments=np.vstack([own, others[(others != own).any(axis=1)]])
@@ -125,6 +127,8 @@ class Whole:
         # The continuous variables have ties of their own.
         highest = np.argsort(-leader_values(self.oracle, optima)[:, 0])[:WORST_FEW]
         for assignment in optima.xl[highest][:, self.whole]:
+            if self.halted():
+                break
             lane = np.argmax((proposal.assignments == assignment).all(axis=1))
             worst = np.maximum(worst, self.inner.worst_tie(row(rest, lane), rng))
         return worst

@@ -8,7 +8,7 @@ import numpy as np
 
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.judge.host.leeway import SOLVED, Leeway
-from bleaq_jax.judge.host.terms import MODEST, PROBES, Rows, rows_of
+from bleaq_jax.judge.host.terms import MODEST, PROBES, ROUNDING, Rows, rows_of
 from bleaq_jax.numerics import tolerances
 
 DOUBTFUL = 1e-4  # of a row's variation: no rounding explains a larger excess
@@ -34,22 +34,28 @@ def violations(
     """
     excess, variation = excess_of(oracle, level, values), oracle.scales[level][1:]
     most = np.maximum(DOUBTFUL * variation, max(tolerances.NEGLIGIBLE, leeway.tolerance))
-    for probe in range(PROBES):  # as a rule the first excuses all that any would
+    # As a rule the first nudge excuses all that anything would. Last come the summands.
+    for probe in range(PROBES + 1):
         lanes = np.flatnonzero(((excess > 0) & (excess <= most)).any(axis=1))
         if not lanes.size:
             break
         points = np.hstack([np.broadcast_to(xu, (len(xl), xu.shape[-1]))[lanes], xl[lanes]])
         rows, elsewhere = rows_of(oracle, level), oracle.model.traits.pessimistic and not level
-        here = rows.values(points) if elsewhere else values[lanes]
-        allowed = _allowance(rows, points, here, probe, leeway)
+        if probe < PROBES:
+            here = rows.values(points) if elsewhere else values[lanes]
+            allowed = _allowance(rows, points, here, probe, leeway)
+        else:
+            allowed = ROUNDING * rows.summands(points)[:, 1:] if rows.summands else 0 * most
         excess[lanes] = np.where(excess[lanes] <= allowed, 0, excess[lanes])
     return excess / variation
 
 
-def allowance(terms: np.ndarray, inexact: np.ndarray, leeway: Leeway) -> np.ndarray:
+def allowance(
+    terms: np.ndarray, inexact: np.ndarray, leeway: Leeway, variation: np.ndarray | float = 1.0
+) -> np.ndarray:
     """For rows with these `terms`, of which the `inexact` ones are not those of whole numbers."""
     error = np.minimum(leeway.share * inexact, tolerances.NEGLIGIBLE)
-    granted = leeway.tolerance * np.minimum(terms, 1)
+    granted = leeway.tolerance * np.minimum(np.minimum(terms, variation), 1)
     return np.maximum(tolerances.SOLVED * terms, np.maximum(error, granted))
 
 
@@ -64,6 +70,7 @@ def _allowance(
 
     moves = rows.inwards(points, rows.sizes(points))
     terms = terms_of(moves)
-    if rows.whole.all():
-        return allowance(terms, 0 * terms, leeway)
-    return allowance(terms, terms_of(moves * ~rows.whole) if rows.whole.any() else terms, leeway)
+    inexact = terms * (not rows.whole.all())
+    if rows.whole.any() and not rows.whole.all():
+        inexact = terms_of(moves * ~rows.whole)
+    return allowance(terms, inexact, leeway, rows.variation[1:])

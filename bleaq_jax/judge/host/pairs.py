@@ -31,7 +31,9 @@ def judged(oracle: Oracle, pair: Pair, evidence: Evidence, tolerance: float) -> 
     found = verdict(oracle, pair.xu, xl, evidence.granting(leeway))
     stays, value = found.upheld and within[n:].all(), upper[0, 0]
     if pair.worst.size:  # a pessimist's pair is the follower's worst for the leader
-        stays &= pair.worst[0] - value <= max(tolerance, tolerances.NEGLIGIBLE) * (1 + abs(value))
+        size = min(1 + abs(value), oracle.scales[0][0])
+        same = max(tolerance, tolerances.NEGLIGIBLE) * size + tolerances.GAIN * abs(value)
+        stays &= pair.worst[0] - value <= same
         upper = np.maximum(upper, pair.worst)
     allowed = (
         within[:n].all()

@@ -6,12 +6,12 @@ A point holds `xu`, then `xl`, then any multipliers that the leader takes.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from bleaq_jax.functions import players
+from bleaq_jax.functions import players, summands
 from bleaq_jax.functions.oracle import Oracle
 from bleaq_jax.functions.structure import degrees_of
 
@@ -19,12 +19,14 @@ NUDGE = 1e-6  # of a move: small enough to be blind to a stiff penalty that is n
 PROBES = 4  # nudges with other weights, so that terms do not cancel in all of them
 ROUNDING = 8 * np.finfo(float).eps  # of a value and its terms: what computing it can lose
 MODEST = 1e6  # a variation whose rounding does not show in the user's units
+LARGE = 1e10  # one that large units still explain
 
 
 class Rows(NamedTuple):
     """Some of the user's functions, and what is known of their variables."""
 
     values: Callable[[np.ndarray], np.ndarray]  # (points, variables) to (points, rows)
+    summands: Callable[[np.ndarray], np.ndarray] | None  # the same for all that may be rounded
     variation: np.ndarray  # (rows,), over the box
     low: np.ndarray
     high: np.ndarray
@@ -50,7 +52,8 @@ class Rows(NamedTuple):
 
     def with_jumps(self, terms: np.ndarray | float) -> np.ndarray:
         """In place of measured `terms`, the variation, unless that is huge beside them."""
-        return np.minimum(self.variation, np.maximum(terms, MODEST))
+        unseen = self.opaque and self.whole.any()  # no nudge shows the terms of its whole numbers
+        return np.minimum(self.variation, np.maximum(terms, LARGE if unseen else MODEST))
 
     def inwards(self, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Moves of these sizes, whose nudges stay within the bounds if they can."""
@@ -61,8 +64,10 @@ def rows_of(oracle: Oracle, level: int) -> Rows:
     formula, n = oracle.model.sides[level].formula, oracle.model.upper.formula.outline.n
     (low, high), whole = oracle.bounds, np.concatenate(oracle.model.traits.integer)
     prices, opaque = np.zeros(n + formula.outline.m - low.size), bool(formula.tape.callbacks)
+    measured = partial(oracle.batched, summands.summands, level, level=level, derivatives=1)
     return Rows(
         values=lambda points: oracle.values(level, points[:, :n], points[:, n:]),
+        summands=measured if summands.are_known(formula) else None,
         variation=oracle.scales[level],
         low=np.append(low, prices - np.inf),
         high=np.append(high, prices + np.inf),
@@ -77,15 +82,18 @@ def objective_of(oracle: Oracle, follower: int | None = None) -> Rows:
     """The follower's f alone, or that of one of several."""
     rows, n = rows_of(oracle, 1), oracle.model.upper.formula.outline.n
     if follower is None:
+        every = rows.summands
         return rows._replace(
-            values=lambda points: rows.values(points)[:, :1], variation=rows.variation[:1]
+            values=lambda points: rows.values(points)[:, :1],
+            summands=every and (lambda points: every(points)[:, :1]),
+            variation=rows.variation[:1],
         )
 
     def own(points: np.ndarray) -> np.ndarray:
         staying = np.hstack([points, points[:, n:]])
         return oracle.batched(players.deviated, None, staying, 1)[:, follower, None]
 
-    return rows._replace(values=own, variation=np.full(1, np.inf), jumps=False)
+    return rows._replace(values=own, summands=None, variation=np.full(1, np.inf), jumps=False)
 
 
 @lru_cache(maxsize=16)

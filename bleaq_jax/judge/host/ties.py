@@ -21,14 +21,14 @@ def ties(
     """Which rows of `xl`, where f has these `costs`, are no worse than the `best` of them."""
     gaps, size = costs - costs[best], 1 + abs(costs[best])
     tied = gaps <= ROUNDING * abs(costs[best])
-    most = max(DOUBTFUL * f.variation[0], leeway.tolerance * size)
+    most = max(DOUBTFUL * f.variation[0], leeway.tolerance * size, tolerances.NEGLIGIBLE)
     if (lanes := np.flatnonzero(~tied & np.isfinite(gaps) & (gaps <= most))).size:
         chosen = np.append(best, lanes)
         points = np.hstack([np.tile(xu, (chosen.size, 1)), xl[chosen]])
         own, differing, bend = _terms(f, points, costs[chosen, None], xu.size, leeway.tolerance > 0)
         error = leeway.share * bend + tolerances.EXACT * differing
         error = np.minimum(error, VISIBLE * size * min(1, leeway.share / SOLVED.share))
-        granted = leeway.tolerance * np.minimum(differing + bend, min(f.variation[0], size))
+        granted = leeway.tolerance * np.minimum(differing + bend, size)
         tied[lanes] = gaps[lanes] <= ROUNDING * (abs(costs[best]) + own) + np.maximum(
             error, granted
         )
@@ -51,13 +51,17 @@ def _terms(
     def slopes(at: np.ndarray, values: np.ndarray, along: np.ndarray) -> np.ndarray:
         return np.array([f.slopes(at, values, along, probe)[:, 0] for probe in range(PROBES)])
 
-    own = largest(slopes(points, costs, f.inwards(points, np.abs(points))), costs)
+    if f.summands:
+        own = f.summands(points)[:, 0]
+    else:
+        own = largest(slopes(points, costs, f.inwards(points, np.abs(points))), costs)
+        own = f.with_jumps(own) if f.jumps else own
     own, differing, bend = np.maximum(own[0], own[1:]), none, none
     if inexact.any():
         apart = np.abs(moves) / np.where(f.whole | (f.units == 0), 1, f.units)
         moves = moves / np.clip(apart.max(axis=1, keepdims=True), tolerances.SOLVED, 1)
         ends = np.vstack([best, np.clip(best + moves, f.low, f.high)])
-        sizes = np.where(np.arange(best.size) < n, f.sizes(best), np.abs(best) + f.units)
+        sizes = np.where(np.arange(best.size) < n, f.sizes(best), f.units)
         values, along = f.values(ends), f.inwards(best, sizes * inexact)
         both = slopes(ends, values, np.tile(along, (len(ends), 1)))
         bend = largest(both[:, 1:] - both[:, :1], np.nan_to_num(values[1:]))
@@ -65,5 +69,5 @@ def _terms(
         starts, values = np.tile(best, (len(moves), 1)), np.tile(costs[0], (len(moves), 1))
         differing = largest(slopes(starts, values, moves * inexact), values)
     if f.jumps:
-        return f.with_jumps(own), np.minimum(differing, f.variation), np.minimum(bend, f.variation)
+        return own, np.minimum(differing, f.variation), np.minimum(bend, f.variation)
     return own, differing, bend

@@ -23,12 +23,9 @@ from bleaq_jax.numerics.arrays import choose, finite, largest
 from bleaq_jax.numerics.box import Box
 from bleaq_jax.numerics.traced.ranking import fitness
 
-SIDES = np.array([[1.0], [-1.0]])
-SCREEN = np.array([-1.0, 1.0, 8.0])  # places on a ray: behind the answer, ahead, and far ahead
+SCREEN = -1.0, 1.0, 8.0  # places on a ray: behind the answer, ahead, and far ahead
 HALVINGS = 40  # of the stretch in which f passes a level: enough for an answer that is far out
-CROWDED = (
-    0.5  # of the stretch before. Towards the edge of a twelfth power each is shorter than this
-)
+CROWDED = 0.5  # of the stretch before. Towards the edge of a twelfth power each is shorter
 
 
 def has_no_optimum(
@@ -59,12 +56,12 @@ def has_no_optimum(
             profile, _, number = carry
             return jnp.any(profile.recedes & ~profile.falls_on) & (number <= HALVINGS)
 
-        places = jnp.broadcast_to(SCREEN[:, None, None], (SCREEN.size, *endless.shape))
+        places = jnp.broadcast_to(jnp.array(SCREEN)[:, None, None], (len(SCREEN), *endless.shape))
         first = _Profile(endless & active[:, None], endless & False, places, places, places)
         profile, spent, _ = lax.while_loop(unfinished, step, (first, meter, 0))
         return jnp.any(profile.has_no_bottom, axis=1), spent
 
-    unbounded = jnp.any(lower.box.is_open(SIDES))
+    unbounded = jnp.any(lower.box.is_open(jnp.array([[1.0], [-1.0]])))
     return lax.cond(unbounded & jnp.any(active), examined, lambda: (active & False, meter))
 
 
@@ -76,7 +73,8 @@ def _rays_from(box: Box, xl: Array, peer: Array, count: int) -> tuple[Array, Arr
     apart = finite(apart * jnp.sign(apart @ out) * largest(out) / largest(apart))
     oblique = jnp.stack([out, apart])
     oblique *= box.is_open(oblique)
-    ahead = jnp.where(box.is_open(SIDES), SIDES * out, -np.inf)
+    sides = jnp.array([[1.0], [-1.0]])
+    ahead = jnp.where(box.is_open(sides), sides * out, -np.inf)
     ahead = jnp.append(ahead, jnp.full(count, -np.inf))
     chosen = jnp.argsort(-ahead)[: count - 2, None]
     axes = jnp.where(chosen < xl.size, 2, -2) * (chosen % xl.size == jnp.arange(xl.size))

@@ -16,11 +16,9 @@ from bleaq_jax.leader.host.elite import checked, with_lower_rows
 from bleaq_jax.leader.host.reduced import NO_ANSWER, ReducedProblem
 from bleaq_jax.leader.host.state import State, first_state
 from bleaq_jax.leader.stopping import is_confirmed
-from bleaq_jax.numerics import psi
+from bleaq_jax.numerics import psi, tolerances
 from bleaq_jax.numerics.host.simplex import Outcome
 from bleaq_jax.result import Status
-
-SAME_TIE = 1e2  # margins of F: answers that are closer are one, solved twice
 
 
 def close(
@@ -117,7 +115,9 @@ def _with_worst_tie(
     value, worst = state.champion.upper[0], np.nan
     with suppress(NotConvex, OutOfEvaluations):
         worst = reduced.follower.worst_tie(state.champion.answer, rng)
-    if worst <= value + SAME_TIE * reduced.margin(value):
+    if worst <= value + min(
+        reduced.margin(value), tolerances.NEGLIGIBLE + tolerances.GAIN * abs(value)
+    ):
         worst = np.nan if halted() else value
     return state._replace(worst_tie=worst)
 

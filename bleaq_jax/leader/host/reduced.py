@@ -127,7 +127,9 @@ class ReducedProblem:
 
     def margin(self, value: float) -> float:
         """Closer optima count as one."""
-        return tolerances.SAME_OPTIMUM * (min(1.0, self.oracle.scales[0][0]) + abs(value))
+        variation = self.oracle.scales[0][0]
+        size = min(abs(value), 1e2 * variation)  # the rest is a constant, which only rounds
+        return tolerances.SAME_OPTIMUM * (min(1.0, variation) + size) + tolerances.GAIN * abs(value)
 
     def beats(self, new: Member, old: Member) -> bool:
         """By more than the margin, or by 1% in violation."""

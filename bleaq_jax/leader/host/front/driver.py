@@ -58,6 +58,7 @@ class State(NamedTuple):
 class FrontSearch:
     def __init__(self, aimed: Aimed, points: int) -> None:
         self.aimed, self.points, self.halted = aimed, points, aimed.halted
+        self.boxes = aimed.reduced.oracle.boxes  # those of later frames grow with the front
         self.counter, dense = aimed.plain.counter, max(points, FEWEST[aimed.expensive])
         self.spacing, self.most = spread.spacing(dense, self.aimed.count), DENSITY * dense
 
@@ -152,9 +153,7 @@ class FrontSearch:
             others=[*state.others, closest],
             seen=state.seen | np.isin(list(Outcome), [pair.answer.outcome for pair in found]),
             news_at=state.run.generation if news else state.news_at,
-            endless=next(
-                filter(partial(_has_run_away, self.aimed.reduced.oracle.boxes), found), None
-            ),
+            endless=next(filter(partial(_has_run_away, self.boxes), found), None),
         )
 
     def _framed(self, state: State) -> State:
@@ -236,9 +235,9 @@ def _has_run_away(boxes: tuple[Box, Box], pair: Pair) -> bool:
     """A huge value alone may be a matter of units, so the pair must have left its region too."""
     if pair.violation > 0 or not pair.values.min() < -tolerances.ENDLESS:
         return False
-    far = tolerances.ENDLESS**0.5
-    out = (
-        (np.abs(x - b.origin) > far * b.width) & np.isinf(b.ceiling - b.floor)
-        for x, b in zip(pair.answer[:2], boxes, strict=True)
+    moves = (x - box.origin for x, box in zip(pair.answer[:2], boxes, strict=True))
+    far = (
+        np.any((np.abs(move) > tolerances.ENDLESS**0.5 * box.width) & box.is_open(move))
+        for move, box in zip(moves, boxes, strict=True)
     )
-    return bool(any(map(np.any, out)) or pair.values.min() == -np.inf)
+    return bool(any(far) or pair.values.min() == -np.inf)
