@@ -37,6 +37,7 @@ def commuters(detours, units=None, constant=0.0, own=lambda y, i: y[i], **option
     ("units", "constant"),
     [([1.0, 1.0, 1.0], 0.0), ([1e9, 1.0, 1e-9], 0.0), ([1e-9, 1e-9, 1e9], 1.0), (None, 1e9)],
 )
+@pytest.mark.slow
 def test_each_keeps_its_own_units(units, constant):
     problem = commuters([2.0, 5.0, 7.0], units, constant)
     result, rates = bq.solve(problem), np.array(units or [1, 1, 1]) * [2, 5, 5]

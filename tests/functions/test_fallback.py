@@ -58,6 +58,7 @@ def kinked(x, y):
     ],
     ids=["recording", "degrees", "lifting", "convexity"],
 )
+@pytest.mark.slow
 def test_the_search_takes_over(monkeypatch, owner, name, f, subject):
     monkeypatch.setattr(owner, name, broken)
     result = bq.solve(problem(f))

@@ -88,7 +88,7 @@ def outcome(kind, p):
     return result.status, result.certified, result.optima.gain_left == 0, result.upper_value
 
 
-@pytest.mark.parametrize("kind", slow_among(KINDS, *list(KINDS)[5:]))
+@pytest.mark.parametrize("kind", slow_among(KINDS, *(set(KINDS) - {"lp", "enumerated"})))
 def test_a_disguise_changes_no_proved_value(kind):
     for seed in range(10):
         rng = np.random.default_rng(seed)

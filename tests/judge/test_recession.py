@@ -49,6 +49,7 @@ def test_rays_tell_an_asymptote_from_a_flat_optimum(objective, high, answers, ex
     assert (judged(jnp.array(answers, float)) == expected).all()
 
 
+@pytest.mark.slow
 def test_the_host_certifies_no_answer_where_the_slope_has_only_become_faint(monkeypatch):
     def general(*_, **__):
         raise NotImplementedError

@@ -25,6 +25,7 @@ def with_clock(monkeypatch, read):
     monkeypatch.setattr(programs, "time", SimpleNamespace(perf_counter=read))
 
 
+@pytest.mark.slow
 def test_a_long_check_after_the_callbacks_request_is_given_up(monkeypatch):
     def stop(_):
         ticks, now = itertools.count(), time.perf_counter()

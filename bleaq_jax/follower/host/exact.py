@@ -220,6 +220,8 @@ class Exact:
             best = answer if z is None else self.answer_at(z)._replace(xu=answer.xu)
             if upholds(self.oracle, best, found := with_rival(self.oracle, evidence, answer)):
                 return best, found._replace(settles_ties=settled)
+            if self._are_tied(answer, best):  # a narrower look would miss this true tie
+                break
         return answer, evidence
 
     def certified(self, answer: Answer, rng: np.random.Generator) -> tuple[Answer, Evidence]:

@@ -29,9 +29,8 @@ def ties(
         error = leeway.share * bend + tolerances.EXACT * differing
         error = np.minimum(error, VISIBLE * size * min(1, leeway.share / SOLVED.share))
         granted = leeway.tolerance * np.minimum(differing + bend, size)
-        tied[lanes] = gaps[lanes] <= ROUNDING * (abs(costs[best]) + own) + np.maximum(
-            error, granted
-        )
+        rounding = ROUNDING * (abs(costs[best]) + own)
+        tied[lanes] = gaps[lanes] <= rounding + np.maximum(error, granted)
     return tied
 
 
