@@ -59,6 +59,7 @@ def kinked(x, y):
     ids=["recording", "degrees", "lifting", "convexity"],
 )
 @pytest.mark.slow
+@pytest.mark.every_way
 def test_the_search_takes_over(monkeypatch, owner, name, f, subject):
     monkeypatch.setattr(owner, name, broken)
     result = bq.solve(problem(f))
