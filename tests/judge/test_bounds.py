@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 from bleaq_jax.judge.claims import claims
+from bleaq_jax.judge.host.verdict import allowed_gap, certificate
 from bleaq_jax.numerics.host import active_set, duality, primal
 from bleaq_jax.numerics.host.active_set import Quadratics
 from bleaq_jax.numerics.host.simplex import Outcome, Simplex, never
@@ -93,3 +94,14 @@ def test_the_primal_method_solves_an_lp(seed):
 def test_only_an_upheld_pair_on_a_bound_leaves_nothing_to_gain(upheld, above_bound, gain_left):
     found = claims(np.bool_(upheld), np.array(Status.CONVERGED), above_bound, 1e-8, 0.0)
     assert (found.success, found.gain_left) == (upheld, gain_left)
+
+
+def test_multipliers_that_cancel_excuse_no_gap():
+    """Minimise y on [0, 2] under 0 = 0, stated as two opposite rows of another variable."""
+    matrix, gradient = np.array([[0.0, 1], [0, -1]]), np.array([1.0, 0])
+    limits = np.array([0.0, 0, 1, -1]), np.array([2.0, 2, 1, -1])
+    levels, slopes = np.array([1e-4, 1, 1, -1]), (gradient, gradient, None, matrix, abs(matrix))
+    tangent = duality.Tangent(levels, *slopes, *limits, np.ones(2))
+    found = certificate(tangent, np.array([0, 0, 1e12, 1e12]), 1e-4, 1.0, 1.0)
+    assert found.floor == pytest.approx(0, abs=1e-12)
+    assert allowed_gap(1e-4, found.size) < 1e-6

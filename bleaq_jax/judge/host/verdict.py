@@ -123,7 +123,8 @@ def certificate(
         leeway * unit * float(terms @ (x + tangent.reach * np.where(indifferent, 1, LEAST_SIZE)))
     )
     # Curvature absorbs the rounding of its own terms, so however large, they excuse no gap.
-    linear = unit * float((np.abs(tangent.gradient) + pulls) @ x)
+    # Nor do multipliers that cancel, as those of redundant rows may at any size.
+    linear = unit * float((np.abs(tangent.gradient) + np.abs(tangent.gradient - slopes)) @ x)
     scale = min(scale, max(linear, (1 + abs(value)) / SHARE))
     gap = unit * duality.gap(tangent, rates, allowed_gap(value, scale) / unit / 1e2)
     return Evidence(Check.CERTIFICATE, value - gap, scale)
